@@ -1,0 +1,10 @@
+//! Small tools that every floor uses. Nothing here knows of effects, fibers or executors.
+
+pub(crate) mod deep_drop;
+pub(crate) mod random;
+pub(crate) mod shard;
+pub(crate) mod shim;
+pub(crate) mod thread_waker;
+pub(crate) mod turn;
+pub(crate) mod unwind;
+pub(crate) mod wait;

@@ -1,0 +1,30 @@
+//! Waiting for a future on a plain thread.
+
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use super::turn;
+
+/// Blocks this thread until `future` is ready.
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    block_until(None, future).expect("there is no deadline to miss")
+}
+
+/// Blocks this thread until `future` is ready, or gives up at `deadline`.
+pub(crate) fn block_until<F: Future>(deadline: Option<Instant>, future: F) -> Option<F::Output> {
+    let (parker, unparker) = parking::pair();
+    let waker = Waker::from(unparker);
+    let mut cx = Context::from_waker(&waker);
+    let mut future = pin!(future);
+    loop {
+        if let Poll::Ready(output) = turn::unmetered(|| future.as_mut().poll(&mut cx)) {
+            return Some(output);
+        }
+        match deadline {
+            None => parker.park(),
+            Some(deadline) if Instant::now() >= deadline => return None,
+            Some(deadline) => drop(parker.park_deadline(deadline)),
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! A turn is one poll of one fiber. This is what plain futures know of it: they spend its yield
+//! budget, and they say what they wait on. Outside a fiber, neither has any effect.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use super::wait::{Holder, Wait, WaitKind};
+
+/// Refusals after which the budget is topped up. A caller that polls this often without ending the
+/// turn is a foreign `block_on`, which would otherwise spin for ever.
+const PATIENCE: i64 = 64;
+
+/// The waits of one turn.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Waits {
+    pub(crate) last: Wait,
+    pub(crate) count: u32,
+}
+
+impl Waits {
+    const NONE: Self = Self { last: Wait::FOREIGN, count: 0 };
+}
+
+/// A close look at one turn, which the deadlock detector asks for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Audit {
+    waker: usize,
+    /// Clones of the turn's waker that this crate's own futures hold.
+    pub(crate) known_wakers: usize,
+    /// Whether some wait may end without another fiber's help.
+    pub(crate) open: bool,
+}
+
+struct Turn {
+    fiber: Cell<u64>,
+    allowance: Cell<u32>,
+    budget: Cell<i64>,
+    waits: Cell<Waits>,
+    audit: Cell<Option<Audit>>,
+}
+
+thread_local! {
+    static TURN: Turn = const {
+        Turn {
+            fiber: Cell::new(0),
+            allowance: Cell::new(0),
+            budget: Cell::new(0),
+            waits: Cell::new(Waits::NONE),
+            audit: Cell::new(None),
+        }
+    };
+    static AWAITED_LOCK: RefCell<Option<Arc<Holder>>> = const { RefCell::new(None) };
+}
+
+/// Runs `f` with turns of `allowance` steps, and afterwards goes back to any turn it interrupted.
+pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
+    struct Resume(u64, u32, i64, Waits, Option<Audit>);
+    impl Drop for Resume {
+        fn drop(&mut self) {
+            TURN.with(|turn| {
+                turn.fiber.set(self.0);
+                turn.allowance.set(self.1);
+                turn.budget.set(self.2);
+                turn.waits.set(self.3);
+                turn.audit.set(self.4);
+            });
+        }
+    }
+    let _resume = TURN.with(|turn| {
+        let allowance = turn.allowance.replace(allowance);
+        let budget = turn.budget.replace(0);
+        Resume(turn.fiber.take(), allowance, budget, turn.waits.get(), turn.audit.take())
+    });
+    f()
+}
+
+/// Runs `f` with no budget at all, ours or a host's: the caller has no scheduler to yield to.
+pub(crate) fn unmetered<R>(f: impl FnOnce() -> R) -> R {
+    with_allowance(u32::MAX, || {
+        TURN.with(|turn| turn.budget.set(i64::MAX));
+        f()
+    })
+}
+
+#[inline]
+pub(crate) fn begin(fiber: u64) {
+    TURN.with(|turn| {
+        turn.fiber.set(fiber);
+        turn.budget.set(turn.allowance.get().into());
+        turn.waits.set(Waits::NONE);
+    });
+}
+
+#[inline]
+pub(crate) fn end() -> Waits {
+    TURN.with(|turn| {
+        turn.fiber.set(0);
+        turn.budget.set(0);
+        turn.waits.get()
+    })
+}
+
+/// The raw id of the fiber whose turn it is, or zero.
+#[inline]
+pub(crate) fn current_fiber() -> u64 {
+    TURN.with(|turn| turn.fiber.get())
+}
+
+/// Spends one step if there is one left, and says whether there was.
+#[inline]
+pub(crate) fn spend() -> bool {
+    TURN.with(|turn| {
+        let left = turn.budget.get();
+        turn.budget.set(left - i64::from(left > 0));
+        left > 0
+    })
+}
+
+/// Spends one step, or arranges a yield. Call it before consuming anything.
+#[inline]
+pub(crate) fn poll_budget(cx: &mut Context<'_>) -> Poll<()> {
+    if spend() { Poll::Ready(()) } else { refuse(cx) }
+}
+
+#[cold]
+fn refuse(cx: &mut Context<'_>) -> Poll<()> {
+    if current_fiber() == 0 {
+        return poll_host_budget(cx);
+    }
+    TURN.with(|turn| {
+        let owed = turn.budget.get() - 1;
+        turn.budget.set(if owed <= -PATIENCE { PATIENCE } else { owed });
+    });
+    cx.waker().wake_by_ref();
+    Poll::Pending
+}
+
+/// Spends one unit of the surrounding tokio task's budget, if there is such a task.
+#[cfg(feature = "tokio")]
+pub(crate) fn poll_host_budget(cx: &mut Context<'_>) -> Poll<()> {
+    tokio::task::coop::poll_proceed(cx).map(|unit| unit.made_progress())
+}
+
+#[cfg(not(feature = "tokio"))]
+pub(crate) fn poll_host_budget(_: &mut Context<'_>) -> Poll<()> {
+    Poll::Ready(())
+}
+
+/// Records that the caller returns `Pending` for `wait`, holding exactly one clone of `waker`.
+#[inline]
+pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
+    TURN.with(|turn| {
+        turn.waits.set(Waits { last: wait, count: turn.waits.get().count.saturating_add(1) });
+    });
+    note_waker(waker, wait.kind.ends_unaided());
+}
+
+/// [`note_wait`] for a lock, whose holder a dump can then look up.
+pub(crate) fn note_lock_wait(wait: Wait, holder: &Arc<Holder>, waker: &Waker) {
+    if current_fiber() != 0 {
+        AWAITED_LOCK.set(Some(Arc::clone(holder)));
+        note_wait(wait, waker);
+    }
+}
+
+/// Records a clone of `waker` that is kept for something other than what the fiber waits on.
+#[inline]
+pub(crate) fn note_waker(waker: &Waker, wakes_unaided: bool) {
+    TURN.with(|turn| {
+        if let Some(mut audit) = turn.audit.get() {
+            audit.known_wakers += 1;
+            // Behind another waker there may be futures that this turn did not poll.
+            audit.open |= wakes_unaided || audit.waker != waker.data().addr();
+            turn.audit.set(Some(audit));
+        }
+    });
+}
+
+/// Records that a pending future was dropped, so that a dump does not show its wait.
+#[inline]
+pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
+    TURN.with(|turn| {
+        let Waits { last, count } = turn.waits.get();
+        if count > 0 && last.kind == kind && last.target == target {
+            turn.waits.set(Waits { last: Wait::FOREIGN, count: count - 1 });
+        }
+    });
+}
+
+/// Polls through `f` and forgets the waits that it noted: the caller notes one for them all.
+pub(crate) fn muted<R>(f: impl FnOnce() -> R) -> R {
+    let (waits, audit) = TURN.with(|turn| (turn.waits.get(), turn.audit.get()));
+    let result = f();
+    TURN.with(|turn| {
+        turn.waits.set(waits);
+        turn.audit.set(audit);
+    });
+    result
+}
+
+pub(crate) fn take_awaited_lock() -> Option<Arc<Holder>> {
+    AWAITED_LOCK.take()
+}
+
+/// Runs the poll `f`, which uses `waker`, and accounts for the waits that it notes.
+pub(crate) fn audited<R>(waker: &Waker, f: impl FnOnce() -> R) -> (R, Audit) {
+    let blank = Audit { waker: waker.data().addr(), known_wakers: 0, open: false };
+    TURN.with(|turn| turn.audit.set(Some(blank)));
+    let result = f();
+    (result, TURN.with(|turn| turn.audit.take()).unwrap_or(blank))
+}

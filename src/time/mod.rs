@@ -1,0 +1,13 @@
+//! Instants, clocks and sleeping.
+
+mod clock;
+mod instant;
+mod sleep;
+mod store;
+mod yield_now;
+
+pub(crate) use clock::{Clock, NEVER, Ticks, ticks_after, ticks_now};
+pub use instant::{Instant, now};
+pub(crate) use sleep::Timer;
+pub use sleep::{Sleep, sleep, sleep_until};
+pub use yield_now::{YieldNow, yield_now};

@@ -1,0 +1,34 @@
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+/// Lets other fibers or tasks run before this one goes on. Like every wait, it is a point at which
+/// a fiber can be interrupted.
+///
+/// ```
+/// # futures::executor::block_on(async {
+/// fibrant::yield_now().await;
+/// # });
+/// ```
+pub fn yield_now() -> YieldNow {
+    YieldNow { yielded: false }
+}
+
+/// The future of [`yield_now`].
+#[derive(Debug)]
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct YieldNow {
+    yielded: bool,
+}
+
+impl Future for YieldNow {
+    type Output = ();
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        if std::mem::replace(&mut self.yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+}
