@@ -1,5 +1,7 @@
 //! An effect runtime.
 
+pub mod channel;
+pub mod select;
 mod support;
 mod time;
 

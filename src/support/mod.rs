@@ -8,3 +8,4 @@ pub(crate) mod thread_waker;
 pub(crate) mod turn;
 pub(crate) mod unwind;
 pub(crate) mod wait;
+pub(crate) mod wait_list;

@@ -17,6 +17,10 @@ impl<T> Mutex<T> {
     pub(crate) fn new(value: T) -> Self {
         Self(backend::Mutex::new(value))
     }
+
+    pub(crate) fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl<T: Default> Default for Mutex<T> {

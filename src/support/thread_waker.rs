@@ -28,3 +28,14 @@ pub(crate) fn block_until<F: Future>(deadline: Option<Instant>, future: F) -> Op
         }
     }
 }
+
+/// [`block_on`] for the blocking form of an operation, which `name` calls itself in a panic.
+#[track_caller]
+pub(crate) fn block_outside_fiber<F: Future>(name: &str, future: F) -> F::Output {
+    assert!(
+        turn::current_fiber() == 0,
+        "`{name}` was called inside a fiber, where it would block a worker thread: \
+         await the operation instead, or move the call into `Effect::blocking`"
+    );
+    block_on(future)
+}

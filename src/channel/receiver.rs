@@ -1,0 +1,193 @@
+use std::fmt;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use futures_core::{FusedStream, Stream};
+
+use super::place::Place;
+use super::shared::Shared;
+use super::state::State;
+use super::{Recv, RecvMany, TryRecvError, recv};
+use crate::select::{Attempt, Filterable, Source};
+use crate::support::shim::atomic::Ordering;
+use crate::support::wait::WaitKind;
+use crate::support::{thread_waker, turn};
+
+/// The receiving side of a channel. Each item goes to one of its clones.
+///
+/// Dropping the last clone closes the channel and drops the items in it.
+///
+/// It is a [`Stream`]. A stream is not told when its caller stops waiting, so it holds no place in
+/// the queue of receivers: it gets the items for which no [`recv`](Self::recv) is waiting.
+pub struct Receiver<T> {
+    pub(super) shared: Arc<Shared<T>>,
+    /// For its own use as a stream or a source.
+    place: Place,
+    ended: bool,
+}
+
+impl<T> Receiver<T> {
+    pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
+        Self { shared, place: Place::Nowhere, ended: false }
+    }
+
+    /// Waits for the next item. `None` means that the channel is closed and drained.
+    #[inline]
+    #[track_caller]
+    pub fn recv(&self) -> Recv<'_, T> {
+        Recv::new(&self.shared, Location::caller())
+    }
+
+    /// Takes the next item if that needs no waiting.
+    #[inline]
+    pub fn try_recv(&self) -> Result<T, TryRecvError> {
+        self.shared.with(|state, wakes| state.try_recv(None, |_| true, wakes))
+    }
+
+    /// [`recv`](Self::recv) for a plain thread, which it blocks.
+    ///
+    /// # Panics
+    ///
+    /// Inside a fiber.
+    #[track_caller]
+    pub fn recv_blocking(&self) -> Option<T> {
+        thread_waker::block_outside_fiber("Receiver::recv_blocking", self.recv())
+    }
+
+    /// Waits for an item, then appends up to `limit` to `batch` and counts them. Zero means that
+    /// the channel is closed and drained.
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is zero.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = fibrant::channel::unbounded();
+    /// (1..=3).for_each(|n| tx.try_send(n).unwrap());
+    /// let mut batch = Vec::new();
+    /// assert_eq!(rx.recv_many(&mut batch, 2).await, 2);
+    /// assert_eq!(batch, [1, 2]);
+    /// # });
+    /// ```
+    #[track_caller]
+    pub fn recv_many<'a>(&'a self, batch: &'a mut Vec<T>, limit: usize) -> RecvMany<'a, T> {
+        assert!(limit > 0, "`recv_many` needs a `limit` of at least one");
+        RecvMany::new(self.recv(), batch, limit)
+    }
+
+    /// Appends to `batch` up to `limit` items that need no waiting, and counts them.
+    pub fn try_recv_many(&self, batch: &mut Vec<T>, limit: usize) -> usize {
+        recv::drain(&self.shared, batch, limit)
+    }
+
+    /// Closes the channel for every handle, and says whether it was open.
+    ///
+    /// Items in the buffer can still be received. Waiting senders get theirs back.
+    pub fn close(&self) -> bool {
+        self.shared.with(State::close)
+    }
+
+    /// Whether the channel is closed. It may still hold items.
+    pub fn is_closed(&self) -> bool {
+        self.shared.read(State::is_closed)
+    }
+
+    /// The number of items in the buffer.
+    pub fn len(&self) -> usize {
+        self.shared.read(State::len)
+    }
+
+    /// Whether the buffer is empty.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether the buffer is full, as that of a rendezvous channel always is.
+    pub fn is_full(&self) -> bool {
+        self.shared.read(State::is_full)
+    }
+
+    /// The size of the buffer, or `None` if it is unbounded.
+    pub fn capacity(&self) -> Option<usize> {
+        self.shared.capacity()
+    }
+
+    /// Whether both handles belong to one channel.
+    pub fn same_channel(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+}
+
+impl<T> Stream for Receiver<T> {
+    type Item = T;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
+        let Self { shared, place, ended } = self.get_mut();
+        ready!(turn::poll_budget(cx));
+        if let Some(item) = place.watch(shared, None, Some(cx.waker()), |_| true) {
+            *ended = item.is_none();
+            return Poll::Ready(item);
+        }
+        turn::note_wait(shared.wait(WaitKind::Receive, None), cx.waker());
+        Poll::Pending
+    }
+}
+
+impl<T> FusedStream for Receiver<T> {
+    fn is_terminated(&self) -> bool {
+        self.ended
+    }
+}
+
+/// The same as [`recv`](Receiver::recv), for a select that must own its sources.
+impl<T> Source for Receiver<T> {
+    type Output = Option<T>;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Option<T>> {
+        self.place.attempt(&self.shared, attempt, attempt.site(), None)
+    }
+
+    fn withdraw(&mut self) {
+        self.place.leave(&self.shared);
+    }
+}
+
+impl<T> Filterable for Receiver<T> {
+    type Item = T;
+
+    fn attempt_if(
+        &mut self,
+        attempt: &mut Attempt<'_>,
+        accept: &mut dyn FnMut(&T) -> bool,
+    ) -> Option<Option<T>> {
+        self.place.attempt(&self.shared, attempt, attempt.site(), Some(accept))
+    }
+}
+
+impl<T> Clone for Receiver<T> {
+    fn clone(&self) -> Self {
+        self.shared.receivers.fetch_add(1, Ordering::Relaxed);
+        Self::new(Arc::clone(&self.shared))
+    }
+}
+
+impl<T> Drop for Receiver<T> {
+    fn drop(&mut self) {
+        self.place.leave(&self.shared);
+        if self.shared.receivers.fetch_sub(1, Ordering::AcqRel) == 1 {
+            drop(self.shared.with(|state, wakes| {
+                state.close(wakes);
+                state.take_buffer()
+            }));
+        }
+    }
+}
+
+impl<T> fmt::Debug for Receiver<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.describe("Receiver", f)
+    }
+}

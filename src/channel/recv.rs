@@ -1,0 +1,121 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use super::place::Place;
+use super::shared::Shared;
+use crate::select::{Attempt, Filterable, Source};
+use crate::support::turn;
+use crate::support::wait::{Site, WaitKind};
+
+/// The future of [`Receiver::recv`](super::Receiver::recv), and a [`Source`].
+///
+/// Dropping it loses nothing. Used again after it has completed, it receives another item.
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct Recv<'a, T> {
+    shared: &'a Shared<T>,
+    site: Site,
+    place: Place,
+}
+
+impl<'a, T> Recv<'a, T> {
+    #[inline]
+    pub(super) fn new(shared: &'a Shared<T>, site: Site) -> Self {
+        Self { shared, site, place: Place::Nowhere }
+    }
+}
+
+impl<T> Future for Recv<'_, T> {
+    type Output = Option<T>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
+        let Self { shared, site, place } = self.get_mut();
+        if !place.is_waiting() {
+            ready!(turn::poll_budget(cx));
+        }
+        if let Some(item) = place.receive(shared, None, Some(cx.waker())) {
+            return Poll::Ready(item);
+        }
+        turn::note_wait(shared.wait(WaitKind::Receive, Some(site)), cx.waker());
+        Poll::Pending
+    }
+}
+
+impl<T> Source for Recv<'_, T> {
+    type Output = Option<T>;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Option<T>> {
+        self.place.attempt(self.shared, attempt, self.site, None)
+    }
+
+    fn withdraw(&mut self) {
+        self.place.leave(self.shared);
+    }
+}
+
+impl<T> Filterable for Recv<'_, T> {
+    type Item = T;
+
+    fn attempt_if(
+        &mut self,
+        attempt: &mut Attempt<'_>,
+        accept: &mut dyn FnMut(&T) -> bool,
+    ) -> Option<Option<T>> {
+        self.place.attempt(self.shared, attempt, self.site, Some(accept))
+    }
+}
+
+impl<T> Drop for Recv<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.place.leave(self.shared);
+    }
+}
+
+impl<T> fmt::Debug for Recv<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.describe("Recv", f)
+    }
+}
+
+/// The future of [`Receiver::recv_many`](super::Receiver::recv_many). Dropping it loses nothing.
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct RecvMany<'a, T> {
+    first: Recv<'a, T>,
+    batch: &'a mut Vec<T>,
+    limit: usize,
+}
+
+impl<'a, T> RecvMany<'a, T> {
+    pub(super) fn new(first: Recv<'a, T>, batch: &'a mut Vec<T>, limit: usize) -> Self {
+        Self { first, batch, limit }
+    }
+}
+
+impl<T> Future for RecvMany<'_, T> {
+    type Output = usize;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<usize> {
+        let Self { first, batch, limit } = self.get_mut();
+        let Some(item) = ready!(Pin::new(&mut *first).poll(cx)) else { return Poll::Ready(0) };
+        batch.push(item);
+        Poll::Ready(1 + drain(first.shared, batch, *limit - 1))
+    }
+}
+
+impl<T> fmt::Debug for RecvMany<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.first.shared.describe("RecvMany", f)
+    }
+}
+
+/// Moves up to `limit` items that are there now to `batch`, and counts them.
+pub(super) fn drain<T>(shared: &Shared<T>, batch: &mut Vec<T>, limit: usize) -> usize {
+    let before = batch.len();
+    shared.with(|state, wakes| {
+        batch.reserve(state.len().min(limit));
+        batch.extend(std::iter::from_fn(|| state.try_recv(None, |_| true, wakes).ok()).take(limit));
+    });
+    batch.len() - before
+}

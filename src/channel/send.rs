@@ -1,0 +1,147 @@
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::{fmt, mem};
+
+use super::shared::Shared;
+use super::{SendError, TrySendError};
+use crate::select::{Attempt, Claim, Source};
+use crate::support::turn;
+use crate::support::wait::{Site, WaitKind};
+use crate::support::wait_list::Key;
+
+/// The future of [`Sender::send`](super::Sender::send), and a [`Source`].
+///
+/// Dropped while it waits, it has either delivered its item or drops it.
+/// [`cancel`](Self::cancel) tells which.
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct SendFuture<'a, T> {
+    shared: &'a Shared<T>,
+    site: Site,
+    stage: Stage<T>,
+}
+
+enum Stage<T> {
+    Holding(T),
+    /// The item is in the channel's list of waiters.
+    Waiting(Key),
+    /// The item was taken, but the send was withdrawn before it could say so.
+    Delivered,
+    Finished,
+}
+
+impl<'a, T> SendFuture<'a, T> {
+    #[inline]
+    pub(super) fn new(shared: &'a Shared<T>, item: T, site: Site) -> Self {
+        Self { shared, site, stage: Stage::Holding(item) }
+    }
+
+    /// Gives up, and returns the item if the send still has it.
+    ///
+    /// ```
+    /// use fibrant::select::select;
+    ///
+    /// let (tx, _rx) = fibrant::channel::rendezvous();
+    /// let mut send = tx.send("unwanted");
+    /// assert!(select(&mut send).try_now().is_none());
+    /// assert_eq!(send.cancel(), Some("unwanted"));
+    /// ```
+    pub fn cancel(mut self) -> Option<T> {
+        self.withdraw();
+        match mem::replace(&mut self.stage, Stage::Finished) {
+            Stage::Holding(item) => Some(item),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn advance(
+        &mut self,
+        ours: Option<&Claim>,
+        waker: Option<&Waker>,
+    ) -> Option<Result<(), SendError<T>>> {
+        let stage = &mut self.stage;
+        match stage {
+            Stage::Finished => panic!("the send at {} was used after it had completed", self.site),
+            Stage::Delivered => Claim::take(ours).then(|| {
+                *stage = Stage::Finished;
+                Ok(())
+            }),
+            &mut Stage::Waiting(key) => self.shared.with(|state, wakes| {
+                if !state.settle_sender(key, ours) {
+                    state.set_waker(key, waker?, wakes);
+                    return None;
+                }
+                *stage = Stage::Finished;
+                Some(state.remove_sender(key, wakes).map_or(Ok(()), |item| Err(SendError(item))))
+            }),
+            Stage::Holding(_) => self.shared.with(|state, wakes| {
+                let Stage::Holding(item) = mem::replace(stage, Stage::Finished) else {
+                    unreachable!("matched above")
+                };
+                *stage = match (state.try_send(item, ours, wakes), waker) {
+                    (Ok(()), _) => return Some(Ok(())),
+                    (Err(TrySendError::Closed(item)), _) => return Some(Err(SendError(item))),
+                    (Err(TrySendError::Full(item)), None) => Stage::Holding(item),
+                    (Err(TrySendError::Full(item)), Some(waker)) => {
+                        Stage::Waiting(state.queue_sender(item, ours, waker, wakes))
+                    }
+                };
+                None
+            }),
+        }
+    }
+
+    #[cold]
+    fn leave_queue(&mut self, key: Key) {
+        let item = self.shared.with(|state, wakes| state.remove_sender(key, wakes));
+        self.stage = item.map_or(Stage::Delivered, Stage::Holding);
+        self.shared.forget_wait(WaitKind::Send);
+    }
+}
+
+impl<T> Unpin for SendFuture<'_, T> {}
+
+impl<T> Future for SendFuture<'_, T> {
+    type Output = Result<(), SendError<T>>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Stage::Holding(_) = self.stage {
+            ready!(turn::poll_budget(cx));
+        }
+        if let Some(sent) = self.advance(None, Some(cx.waker())) {
+            return Poll::Ready(sent);
+        }
+        turn::note_wait(self.shared.wait(WaitKind::Send, Some(self.site)), cx.waker());
+        Poll::Pending
+    }
+}
+
+impl<T> Source for SendFuture<'_, T> {
+    type Output = Result<(), SendError<T>>;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Self::Output> {
+        let sent = self.advance(attempt.claim(), attempt.quiet_waker());
+        attempt.conclude(sent, self.shared.wait(WaitKind::Send, Some(self.site)))
+    }
+
+    #[inline]
+    fn withdraw(&mut self) {
+        if let Stage::Waiting(key) = self.stage {
+            self.leave_queue(key);
+        }
+    }
+}
+
+impl<T> Drop for SendFuture<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.withdraw();
+    }
+}
+
+impl<T> fmt::Debug for SendFuture<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.describe("SendFuture", f)
+    }
+}

@@ -1,0 +1,110 @@
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use super::shared::Shared;
+use super::state::State;
+use super::{SendError, SendFuture, TrySendError};
+use crate::support::shim::atomic::Ordering;
+use crate::support::thread_waker;
+
+/// The sending side of a channel. Dropping the last clone closes the channel.
+pub struct Sender<T> {
+    pub(super) shared: Arc<Shared<T>>,
+}
+
+impl<T> Sender<T> {
+    /// Sends `value`, waiting for room or for a receiver. A closed channel hands it back.
+    #[inline]
+    #[track_caller]
+    pub fn send(&self, value: T) -> SendFuture<'_, T> {
+        SendFuture::new(&self.shared, value, Location::caller())
+    }
+
+    /// Sends `value` if that needs no waiting.
+    ///
+    /// On a rendezvous channel that takes a waiting [`recv`](super::Receiver::recv). A filtered
+    /// receive and a stream do not count, since neither is sure to take the item.
+    ///
+    /// ```
+    /// use fibrant::channel::{self, TrySendError};
+    ///
+    /// let (tx, _rx) = channel::bounded(1);
+    /// assert_eq!(tx.try_send(1), Ok(()));
+    /// assert_eq!(tx.try_send(2), Err(TrySendError::Full(2)));
+    /// ```
+    #[inline]
+    pub fn try_send(&self, value: T) -> Result<(), TrySendError<T>> {
+        self.shared.with(|state, wakes| state.try_send(value, None, wakes))
+    }
+
+    /// [`send`](Self::send) for a plain thread, which it blocks.
+    ///
+    /// # Panics
+    ///
+    /// Inside a fiber.
+    #[track_caller]
+    pub fn send_blocking(&self, value: T) -> Result<(), SendError<T>> {
+        thread_waker::block_outside_fiber("Sender::send_blocking", self.send(value))
+    }
+
+    /// Closes the channel for every handle, and says whether it was open.
+    ///
+    /// Items in the buffer can still be received. Waiting senders get theirs back.
+    pub fn close(&self) -> bool {
+        self.shared.with(State::close)
+    }
+
+    /// Whether the channel is closed. It may still hold items.
+    pub fn is_closed(&self) -> bool {
+        self.shared.read(State::is_closed)
+    }
+
+    /// The number of items in the buffer.
+    pub fn len(&self) -> usize {
+        self.shared.read(State::len)
+    }
+
+    /// Whether the buffer is empty.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether the buffer is full, as that of a rendezvous channel always is.
+    pub fn is_full(&self) -> bool {
+        self.shared.read(State::is_full)
+    }
+
+    /// The size of the buffer, or `None` if it is unbounded.
+    pub fn capacity(&self) -> Option<usize> {
+        self.shared.capacity()
+    }
+
+    /// Whether both handles belong to one channel.
+    pub fn same_channel(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+}
+
+impl<T> Clone for Sender<T> {
+    #[inline]
+    fn clone(&self) -> Self {
+        self.shared.senders.fetch_add(1, Ordering::Relaxed);
+        Self { shared: Arc::clone(&self.shared) }
+    }
+}
+
+impl<T> Drop for Sender<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.shared.senders.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.close();
+        }
+    }
+}
+
+impl<T> fmt::Debug for Sender<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.describe("Sender", f)
+    }
+}

@@ -1,0 +1,156 @@
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use super::claim::Claim;
+use super::{AnyOf, Attempt, Source, any_of};
+use crate::support::wait::{Site, Wait};
+use crate::support::{thread_waker, turn};
+
+/// Waits until one branch of `sources` can complete, and completes only that one.
+///
+/// `sources` is a tuple of two to six sources, or any one source. Of several branches that are
+/// ready, each is as likely to win as any other, unless the select is [`biased`](Select::biased).
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use fibrant::select::{OneOf3, select};
+/// use fibrant::{channel, sleep};
+///
+/// # futures::executor::block_on(async {
+/// let (_orders_tx, orders) = channel::unbounded::<u32>();
+/// let (log, log_rx) = channel::bounded(1);
+/// match select((orders.recv(), log.send("idle"), sleep(Duration::from_secs(60)))).await {
+///     OneOf3::First(order) => println!("got {order:?}"),
+///     OneOf3::Second(sent) => sent.unwrap(),
+///     OneOf3::Third(()) => println!("nothing for a minute"),
+/// }
+/// assert_eq!(log_rx.try_recv(), Ok("idle"));
+/// # });
+/// ```
+#[track_caller]
+pub fn select<S: Source>(sources: S) -> Select<S> {
+    Select { sources, biased: false, site: Location::caller(), claim: None, wait: None }
+}
+
+/// [`select`] over a list. The output holds the winner's position in it.
+///
+/// # Panics
+///
+/// If `sources` is empty.
+///
+/// ```
+/// # futures::executor::block_on(async {
+/// let channels: Vec<_> = (0..4).map(|_| fibrant::channel::unbounded()).collect();
+/// channels[2].0.try_send('x').unwrap();
+/// let winner = fibrant::select::select_any(channels.iter().map(|(_, rx)| rx.recv())).await;
+/// assert_eq!(winner, (2, Some('x')));
+/// # });
+/// ```
+#[track_caller]
+pub fn select_any<S: Source>(sources: impl IntoIterator<Item = S>) -> Select<AnyOf<S>> {
+    let sources = any_of(sources);
+    assert!(!sources.is_empty(), "`select_any` would wait for ever: `sources` is empty");
+    select(sources)
+}
+
+/// The future of [`select`] and [`select_any`]. Dropping it withdraws from every source.
+#[derive(Debug)]
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct Select<S: Source> {
+    sources: S,
+    biased: bool,
+    site: Site,
+    /// Present while sources may hold registrations.
+    claim: Option<Claim>,
+    wait: Option<Wait>,
+}
+
+impl<S: Source> Select<S> {
+    /// Prefers earlier branches to later ones, at every level of nesting.
+    pub fn biased(mut self) -> Self {
+        self.biased = true;
+        self
+    }
+
+    /// Completes a branch that is ready now, if there is one.
+    #[must_use = "the output may hold an item"]
+    pub fn try_now(mut self) -> Option<S::Output> {
+        if self.claim.is_some() {
+            // A peer may have completed a branch since the last poll.
+            let polled = turn::muted(|| self.poll_waiting(Waker::noop()));
+            return if let Poll::Ready(output) = polled { Some(output) } else { None };
+        }
+        self.attempt_without_waiting()
+    }
+
+    /// Blocks this thread until a branch completes.
+    ///
+    /// # Panics
+    ///
+    /// Inside a fiber.
+    #[track_caller]
+    pub fn wait_blocking(self) -> S::Output {
+        thread_waker::block_outside_fiber("Select::wait_blocking", self)
+    }
+
+    fn attempt_without_waiting(&mut self) -> Option<S::Output> {
+        // A lent source may be waiting on its own account, where the claim would not govern it.
+        self.sources.withdraw();
+        let mut attempt = Attempt::new(None, self.biased, self.site);
+        let output = self.sources.attempt(&mut attempt);
+        attempt.check(output.is_some());
+        output
+    }
+
+    fn poll_waiting(&mut self, waker: &Waker) -> Poll<S::Output> {
+        let claim = self.claim.get_or_insert_with(Claim::new);
+        let mut attempt = Attempt::new(Some((claim, waker)), self.biased, self.site);
+        let output = self.sources.attempt(&mut attempt);
+        attempt.check(output.is_some());
+        if let Some(output) = output {
+            self.withdraw();
+            return Poll::Ready(output);
+        }
+        if let Some((wait, wakers)) = attempt.waits() {
+            (0..wakers).for_each(|_| turn::note_wait(wait, waker));
+            self.wait = Some(wait);
+        }
+        Poll::Pending
+    }
+
+    fn withdraw(&mut self) {
+        let Some(claim) = self.claim.take() else { return };
+        // Taken first, so that no peer completes a branch that is about to be withdrawn.
+        Claim::take(Some(&claim));
+        self.sources.withdraw();
+        claim.recycle();
+    }
+}
+
+impl<S: Source> Unpin for Select<S> {}
+
+impl<S: Source> Future for Select<S> {
+    type Output = S::Output;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<S::Output> {
+        self.wait = None;
+        if self.claim.is_none() {
+            ready!(turn::poll_budget(cx));
+            if let Some(output) = self.attempt_without_waiting() {
+                return Poll::Ready(output);
+            }
+        }
+        self.poll_waiting(cx.waker())
+    }
+}
+
+impl<S: Source> Drop for Select<S> {
+    fn drop(&mut self) {
+        if let Some(wait) = self.wait {
+            turn::forget_wait(wait.kind, wait.target);
+        }
+        self.withdraw();
+    }
+}

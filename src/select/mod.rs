@@ -1,0 +1,28 @@
+//! Waiting for the first of several things, and doing only that one.
+//!
+//! A race of futures drops its losers wherever they have got to. A [`select`] decides first, so a
+//! branch that loses has consumed nothing and sent nothing. Its branches are [`Source`]s:
+//!
+//! | source | output |
+//! |---|---|
+//! | [`rx.recv()`](crate::channel::Receiver::recv), or the receiver itself | `Option<T>` |
+//! | [`tx.send(item)`](crate::channel::Sender::send) | `Result<(), SendError<T>>` |
+//! | [`sleep(duration)`](crate::sleep) | `()` |
+//! | a tuple of sources | [`Either`], [`OneOf3`] and so on |
+//! | [`any_of(sources)`](any_of) | the winner's position and output |
+//! | `&mut source`, `Box<dyn Source>`, `Option<source>` | that of the source |
+
+mod attempt;
+mod claim;
+mod combinators;
+mod future;
+mod sleep;
+mod source;
+mod tuple;
+
+pub use attempt::Attempt;
+pub(crate) use claim::{Claim, Pairing};
+pub use combinators::{AnyOf, Filter, Map, Race, any_of};
+pub use future::{Select, select, select_any};
+pub use source::{Filterable, Source};
+pub use tuple::{Either, OneOf3, OneOf4, OneOf5, OneOf6};

@@ -1,0 +1,275 @@
+//! Queues of waiters, in order of arrival, with removal from the middle in constant time.
+//!
+//! A list lives under its primitive's lock. A waiter's future owns its [`Key`] and alone removes
+//! the entry. Others only take the entry out of its queue, which is how they say "served". Wakers
+//! leave through a [`Wakes`], so that none is woken or dropped under that lock.
+
+use std::cell::Cell;
+use std::num::NonZeroU32;
+use std::ops::{Index, IndexMut};
+use std::task::Waker;
+
+use slab::Slab;
+
+use super::shim::Mutex;
+use super::unwind;
+
+/// Names one entry of a [`WaitList`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Key(NonZeroU32);
+
+impl Key {
+    #[inline]
+    fn new(index: usize) -> Self {
+        let number = u32::try_from(index + 1).ok().and_then(NonZeroU32::new);
+        Self(number.expect("a primitive has fewer than 2^32 waiters"))
+    }
+
+    #[inline]
+    fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
+
+struct Entry<V> {
+    value: V,
+    waker: Option<Waker>,
+    queue: Option<u8>,
+    previous: Option<Key>,
+    next: Option<Key>,
+}
+
+#[derive(Clone, Copy)]
+struct Ends {
+    front: Option<Key>,
+    back: Option<Key>,
+}
+
+/// `QUEUES` queues of waiters that each carry a `V`, in one allocation.
+pub(crate) struct WaitList<V, const QUEUES: usize = 1> {
+    entries: Slab<Entry<V>>,
+    queues: [Ends; QUEUES],
+}
+
+/// The queue of a list that has just one.
+pub(crate) const ONLY: u8 = 0;
+
+impl<V, const QUEUES: usize> WaitList<V, QUEUES> {
+    pub(crate) const fn new() -> Self {
+        Self { entries: Slab::new(), queues: [Ends { front: None, back: None }; QUEUES] }
+    }
+
+    /// The number of entries, queued or served.
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    #[inline]
+    pub(crate) fn front(&self, queue: u8) -> Option<Key> {
+        self.queues[usize::from(queue)].front
+    }
+
+    #[inline]
+    pub(crate) fn behind(&self, key: Key) -> Option<Key> {
+        self.entries[key.index()].next
+    }
+
+    #[inline]
+    pub(crate) fn is_queued(&self, key: Key) -> bool {
+        self.entries[key.index()].queue.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, queue: u8, value: V, waker: &Waker) -> Key {
+        if self.entries.capacity() == 0 {
+            // Most primitives never see a second waiter.
+            self.entries.reserve_exact(1);
+        }
+        let ends = &mut self.queues[usize::from(queue)];
+        let (waker, previous) = (Some(waker.clone()), ends.back);
+        let entry = Entry { value, waker, queue: Some(queue), previous, next: None };
+        let key = Key::new(self.entries.insert(entry));
+        ends.back = Some(key);
+        match previous {
+            Some(previous) => self.entries[previous.index()].next = Some(key),
+            None => ends.front = Some(key),
+        }
+        key
+    }
+
+    #[inline]
+    pub(crate) fn set_waker(&mut self, key: Key, waker: &Waker, wakes: &mut Wakes) {
+        wakes.discard(unwind::replace_waker(&mut self.entries[key.index()].waker, waker));
+    }
+
+    /// Takes the entry out of its queue, if it is in one.
+    #[inline]
+    pub(crate) fn dequeue(&mut self, key: Key) {
+        let entry = &mut self.entries[key.index()];
+        let Some(queue) = entry.queue.take() else { return };
+        let (previous, next) = (entry.previous.take(), entry.next.take());
+        let ends = &mut self.queues[usize::from(queue)];
+        match previous {
+            Some(previous) => self.entries[previous.index()].next = next,
+            None => ends.front = next,
+        }
+        match next {
+            Some(next) => self.entries[next.index()].previous = previous,
+            None => ends.back = previous,
+        }
+    }
+
+    /// Takes the entry out of its queue and wakes it.
+    #[inline]
+    pub(crate) fn serve(&mut self, key: Key, wakes: &mut Wakes) -> &mut V {
+        self.dequeue(key);
+        let entry = &mut self.entries[key.index()];
+        wakes.push(entry.waker.take());
+        &mut entry.value
+    }
+
+    #[inline]
+    pub(crate) fn serve_all(&mut self, queue: u8, wakes: &mut Wakes) {
+        while let Some(key) = self.front(queue) {
+            self.serve(key, wakes);
+        }
+    }
+
+    /// Wakes a whole queue, and leaves everybody in place.
+    pub(crate) fn nudge_all(&mut self, queue: u8, wakes: &mut Wakes) {
+        let mut cursor = self.front(queue);
+        while let Some(key) = cursor {
+            let entry = &mut self.entries[key.index()];
+            wakes.push(entry.waker.take());
+            cursor = entry.next;
+        }
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, key: Key, wakes: &mut Wakes) -> V {
+        self.dequeue(key);
+        let entry = self.entries.remove(key.index());
+        wakes.discard(entry.waker);
+        entry.value
+    }
+}
+
+impl<V, const QUEUES: usize> Index<Key> for WaitList<V, QUEUES> {
+    type Output = V;
+
+    #[inline]
+    fn index(&self, key: Key) -> &V {
+        &self.entries[key.index()].value
+    }
+}
+
+impl<V, const QUEUES: usize> IndexMut<Key> for WaitList<V, QUEUES> {
+    #[inline]
+    fn index_mut(&mut self, key: Key) -> &mut V {
+        &mut self.entries[key.index()].value
+    }
+}
+
+thread_local! {
+    /// Kept between uses, so that waking several waiters allocates nothing.
+    static SPARE: Cell<Vec<Waker>> = const { Cell::new(Vec::new()) };
+}
+
+/// The most wakers that a thread keeps room for.
+const SPARE_LIMIT: usize = 1024;
+
+/// The wakers that one hold of a lock gave up. Dropping it wakes them, in order.
+pub(crate) struct Wakes {
+    first: Option<Waker>,
+    rest: Option<Vec<Waker>>,
+    stale: Option<Waker>,
+}
+
+/// Runs `f` under `lock`, and afterwards wakes what it collected, even if it panics.
+#[inline]
+pub(crate) fn locked<S, R>(lock: &Mutex<S>, f: impl FnOnce(&mut S, &mut Wakes) -> R) -> R {
+    let mut wakes = Wakes { first: None, rest: None, stale: None };
+    let mut state = lock.lock();
+    f(&mut state, &mut wakes)
+}
+
+impl Wakes {
+    #[inline]
+    fn push(&mut self, waker: Option<Waker>) {
+        match (&self.first, waker) {
+            (None, waker) => self.first = waker,
+            (Some(_), Some(waker)) => self.spill(waker),
+            (Some(_), None) => {}
+        }
+    }
+
+    #[cold]
+    fn spill(&mut self, waker: Waker) {
+        self.rest.get_or_insert_with(|| SPARE.try_with(Cell::take).unwrap_or_default()).push(waker);
+    }
+
+    #[inline]
+    fn discard(&mut self, waker: Option<Waker>) {
+        if waker.is_some() {
+            debug_assert!(self.stale.is_none(), "one hold of a lock acts for one waiter");
+            self.stale = waker;
+        }
+    }
+
+    #[cold]
+    fn wake_rest(mut rest: Vec<Waker>) {
+        rest.drain(..).for_each(unwind::wake);
+        if rest.capacity() <= SPARE_LIMIT {
+            // A thread that is exiting has no use for it.
+            let _ = SPARE.try_with(|spare| spare.set(rest));
+        }
+    }
+}
+
+impl Drop for Wakes {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(first) = self.first.take() {
+            unwind::wake(first);
+            if let Some(rest) = self.rest.take() {
+                Self::wake_rest(rest);
+            }
+        }
+        if let Some(stale) = self.stale.take() {
+            unwind::contain(|| drop(stale));
+        }
+    }
+}
+
+#[cfg(all(test, not(fibrant_loom)))]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    #[test]
+    fn queues_keep_their_order_under_random_removal() {
+        let list = Mutex::new(WaitList::<u32, 2>::new());
+        let mut expected = [VecDeque::new(), VecDeque::new()];
+        let mut rng = fastrand::Rng::with_seed(1);
+        for value in 0..2000 {
+            let queue = rng.u8(..2);
+            let expected = &mut expected[usize::from(queue)];
+            locked(&list, |list, wakes| {
+                if expected.is_empty() || rng.bool() {
+                    expected.push_back((list.push(queue, value, Waker::noop()), value));
+                } else {
+                    let (key, value) = expected.remove(rng.usize(..expected.len())).unwrap();
+                    if rng.bool() {
+                        list.serve(key, wakes);
+                        assert!(!list.is_queued(key));
+                    }
+                    assert_eq!(list.remove(key, wakes), value);
+                }
+                let keys = std::iter::successors(list.front(queue), |&key| list.behind(key));
+                assert!(keys.map(|key| (key, list[key])).eq(expected.iter().copied()));
+            });
+        }
+        assert_eq!(list.lock().len(), expected[0].len() + expected[1].len());
+    }
+}
