@@ -14,6 +14,8 @@
 //! ```
 
 mod error;
+#[cfg(all(test, fibrant_loom))]
+mod models;
 mod outlet;
 mod place;
 mod receiver;

@@ -16,6 +16,8 @@ mod attempt;
 mod claim;
 mod combinators;
 mod future;
+#[cfg(all(test, fibrant_loom))]
+mod models;
 mod sleep;
 mod source;
 mod tuple;

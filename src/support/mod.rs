@@ -1,6 +1,8 @@
 //! Small tools that every floor uses. Nothing here knows of effects, fibers or executors.
 
 pub(crate) mod deep_drop;
+#[cfg(all(test, fibrant_loom))]
+pub(crate) mod modelling;
 pub(crate) mod random;
 pub(crate) mod shard;
 pub(crate) mod shim;

@@ -1,0 +1,20 @@
+//! Ways for fibers, tasks and threads to share state and to wait for each other.
+//!
+//! Every wait is a plain future that works on any executor and is safe to cancel. Waiters are
+//! served in the order in which they came.
+
+mod event;
+mod hub;
+mod latch;
+#[cfg(all(test, fibrant_loom))]
+mod models;
+mod mutex;
+mod permits;
+mod semaphore;
+mod shared_ref;
+
+pub use hub::{Hub, Publish};
+pub use latch::{Latch, LatchWait};
+pub use mutex::{Lock, Mutex, MutexGuard, OwnedMutexGuard};
+pub use semaphore::{Acquire, Permit, Semaphore};
+pub use shared_ref::Ref;
