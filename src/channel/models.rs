@@ -84,3 +84,14 @@ fn the_last_of_two_senders_closes_the_channel() {
         senders.into_iter().for_each(|sender| sender.join().unwrap());
     });
 }
+
+#[test]
+fn taking_an_item_lets_a_waiting_sender_in() {
+    model(|| {
+        let (tx, rx) = bounded(1);
+        tx.try_send(1).unwrap();
+        let sender = spawn(move || block_on(tx.send(2)));
+        assert_eq!(rx.try_recv(), Ok(1));
+        assert_eq!((sender.join().unwrap(), rx.try_recv()), (Ok(()), Ok(2)));
+    });
+}

@@ -70,3 +70,21 @@ fn a_select_that_a_peer_completes_takes_nothing_else() {
         ));
     });
 }
+
+#[test]
+fn a_select_that_a_peer_completes_pairs_with_no_other_select() {
+    model(|| {
+        let ((a_tx, a_rx), (b_tx, b_rx)) = (rendezvous(), rendezvous());
+        let selector = spawn(move || block_on(select((a_tx.send(1), b_rx.recv())).biased()));
+        let mut send = b_tx.send(2);
+        let mut offer = select(&mut send);
+        let _ = poll_once(&mut offer);
+        let taken = a_rx.try_recv().ok();
+        let winner = selector.join().unwrap();
+        drop(offer);
+        assert!(matches!(
+            (winner, taken, send.cancel()),
+            (Either::Left(Ok(())), Some(1), Some(2)) | (Either::Right(Some(2)), None, None)
+        ));
+    });
+}
