@@ -1,9 +1,24 @@
 //! An effect runtime.
 
+mod cause;
 pub mod channel;
+mod effect;
+mod executor;
+mod fiber;
 pub mod select;
 mod support;
 pub mod sync;
 mod time;
 
+pub use cause::{
+    Cause, Defect, Exit, FiberId, ForkPoint, Interruption, Outcome, Reason, UnobservedFailure,
+};
+pub use effect::{AbortSignal, FiberRef, Lease, Restore, Scope};
+pub use fiber::bridge::EffectFuture;
+pub use fiber::life::{
+    Ended, Fiber, FiberHandle, FiberStatus, Interrupting, SharedFiber, fork, fork_daemon,
+};
+pub use fiber::place::wait_for_cleanup;
+pub use fiber::run::{Callback, Effect, IntoEffect, Registration};
+pub use support::either::Either;
 pub use time::{Instant, Sleep, YieldNow, now, sleep, sleep_until, yield_now};

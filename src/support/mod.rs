@@ -1,12 +1,16 @@
 //! Small tools that every floor uses. Nothing here knows of effects, fibers or executors.
 
 pub(crate) mod deep_drop;
+pub(crate) mod either;
+pub(crate) mod event;
 #[cfg(all(test, fibrant_loom))]
 pub(crate) mod modelling;
 pub(crate) mod random;
 pub(crate) mod shard;
 pub(crate) mod shim;
+pub(crate) mod span;
 pub(crate) mod thread_waker;
+pub(crate) mod tokio_context;
 pub(crate) mod turn;
 pub(crate) mod unwind;
 pub(crate) mod wait;

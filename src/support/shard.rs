@@ -28,6 +28,10 @@ impl<T> Sharded<T> {
         &self.0[self.index()]
     }
 
+    pub(crate) fn map<U>(&self, f: impl FnMut(&T) -> U) -> Sharded<U> {
+        Sharded(self.0.iter().map(f).collect())
+    }
+
     pub(crate) fn all(&self) -> &[T] {
         &self.0
     }

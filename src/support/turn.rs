@@ -3,9 +3,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
-use super::wait::{Holder, Wait, WaitKind};
+use super::wait::{Holder, Site, Wait, WaitKind};
 
 /// Refusals after which the budget is topped up. A caller that polls this often without ending the
 /// turn is a foreign `block_on`, which would otherwise spin for ever.
@@ -117,16 +117,39 @@ pub(crate) fn spend() -> bool {
     })
 }
 
-/// Spends one step, or arranges a yield. Call it before consuming anything.
+/// Polls `operation` if the budget allows, and otherwise arranges a yield.
+///
+/// Only an operation that completes is charged. If idle ones were too, a `join!` of enough of them
+/// would use up every turn before reaching its last branch.
+#[inline]
+pub(crate) fn metered<T>(
+    cx: &mut Context<'_>,
+    operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+) -> Poll<T> {
+    ready!(poll_allowed(cx));
+    let poll = operation(cx);
+    if poll.is_ready() && !spend() && current_fiber() == 0 {
+        host::spend();
+    }
+    poll
+}
+
+/// Spends one step, or arranges a yield. For an operation that may wait, use [`metered`].
 #[inline]
 pub(crate) fn poll_budget(cx: &mut Context<'_>) -> Poll<()> {
-    if spend() { Poll::Ready(()) } else { refuse(cx) }
+    metered(cx, |_| Poll::Ready(()))
+}
+
+/// Arranges a yield if the budget has run out, and spends nothing.
+#[inline]
+pub(crate) fn poll_allowed(cx: &mut Context<'_>) -> Poll<()> {
+    if TURN.with(|turn| turn.budget.get() > 0) { Poll::Ready(()) } else { refuse(cx) }
 }
 
 #[cold]
 fn refuse(cx: &mut Context<'_>) -> Poll<()> {
     if current_fiber() == 0 {
-        return poll_host_budget(cx);
+        return host::poll_allowed(cx);
     }
     TURN.with(|turn| {
         let owed = turn.budget.get() - 1;
@@ -136,24 +159,48 @@ fn refuse(cx: &mut Context<'_>) -> Poll<()> {
     Poll::Pending
 }
 
-/// Spends one unit of the surrounding tokio task's budget, if there is such a task.
+/// Outside a fiber, the budget is that of the surrounding tokio task.
 #[cfg(feature = "tokio")]
-pub(crate) fn poll_host_budget(cx: &mut Context<'_>) -> Poll<()> {
-    tokio::task::coop::poll_proceed(cx).map(|unit| unit.made_progress())
+mod host {
+    use std::task::{Context, Poll, Waker};
+
+    use tokio::task::coop;
+
+    pub(super) fn poll_allowed(cx: &mut Context<'_>) -> Poll<()> {
+        coop::poll_proceed(cx).map(drop)
+    }
+
+    pub(super) fn spend() {
+        if let Poll::Ready(unit) = coop::poll_proceed(&mut Context::from_waker(Waker::noop())) {
+            unit.made_progress();
+        }
+    }
 }
 
 #[cfg(not(feature = "tokio"))]
-pub(crate) fn poll_host_budget(_: &mut Context<'_>) -> Poll<()> {
-    Poll::Ready(())
+mod host {
+    use std::task::{Context, Poll};
+
+    pub(super) fn poll_allowed(_: &mut Context<'_>) -> Poll<()> {
+        Poll::Ready(())
+    }
+
+    pub(super) fn spend() {}
 }
 
 /// Records that the caller returns `Pending` for `wait`, holding exactly one clone of `waker`.
 #[inline]
 pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
+    note_idle(wait);
+    note_waker(waker, wait.kind.ends_unaided());
+}
+
+/// [`note_wait`] for a caller that keeps no waker.
+#[inline]
+pub(crate) fn note_idle(wait: Wait) {
     TURN.with(|turn| {
         turn.waits.set(Waits { last: wait, count: turn.waits.get().count.saturating_add(1) });
     });
-    note_waker(waker, wait.kind.ends_unaided());
 }
 
 /// [`note_wait`] for a lock, whose holder a dump can then look up.
@@ -175,6 +222,21 @@ pub(crate) fn note_waker(waker: &Waker, wakes_unaided: bool) {
             turn.audit.set(Some(audit));
         }
     });
+}
+
+/// Records where the fiber yields.
+#[inline]
+pub(crate) fn note_yield(site: Site) {
+    TURN.with(|turn| {
+        let waits = turn.waits.get();
+        turn.waits.set(Waits { last: Wait::new(WaitKind::Foreign, site), ..waits });
+    });
+}
+
+/// Where this turn last waited or yielded, if that is known.
+#[inline]
+pub(crate) fn last_site() -> Option<Site> {
+    TURN.with(|turn| turn.waits.get().last.site)
 }
 
 /// Records that a pending future was dropped, so that a dump does not show its wait.

@@ -8,6 +8,6 @@ mod yield_now;
 
 pub(crate) use clock::{Clock, NEVER, Ticks, ticks_after, ticks_now};
 pub use instant::{Instant, now};
-pub(crate) use sleep::Timer;
 pub use sleep::{Sleep, sleep, sleep_until};
+pub(crate) use sleep::{Timer, sleep_from};
 pub use yield_now::{YieldNow, yield_now};

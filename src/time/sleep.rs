@@ -22,7 +22,12 @@ use crate::support::{turn, unwind};
 /// ```
 #[track_caller]
 pub fn sleep(duration: Duration) -> Sleep {
-    Sleep { end: End::After(duration), timer: Timer::default(), site: Location::caller() }
+    sleep_from(duration, Location::caller())
+}
+
+/// A sleep that dumps attribute to `site`.
+pub(crate) fn sleep_from(duration: Duration, site: Site) -> Sleep {
+    Sleep { end: End::After(duration), timer: Timer::default(), site }
 }
 
 /// Waits until `deadline`. If that has passed, it is ready at once.

@@ -1,5 +1,8 @@
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+
+use crate::support::turn;
 
 /// Lets other fibers or tasks run before this one goes on. Like every wait, it is a point at which
 /// a fiber can be interrupted.
@@ -24,10 +27,12 @@ impl Future for YieldNow {
     type Output = ();
 
     #[inline]
+    #[track_caller]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if std::mem::replace(&mut self.yielded, true) {
             return Poll::Ready(());
         }
+        turn::note_yield(Location::caller());
         cx.waker().wake_by_ref();
         Poll::Pending
     }

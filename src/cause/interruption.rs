@@ -1,0 +1,89 @@
+use std::fmt;
+use std::panic::Location;
+
+use super::{Cause, FiberId, Reason};
+use crate::support::turn;
+use crate::support::wait::Site;
+
+/// A request to stop: who asked, and from where.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Interruption {
+    by: Option<FiberId>,
+    site: Site,
+    origin: Origin,
+    /// How many timeouts and awaited effects deep in its fiber the request was made.
+    depth: u32,
+}
+
+/// What made a request. Combinators tell their own interruptions from others by it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Request,
+    ScopeEnd,
+    Combinator,
+    Timeout,
+    Dropped,
+    Shutdown,
+}
+
+impl Interruption {
+    /// The fiber that asked, if it was a fiber.
+    pub fn by(&self) -> Option<FiberId> {
+        self.by
+    }
+
+    /// The call that asked: an `interrupt`, a timeout, a race, or the fork whose scope ended.
+    pub fn location(&self) -> &'static Location<'static> {
+        self.site
+    }
+
+    /// A request by the running fiber, if any.
+    pub(crate) fn new(origin: Origin, site: Site) -> Self {
+        Self { by: FiberId::from_raw(turn::current_fiber()), site, origin, depth: 0 }
+    }
+
+    #[track_caller]
+    pub(super) fn padding() -> Self {
+        Self { by: None, site: Location::caller(), origin: Origin::Request, depth: 0 }
+    }
+
+    pub(crate) fn at_depth(self, depth: u32) -> Self {
+        Self { depth, ..self }
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        self.origin
+    }
+
+    pub(crate) fn depth(&self) -> u32 {
+        self.depth
+    }
+
+    pub(crate) fn into_cause<E>(self) -> Cause<E> {
+        Reason::Interrupt(self).into()
+    }
+}
+
+impl fmt::Display for Interruption {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("interrupted")?;
+        if let Some(fiber) = self.by {
+            write!(f, " by fiber {fiber}")?;
+        }
+        let how = match self.origin {
+            Origin::Request => "at",
+            Origin::ScopeEnd => "at the end of the scope begun at",
+            Origin::Combinator => "through the combinator at",
+            Origin::Timeout => "through the timeout at",
+            Origin::Dropped => "on dropping the effect awaited at",
+            Origin::Shutdown => "by the shutdown of the runtime at",
+        };
+        write!(f, " {how} {}", self.site)
+    }
+}
+
+impl fmt::Debug for Interruption {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Interruption({self})")
+    }
+}

@@ -1,0 +1,268 @@
+//! How work ends: [`Exit`], [`Cause`] and the reasons in it.
+
+mod defect;
+mod display;
+mod erased;
+mod interruption;
+mod list;
+mod trace;
+mod unobserved;
+
+use std::convert::Infallible;
+
+pub use defect::Defect;
+pub(crate) use erased::{AnyError, Erasable};
+pub use interruption::Interruption;
+pub(crate) use interruption::Origin;
+use list::ReasonList;
+pub(crate) use trace::Lineage;
+pub use trace::{FiberId, ForkPoint};
+pub use unobserved::UnobservedFailure;
+
+/// How an effect or a fiber ended: with a value, or with the cause of its failure.
+pub type Exit<A, E = Infallible> = Result<A, Cause<E>>;
+
+/// One reason why work did not succeed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reason<E> {
+    /// An expected error, of the effect's error type.
+    Fail(E),
+    /// A panic or a misuse.
+    Die(Defect),
+    /// A request to stop.
+    Interrupt(Interruption),
+}
+
+/// How work ended, without its value or error. Release steps use it to commit or roll back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Outcome {
+    /// It produced a value.
+    Succeeded,
+    /// It ended with an error or a defect.
+    Failed,
+    /// It was interrupted.
+    Interrupted,
+}
+
+impl Outcome {
+    /// The outcome of `exit`. A cause that holds an interruption counts as interrupted.
+    pub fn of<A, E>(exit: &Exit<A, E>) -> Self {
+        match exit {
+            Ok(_) => Self::Succeeded,
+            Err(cause) if cause.is_interrupted() => Self::Interrupted,
+            Err(_) => Self::Failed,
+        }
+    }
+}
+
+/// Everything that went wrong: a non-empty list of [`Reason`]s, in the order they arose.
+///
+/// There is more than one when, say, a finalizer panics after an error, or both sides of a race fail.
+///
+/// ```
+/// use fibrant::{Cause, Effect, Runtime};
+///
+/// let effect = Effect::<(), _>::fail("disk full").ensuring(Effect::die("cleanup broke"));
+/// let cause: Cause<&str> = Runtime::new()?.block_on(effect).unwrap_err();
+/// assert_eq!(cause.failure(), Some(&"disk full"));
+/// assert_eq!(cause.defect().unwrap().message(), "cleanup broke");
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Cause<E = Infallible>(Box<Contents<E>>);
+
+#[derive(Clone)]
+struct Contents<E> {
+    list: ReasonList<E>,
+    trace: Option<Lineage>,
+}
+
+impl<E> Cause<E> {
+    /// The cause of one typed error.
+    pub fn fail(error: E) -> Self {
+        Reason::Fail(error).into()
+    }
+
+    /// The cause of one defect.
+    #[track_caller]
+    pub fn die(message: impl Into<String>) -> Self {
+        Reason::Die(Defect::new(message, std::panic::Location::caller())).into()
+    }
+
+    /// The cause of an interruption asked for here.
+    #[track_caller]
+    pub fn interrupt() -> Self {
+        Interruption::new(Origin::Request, std::panic::Location::caller()).into_cause()
+    }
+
+    /// Every reason, oldest first. It is never empty.
+    pub fn reasons(&self) -> &[Reason<E>] {
+        self.0.list.as_slice()
+    }
+
+    /// Every reason, by value.
+    pub fn into_reasons(self) -> Vec<Reason<E>> {
+        self.0.list.into_reasons().collect()
+    }
+
+    /// The first typed error.
+    pub fn failure(&self) -> Option<&E> {
+        self.failures().next()
+    }
+
+    /// Every typed error.
+    pub fn failures(&self) -> impl Iterator<Item = &E> {
+        self.reasons().iter().filter_map(|reason| match reason {
+            Reason::Fail(error) => Some(error),
+            _ => None,
+        })
+    }
+
+    /// The first typed error, as a typed handler would get it.
+    ///
+    /// # Errors
+    /// Gives the cause back if it holds no typed error, or holds a defect as well.
+    pub fn into_failure(self) -> Result<E, Self> {
+        if self.has_defect() || self.is_interrupted_only() {
+            return Err(self);
+        }
+        let first = self.0.list.into_reasons().find_map(|reason| match reason {
+            Reason::Fail(error) => Some(error),
+            _ => None,
+        });
+        Ok(first.expect("what is neither a defect nor an interruption is a failure"))
+    }
+
+    /// The first defect.
+    pub fn defect(&self) -> Option<&Defect> {
+        self.reasons().iter().find_map(|reason| match reason {
+            Reason::Die(defect) => Some(defect),
+            _ => None,
+        })
+    }
+
+    /// The first interruption.
+    pub fn interruption(&self) -> Option<&Interruption> {
+        self.reasons().iter().find_map(|reason| match reason {
+            Reason::Interrupt(interruption) => Some(interruption),
+            _ => None,
+        })
+    }
+
+    /// Whether any reason is an interruption.
+    pub fn is_interrupted(&self) -> bool {
+        self.0.list.interruptions() > 0
+    }
+
+    /// Whether every reason is an interruption, so that nothing went wrong.
+    pub fn is_interrupted_only(&self) -> bool {
+        self.0.list.interruptions() == self.reasons().len()
+    }
+
+    /// The fiber that failed, then up to 16 of its ancestors, nearest first.
+    ///
+    /// It is empty until the failure leaves a fiber or a [`named`](crate::Effect::named) region, and
+    /// for a plain interruption.
+    pub fn trace(&self) -> impl Iterator<Item = &ForkPoint> {
+        self.0.trace.iter().flat_map(Lineage::points)
+    }
+
+    /// This cause's reasons followed by those of `later`.
+    #[must_use]
+    pub fn then(mut self, later: Self) -> Self {
+        let Contents { list, trace } = *later.0;
+        self.0.list.append(list);
+        self.0.trace = self.0.trace.take().or(trace);
+        self
+    }
+
+    /// Converts each typed error.
+    pub fn map<E2>(self, mut f: impl FnMut(E) -> E2) -> Cause<E2> {
+        let mapped = self.filter_map(|error| Some(Reason::Fail(f(error))));
+        mapped.expect("no reason was removed")
+    }
+
+    /// Replaces or removes each typed error. `None` means that no reason is left.
+    pub(crate) fn filter_map<E2>(
+        self,
+        mut f: impl FnMut(E) -> Option<Reason<E2>>,
+    ) -> Option<Cause<E2>> {
+        let Contents { list, trace } = *self.0;
+        let reasons = list.into_reasons().filter_map(|reason| match reason {
+            Reason::Fail(error) => f(error),
+            Reason::Die(defect) => Some(Reason::Die(defect)),
+            Reason::Interrupt(interruption) => Some(Reason::Interrupt(interruption)),
+        });
+        let list: ReasonList<E2> = reasons.collect();
+        (!list.as_slice().is_empty()).then(|| Cause(Box::new(Contents { list, trace })))
+    }
+
+    /// Removes the interruptions that `is_own` accepts. `None` means that no reason is left.
+    pub(crate) fn without(mut self, is_own: impl Fn(&Interruption) -> bool) -> Option<Self> {
+        self.0.list.remove_interruptions(is_own);
+        (!self.reasons().is_empty()).then_some(self)
+    }
+
+    /// Adds `why`, unless the cause already tells of an interruption.
+    pub(crate) fn interrupted_by(self, why: Interruption) -> Self {
+        if self.is_interrupted() { self } else { self.then(why.into_cause()) }
+    }
+
+    /// `earlier`, if there is one, followed by this.
+    pub(crate) fn after(self, earlier: Option<Self>) -> Self {
+        match earlier {
+            Some(earlier) => earlier.then(self),
+            None => self,
+        }
+    }
+
+    /// A copy with each typed error as its `Debug` text.
+    pub(crate) fn described(&self) -> Cause<String>
+    where
+        E: std::fmt::Debug,
+    {
+        let reasons = self.reasons().iter().map(|reason| match reason {
+            Reason::Fail(error) => Reason::Fail(format!("{error:?}")),
+            Reason::Die(defect) => Reason::Die(defect.clone()),
+            Reason::Interrupt(interruption) => Reason::Interrupt(*interruption),
+        });
+        Cause(Box::new(Contents { list: reasons.collect(), trace: self.0.trace.clone() }))
+    }
+
+    pub(crate) fn has_defect(&self) -> bool {
+        self.0.list.defects() > 0
+    }
+
+    pub(crate) fn is_failures_only(&self) -> bool {
+        !self.has_defect() && !self.is_interrupted()
+    }
+
+    /// Records where the failure happened, if that is worth telling and not yet known.
+    pub(crate) fn stamp(&mut self, trace: impl FnOnce() -> Lineage) {
+        if self.0.trace.is_none() && !self.is_interrupted_only() {
+            self.0.trace = Some(trace());
+        }
+    }
+}
+
+impl Cause {
+    /// Gives any error type to a cause that holds no typed error.
+    pub fn widen<E>(self) -> Cause<E> {
+        self.map(|never| match never {})
+    }
+}
+
+impl<E> From<Reason<E>> for Cause<E> {
+    fn from(reason: Reason<E>) -> Self {
+        Self(Box::new(Contents { list: ReasonList::from_iter([reason]), trace: None }))
+    }
+}
+
+/// Causes are equal when their reasons are, wherever they arose.
+impl<E: PartialEq> PartialEq for Cause<E> {
+    fn eq(&self, other: &Self) -> bool {
+        self.reasons() == other.reasons()
+    }
+}
+
+impl<E: Eq> Eq for Cause<E> {}

@@ -1,0 +1,96 @@
+use std::fmt;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use event_listener::Event;
+
+use crate::cause::{Cause, Defect, Exit};
+use crate::support::shim::Mutex;
+use crate::support::shim::atomic::{AtomicBool, Ordering};
+use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::{event, thread_waker, unwind};
+
+type Listener = Box<dyn FnOnce() + Send>;
+
+/// Tells work outside the runtime that its effect has been interrupted. It can be polled, awaited and
+/// given callbacks.
+///
+/// [`Effect::blocking`](crate::Effect::blocking) and
+/// [`Effect::async_abortable`](crate::Effect::async_abortable) each make their own, and fire it before
+/// any finalizer around them runs.
+#[derive(Clone)]
+pub struct AbortSignal(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    /// Set under the lock.
+    is_aborted: AtomicBool,
+    listeners: Mutex<Vec<Listener>>,
+    event: Event,
+}
+
+impl AbortSignal {
+    pub(super) fn new() -> Self {
+        Self(Arc::default())
+    }
+
+    /// Whether the signal has fired.
+    pub fn is_aborted(&self) -> bool {
+        self.0.is_aborted.load(Ordering::Acquire)
+    }
+
+    /// Waits until the signal fires. Awaiting the signal itself does the same.
+    #[track_caller]
+    pub fn aborted(&self) -> impl Future<Output = ()> + Send + use<> {
+        let (signal, wait) =
+            (self.clone(), Wait::on(WaitKind::Event, &*self.0, Location::caller()));
+        async move { event::until(&signal.0.event, wait, || signal.is_aborted()).await }
+    }
+
+    /// Blocks this thread until the signal fires or `limit` has passed, and says whether it fired.
+    pub fn wait_timeout(&self, limit: Duration) -> bool {
+        thread_waker::block_until(Instant::now().checked_add(limit), self.aborted()).is_some()
+    }
+
+    /// Calls `f` when the signal fires, on the interrupted fiber. If it has fired, calls `f` here.
+    pub fn on_abort(&self, f: impl FnOnce() + Send + 'static) {
+        let mut listeners = self.0.listeners.lock();
+        if !self.is_aborted() {
+            return listeners.push(Box::new(f));
+        }
+        drop(listeners);
+        f();
+    }
+
+    /// Every listener is called, and the panics among them are the result.
+    pub(super) fn fire<E>(&self, site: Site) -> Exit<(), E> {
+        let mut listeners = self.0.listeners.lock();
+        self.0.is_aborted.store(true, Ordering::Release);
+        let due = std::mem::take(&mut *listeners);
+        drop(listeners);
+        unwind::contain(|| _ = self.0.event.notify(usize::MAX));
+        let panics = due.into_iter().filter_map(|listener| unwind::catch(listener).err());
+        panics
+            .map(|payload| Defect::from_panic(payload, site).into_cause())
+            .reduce(Cause::then)
+            .map_or(Ok(()), Err)
+    }
+}
+
+impl IntoFuture for AbortSignal {
+    type Output = ();
+    type IntoFuture = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+    #[track_caller]
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.aborted())
+    }
+}
+
+impl fmt::Debug for AbortSignal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AbortSignal").field("is_aborted", &self.is_aborted()).finish()
+    }
+}

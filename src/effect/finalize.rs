@@ -1,0 +1,62 @@
+//! Work that runs however an effect ends.
+
+use std::convert::Infallible;
+use std::fmt::Debug;
+use std::panic::Location;
+
+use crate::cause::{Cause, Defect, Exit};
+use crate::fiber::run::{Effect, IntoEffect, discard};
+use crate::support::unwind;
+
+/// # Finalizers
+///
+/// Once its effect has started, a finalizer runs exactly once, masked, and to its end before any
+/// finalizer further out. It may sleep, fork and time out. If it dies, its defect is added to the cause.
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Runs `finalizer` after this effect: on success, error, panic, interruption and drop.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, Runtime, channel, sleep};
+    ///
+    /// let (log, lines) = channel::unbounded();
+    /// let work = Effect::<()>::never().ensuring(async move {
+    ///     sleep(Duration::from_millis(1)).await;
+    ///     log.send("flushed").await.unwrap();
+    ///     Ok(())
+    /// });
+    /// assert_eq!(Runtime::new()?.block_on(work.timeout(Duration::from_millis(1))), Ok(None));
+    /// assert_eq!(lines.try_recv(), Ok("flushed"));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn ensuring(self, finalizer: impl IntoEffect<(), Infallible>) -> Self {
+        let finalizer = finalizer.into_effect();
+        self.then(Location::caller(), |exit, run| run.finalize(exit, finalizer, Cause::widen))
+    }
+
+    /// Runs `finalizer` only if this effect ends by interruption.
+    #[track_caller]
+    pub fn on_interrupt(self, finalizer: impl IntoEffect<(), Infallible>) -> Self {
+        let finalizer = finalizer.into_effect();
+        self.then(Location::caller(), |exit, run| match &exit {
+            Err(cause) if cause.is_interrupted() => run.finalize(exit, finalizer, Cause::widen),
+            _ => Effect::done(discard(finalizer, exit, run.site)),
+        })
+    }
+
+    /// Runs the finalizer that `f` makes from a look at how this effect ended.
+    #[track_caller]
+    pub fn on_exit<I: IntoEffect<(), Infallible>>(
+        self,
+        f: impl FnOnce(&Exit<A, E>) -> I + Send + 'static,
+    ) -> Self {
+        self.then(Location::caller(), |exit, run| {
+            let finalizer =
+                unwind::catch(|| Effect::built(f(&exit), run.site)).unwrap_or_else(|payload| {
+                    Effect::done(Err(Defect::from_panic(payload, run.site).into_cause()))
+                });
+            run.finalize(exit, finalizer, Cause::widen)
+        })
+    }
+}

@@ -1,0 +1,49 @@
+//! Forking and naming, in combinator style.
+
+use std::fmt::Debug;
+use std::panic::Location;
+
+use crate::fiber::life::Fiber;
+use crate::fiber::run::Effect;
+
+/// # Fibers
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Starts this effect as a child fiber, as [`fork`](crate::fork) does. It never fails: the error
+    /// type stays so that `.await?` infers.
+    #[track_caller]
+    pub fn fork(self) -> Effect<Fiber<A, E>, E> {
+        Effect::step(Location::caller(), |run| Effect::succeed(run.fiber.fork(self, run.site)))
+    }
+
+    /// Starts this effect as a fiber in no scope, as [`fork_daemon`](crate::fork_daemon) does.
+    #[track_caller]
+    pub fn fork_daemon(self) -> Effect<Fiber<A, E>, E> {
+        Effect::step(Location::caller(), |run| {
+            Effect::succeed(run.fiber.fork_daemon(self, run.site))
+        })
+    }
+
+    /// Names the fiber that runs this effect, while it does. Dumps and causes show the name.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let cause = Runtime::new()?.block_on(Effect::<(), _>::fail("no route").named("mailer")).unwrap_err();
+    /// assert!(cause.to_string().contains("\"mailer\""));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn named(self, name: &'static str) -> Self {
+        self.around(
+            Location::caller(),
+            move |run| run.enter_name(name),
+            |region, mut exit, run| {
+                if let Err(cause) = &mut exit {
+                    cause.stamp(|| run.fiber.record.lineage());
+                }
+                run.leave_name(region);
+                Self::done(exit)
+            },
+        )
+    }
+}

@@ -1,0 +1,172 @@
+//! Lending out a resource, and getting it back to release it.
+
+use std::fmt::{self, Debug};
+use std::ops::{Deref, DerefMut};
+use std::panic::Location;
+use std::sync::Arc;
+
+use crate::cause::{Cause, Exit, Outcome};
+use crate::fiber::life::Launch;
+use crate::fiber::place::{Home, ambient_roots};
+use crate::fiber::run::{Effect, IntoEffect, discard};
+use crate::support::shim::Mutex;
+use crate::support::wait::Site;
+
+/// The use of a resource that a scope will release. It derefs to the resource, mutably too.
+///
+/// Dropping it does not release the resource early: it hands it back for the end of the scope. If it
+/// outlives the scope, the release runs when it is dropped, and
+/// [`wait_for_cleanup`](crate::wait_for_cleanup) waits for that.
+pub struct Lease<R> {
+    resource: Option<R>,
+    desk: Arc<Mutex<Desk<R>>>,
+}
+
+/// Where a lease and its scope meet. Whichever ends first leaves something for the other.
+enum Desk<R> {
+    Empty,
+    Returned(R),
+    Overdue(Box<dyn FnOnce(R) + Send>),
+}
+
+impl<R> Deref for Lease<R> {
+    type Target = R;
+
+    fn deref(&self) -> &R {
+        self.resource.as_ref().expect("only `drop` takes the resource")
+    }
+}
+
+impl<R> DerefMut for Lease<R> {
+    fn deref_mut(&mut self) -> &mut R {
+        self.resource.as_mut().expect("only `drop` takes the resource")
+    }
+}
+
+impl<R> Drop for Lease<R> {
+    fn drop(&mut self) {
+        let Some(resource) = self.resource.take() else { return };
+        let mut desk = self.desk.lock();
+        match std::mem::replace(&mut *desk, Desk::Empty) {
+            Desk::Overdue(release) => {
+                drop(desk);
+                release(resource);
+            }
+            _ => *desk = Desk::Returned(resource),
+        }
+    }
+}
+
+impl<R: Debug> Debug for Lease<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Lease").field(&**self).finish()
+    }
+}
+
+/// Lends `resource`. The closure makes the effect that releases it, now or when the lease is dropped.
+pub(super) fn lend<R, E, J>(
+    resource: R,
+    release: impl FnOnce(R, Outcome) -> J + Send + 'static,
+    site: Site,
+) -> (Lease<R>, impl FnOnce(Outcome) -> Effect<(), E> + Send + 'static)
+where
+    R: Send + 'static,
+    E: Debug + Send + 'static,
+    J: IntoEffect<(), E>,
+{
+    let shared = Arc::new(Mutex::new(Desk::Empty));
+    let lease = Lease { resource: Some(resource), desk: Arc::clone(&shared) };
+    let reclaim = move |outcome| {
+        let release = move |resource| {
+            Effect::step(site, move |_| Effect::built(release(resource, outcome), site))
+        };
+        Effect::step(site, move |run| {
+            let mut desk = shared.lock();
+            if let Desk::Returned(resource) = std::mem::replace(&mut *desk, Desk::Empty) {
+                return release(resource);
+            }
+            let home = run.fiber.record.nursery.home().clone();
+            *desk = Desk::Overdue(Box::new(move |resource| {
+                clean_up_later(&home, release(resource), site)
+            }));
+            Effect::unit()
+        })
+    };
+    (lease, reclaim)
+}
+
+/// Runs a finalizer whose scope has ended, on its runtime or, if that has ended too, the ambient one.
+pub(super) fn clean_up_later<E: Debug + Send + 'static>(
+    home: &Home,
+    finalizer: Effect<(), E>,
+    site: Site,
+) {
+    let keeper = if home.env().clock.is_virtual() { home.env() } else { ambient_roots().env() };
+    let work = Arc::new(Mutex::new(Some((finalizer, keeper.cleanups.begin(None)))));
+    for roots in [&home.roots(), ambient_roots().local()] {
+        let work = Arc::clone(&work);
+        let cleanup = Effect::<()>::step(site, move |run| {
+            let (finalizer, ticket) = work.lock().take().expect("one fiber is started");
+            ticket.assign(run.fiber.record.id);
+            run.mask();
+            finalizer.then(site, move |exit, run| {
+                exit.err().into_iter().for_each(|cause| run.fiber.record.report(cause));
+                drop(ticket);
+                Effect::unit()
+            })
+        });
+        // The fiber cannot fail, so a failure is the runtime's refusal.
+        if !matches!(cleanup.into_fiber(Launch::new(roots, site, None)).try_take(), Some(Err(_))) {
+            return;
+        }
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Acquires a resource, lends it to `body`, and releases it however `body` ends.
+    ///
+    /// `acquire` and `release` run masked. `body` is a scope: the fibers that it forks end before the
+    /// release, which gets the resource itself and the [`Outcome`].
+    ///
+    /// ```
+    /// use fibrant::{Effect, Outcome, Runtime, channel};
+    ///
+    /// let (database, rows) = channel::unbounded();
+    /// let transaction: Effect<(), String> = Effect::acquire_release(
+    ///     async { Ok(Vec::new()) },
+    ///     |mut pending| async move {
+    ///         pending.push("row");
+    ///         Ok(())
+    ///     },
+    ///     |pending, outcome| async move {
+    ///         if outcome == Outcome::Succeeded {
+    ///             database.send(pending).await.map_err(|error| error.to_string())?;
+    ///         }
+    ///         Ok(())
+    ///     },
+    /// );
+    /// assert_eq!(Runtime::new()?.block_on(transaction), Ok(()));
+    /// assert_eq!(rows.try_recv(), Ok(vec!["row"]));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn acquire_release<R: Send + 'static, I: IntoEffect<A, E>, J: IntoEffect<(), E>>(
+        acquire: impl IntoEffect<R, E>,
+        body: impl FnOnce(Lease<R>) -> I + Send + 'static,
+        release: impl FnOnce(R, Outcome) -> J + Send + 'static,
+    ) -> Self {
+        acquire.into_effect().uninterruptible().then(Location::caller(), |acquired, run| {
+            let (lease, reclaim) = match acquired {
+                Ok(resource) => lend(resource, release, run.site),
+                Err(cause) => return Self::done(discard((body, release), Err(cause), run.site)),
+            };
+            let scope = run.enter_scope();
+            run.on_return(move |exit: Exit<A, E>, run| {
+                let outcome = Outcome::of(&exit);
+                let closing = run.leave_scope(scope).then(run.site, move |_, _| reclaim(outcome));
+                run.finalize(exit, closing, |cause: Cause<E>| cause)
+            });
+            Self::built(body(lease), run.site)
+        })
+    }
+}

@@ -1,0 +1,136 @@
+//! Which workers sleep, and who wakes them.
+//!
+//! A worker is running, searching or asleep. New work wakes a sleeper only if nobody is searching.
+//! That loses no wake-up because each side puts a `SeqCst` fence between its write and its read:
+//! a pusher writes the queue and reads the counts, a worker writes the counts and reads the queues.
+//!
+//! A worker may also keep work to itself without telling anyone. For that case one sleeper, the
+//! watcher, wakes at intervals while any worker is awake, and robs those that are stuck.
+//!
+//! Methods return the worker to unpark, if any. The caller unparks it, outside the lock.
+
+use crate::support::shim::Mutex;
+use crate::support::shim::atomic::{AtomicUsize, Ordering, fence};
+
+const SEARCHER: usize = 1;
+const SLEEPER: usize = 1 << (usize::BITS / 2);
+
+pub(super) struct Idle {
+    workers: usize,
+    /// Searchers in the low half and sleepers in the high half, which changes only under the lock.
+    counts: AtomicUsize,
+    dormitory: Mutex<Dormitory>,
+}
+
+#[derive(Default)]
+struct Dormitory {
+    sleepers: Vec<usize>,
+    watcher: Option<usize>,
+}
+
+/// What a worker that went to sleep should do now.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Rest {
+    /// It has been woken, and counts as searching.
+    Search,
+    Watch,
+    Sleep,
+}
+
+impl Idle {
+    pub(super) fn new(workers: usize) -> Self {
+        Self { workers, counts: AtomicUsize::new(0), dormitory: Mutex::default() }
+    }
+
+    /// Call after making work visible.
+    pub(super) fn notify(&self) -> Option<usize> {
+        fence(Ordering::SeqCst);
+        self.notify_loosely()
+    }
+
+    /// May miss a worker that is just falling asleep, so the caller must run the work if nobody does.
+    #[inline]
+    pub(super) fn notify_loosely(&self) -> Option<usize> {
+        if self.wants_waking() { self.wake_one() } else { None }
+    }
+
+    #[inline]
+    fn wants_waking(&self) -> bool {
+        let counts = self.counts.load(Ordering::Relaxed);
+        counts >= SLEEPER && counts.is_multiple_of(SLEEPER)
+    }
+
+    fn wake_one(&self) -> Option<usize> {
+        let mut dormitory = self.dormitory.lock();
+        if !self.wants_waking() {
+            return None;
+        }
+        let watcher = dormitory.watcher;
+        let position = dormitory.sleepers.iter().rposition(|&worker| Some(worker) != watcher);
+        Some(self.rouse(&mut dormitory, position.unwrap_or(0)))
+    }
+
+    fn rouse(&self, dormitory: &mut Dormitory, position: usize) -> usize {
+        let worker = dormitory.sleepers.remove(position);
+        dormitory.watcher.take_if(|watcher| *watcher == worker);
+        self.counts.fetch_sub(SLEEPER - SEARCHER, Ordering::Relaxed);
+        worker
+    }
+
+    /// Starts a search, unless half of the workers are at it already.
+    pub(super) fn start_searching(&self) -> bool {
+        let wanted = 2 * (self.counts.load(Ordering::Relaxed) % SLEEPER) < self.workers;
+        if wanted {
+            self.counts.fetch_add(SEARCHER, Ordering::Relaxed);
+        }
+        wanted
+    }
+
+    /// Ends a search that found work. The last searcher must then look for more, and notify.
+    pub(super) fn stop_searching(&self) -> bool {
+        let was_last = self.counts.fetch_sub(SEARCHER, Ordering::Relaxed) % SLEEPER == 1;
+        fence(Ordering::SeqCst);
+        was_last
+    }
+
+    /// Counts `worker` as asleep. It must then look at the queues once more, and notify.
+    pub(super) fn lie_down(&self, worker: usize, was_searching: bool) {
+        let mut dormitory = self.dormitory.lock();
+        dormitory.sleepers.push(worker);
+        self.counts.fetch_add(SLEEPER - usize::from(was_searching), Ordering::Relaxed);
+        drop(dormitory);
+        fence(Ordering::SeqCst);
+    }
+
+    pub(super) fn rest(&self, worker: usize) -> Rest {
+        let mut dormitory = self.dormitory.lock();
+        if !dormitory.sleepers.contains(&worker) {
+            return Rest::Search;
+        }
+        if dormitory.sleepers.len() == self.workers {
+            dormitory.watcher.take_if(|watcher| *watcher == worker);
+            return Rest::Sleep;
+        }
+        if *dormitory.watcher.get_or_insert(worker) == worker { Rest::Watch } else { Rest::Sleep }
+    }
+
+    /// Counts the watcher as searching, and passes its post on.
+    pub(super) fn get_up(&self, worker: usize) -> Option<usize> {
+        let mut dormitory = self.dormitory.lock();
+        if let Some(position) = dormitory.sleepers.iter().position(|&sleeper| sleeper == worker) {
+            self.rouse(&mut dormitory, position);
+        }
+        drop(dormitory);
+        self.post_watcher()
+    }
+
+    /// Makes sure of a watcher until the caller next sleeps.
+    pub(super) fn post_watcher(&self) -> Option<usize> {
+        let mut dormitory = self.dormitory.lock();
+        if dormitory.watcher.is_some() {
+            return None;
+        }
+        dormitory.watcher = dormitory.sleepers.first().copied();
+        dormitory.watcher
+    }
+}

@@ -1,0 +1,19 @@
+//! Running plain futures and closures. Nothing here knows of effects.
+//!
+//! Every fiber is an `async-task` cell. Waking it sends it to a [`Pool`] of workers, or to an
+//! [`Inbox`] that someone else empties.
+
+mod blocking;
+mod idle;
+mod inbox;
+mod pool;
+mod task;
+mod threads;
+mod worker;
+
+pub(crate) use blocking::BlockingPool;
+pub(crate) use inbox::Inbox;
+pub(crate) use pool::{Pool, PoolId};
+pub(crate) use task::{Route, Runnable, Task};
+pub(crate) use threads::{ThreadOptions, Threads};
+pub(crate) use worker::current_pool;

@@ -1,0 +1,219 @@
+//! The state that a pool's workers share, and the way in from other threads.
+//!
+//! Any thread may push to the injector, steal from a worker's queue or empty its slot. Only the
+//! worker itself pushes to its queue or fills its slot.
+//!
+//! A task names its pool by id and holds no reference to it. So spawning touches no shared
+//! refcount, a queued task makes no cycle, and a task woken after its pool is gone is just dropped.
+//!
+//! Shutdown: `close` sets the flag and unparks everyone. Each worker drops its own tasks and ends.
+//! The closer drains the injector, and so does any pusher that then sees the flag.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, PoisonError, RwLock, Weak};
+use std::time::Instant;
+
+use crossbeam_deque::{Injector, Steal, Stealer};
+use crossbeam_utils::CachePadded;
+use crossbeam_utils::atomic::AtomicCell;
+use parking::Unparker;
+
+use super::Runnable;
+use super::idle::Idle;
+use super::threads::{ThreadOptions, Threads};
+use super::worker::Seat;
+use crate::support::deep_drop;
+use crate::time::Clock;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PoolId(u32);
+
+impl PoolId {
+    pub(super) const NONE: Self = Self(0);
+}
+
+static POOLS: RwLock<BTreeMap<PoolId, Weak<Pool>>> = RwLock::new(BTreeMap::new());
+
+thread_local! {
+    /// Spares the registry's lock for a thread that keeps waking tasks of one pool.
+    static LAST_POOL: RefCell<(PoolId, Weak<Pool>)> = const { RefCell::new((PoolId::NONE, Weak::new())) };
+}
+
+pub(crate) struct Pool {
+    pub(super) id: PoolId,
+    pub(super) injector: Injector<Runnable>,
+    pub(super) remotes: Box<[Remote]>,
+    pub(super) idle: CachePadded<Idle>,
+    pub(super) clock: Arc<Clock>,
+    closed: AtomicBool,
+    threads: Threads,
+}
+
+/// What other threads can reach of one worker.
+pub(super) struct Remote {
+    pub(super) stealer: Stealer<Runnable>,
+    unparker: Unparker,
+    pub(super) hot: CachePadded<Hot>,
+}
+
+/// The part of a [`Remote`] that its worker writes all the time.
+#[derive(Default)]
+pub(super) struct Hot {
+    /// The task that runs next: the first that the current poll woke or spawned.
+    pub(super) slot: AtomicCell<Option<Runnable>>,
+    pub(super) polls: AtomicU64,
+    pub(super) steals: AtomicU64,
+    pub(super) parks: AtomicU64,
+}
+
+/// One worker's counts at one moment.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct WorkerStats {
+    pub(crate) queued: usize,
+    pub(crate) polls: u64,
+    pub(crate) steals: u64,
+    pub(crate) parks: u64,
+}
+
+/// A pool whose threads have not been started.
+pub(crate) struct Unstarted {
+    pub(crate) pool: Arc<Pool>,
+    seats: Vec<Seat>,
+}
+
+impl Unstarted {
+    /// Starts the workers. Each runs inside `surround`, which sets up its thread.
+    pub(crate) fn start(
+        self,
+        options: &ThreadOptions,
+        surround: impl Fn(&mut dyn FnMut()) + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        for (index, seat) in self.seats.into_iter().enumerate() {
+            let worker = seat.into_worker(Arc::clone(&self.pool), index);
+            let surround = surround.clone();
+            let body = move || surround(&mut || worker.run());
+            self.pool.threads.spawn(options, &format!("worker-{index}"), body)?;
+        }
+        Ok(())
+    }
+}
+
+impl Pool {
+    pub(crate) fn prepare(workers: usize, clock: Arc<Clock>) -> Unstarted {
+        static NEXT_ID: AtomicU32 = AtomicU32::new(1);
+        let seats: Vec<Seat> = std::iter::repeat_with(Seat::new).take(workers).collect();
+        let remotes = seats.iter().map(|seat| Remote {
+            stealer: seat.queue.stealer(),
+            unparker: seat.parker.unparker(),
+            hot: CachePadded::default(),
+        });
+        let pool = Arc::new(Self {
+            id: PoolId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
+            injector: Injector::new(),
+            remotes: remotes.collect(),
+            idle: CachePadded::new(Idle::new(workers)),
+            clock,
+            closed: AtomicBool::new(false),
+            threads: Threads::default(),
+        });
+        POOLS
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(pool.id, Arc::downgrade(&pool));
+        Unstarted { pool, seats }
+    }
+
+    pub(crate) fn id(&self) -> PoolId {
+        self.id
+    }
+
+    pub(crate) fn injected(&self) -> usize {
+        self.injector.len()
+    }
+
+    pub(crate) fn workers(&self) -> impl Iterator<Item = WorkerStats> {
+        self.remotes.iter().map(|remote| WorkerStats {
+            queued: remote.stealer.len(),
+            polls: remote.hot.polls.load(Ordering::Relaxed),
+            steals: remote.hot.steals.load(Ordering::Relaxed),
+            parks: remote.hot.parks.load(Ordering::Relaxed),
+        })
+    }
+
+    /// Stops the workers, drops the queued tasks, and joins the threads that end by `deadline`.
+    pub(crate) fn close(&self, deadline: Instant) {
+        self.closed.store(true, Ordering::SeqCst);
+        (0..self.remotes.len()).for_each(|worker| self.unpark(Some(worker)));
+        self.threads.join(deadline);
+        self.drain();
+        POOLS.write().unwrap_or_else(PoisonError::into_inner).remove(&self.id);
+    }
+
+    #[inline]
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::SeqCst)
+    }
+
+    #[inline]
+    pub(super) fn unpark(&self, worker: Option<usize>) {
+        if let Some(worker) = worker {
+            self.remotes[worker].unparker.unpark();
+        }
+    }
+
+    /// Wakes a worker if there is anything for it to find.
+    pub(super) fn notify_if_work_remains(&self) {
+        if !self.injector.is_empty() || self.remotes.iter().any(|remote| !remote.stealer.is_empty())
+        {
+            self.unpark(self.idle.notify());
+        }
+    }
+
+    /// Drops every queued task, including those behind a worker that is stuck.
+    pub(super) fn drain(&self) {
+        while let Some(runnable) = settle(|| self.injector.steal()) {
+            deep_drop::drop_link(runnable);
+        }
+        for remote in &self.remotes {
+            while let Some(runnable) =
+                remote.hot.slot.take().or_else(|| settle(|| remote.stealer.steal()))
+            {
+                deep_drop::drop_link(runnable);
+            }
+        }
+    }
+}
+
+/// Steals until the answer is definite: a lost race does not mean that the queue is empty.
+pub(super) fn settle(steal: impl FnMut() -> Steal<Runnable>) -> Option<Runnable> {
+    std::iter::repeat_with(steal).find(|attempt| !attempt.is_retry())?.success()
+}
+
+/// Queues a task from a thread that is not one of its pool's workers.
+pub(super) fn push_remote(id: PoolId, runnable: Runnable) {
+    let Some(pool) = find(id).filter(|pool| !pool.is_closed()) else {
+        return deep_drop::drop_link(runnable);
+    };
+    pool.injector.push(runnable);
+    pool.unpark(pool.idle.notify());
+    if pool.is_closed() {
+        pool.drain();
+    }
+}
+
+fn find(id: PoolId) -> Option<Arc<Pool>> {
+    let look_up = || {
+        POOLS.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned().unwrap_or_default()
+    };
+    let cached = LAST_POOL.try_with(|last| {
+        let mut last = last.borrow_mut();
+        if last.0 != id {
+            *last = (id, look_up());
+        }
+        last.1.upgrade()
+    });
+    cached.unwrap_or_else(|_| look_up().upgrade())
+}

@@ -1,0 +1,91 @@
+//! The task cell, and where a woken task goes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Waker;
+
+use async_task::{ScheduleInfo, WithInfo};
+
+use super::{Inbox, PoolId, pool, worker};
+
+/// Where a task is queued when it is woken.
+pub(crate) enum Route {
+    Pool(PoolId),
+    Inbox(Arc<Inbox>),
+}
+
+/// A [`Route`] and a flag, laid out to take two words.
+struct Tag {
+    inbox: Option<Arc<Inbox>>,
+    pool: PoolId,
+    queued: AtomicBool,
+}
+
+/// The right to poll a task once. Dropping it drops the task's future.
+pub(crate) struct Runnable(async_task::Runnable<Tag>);
+
+impl Runnable {
+    #[inline]
+    pub(crate) fn run(self) {
+        self.0.metadata().queued.store(false, Ordering::Release);
+        self.0.run();
+    }
+
+    #[inline]
+    pub(crate) fn schedule(self) {
+        dispatch(self.0, false);
+    }
+}
+
+/// Keeps a task alive. Dropping it before the task ends drops the task's future.
+pub(crate) struct Task {
+    waker: Waker,
+    cell: async_task::Task<(), Tag>,
+}
+
+impl Task {
+    /// Makes a task, which starts when its `Runnable` is scheduled.
+    #[inline]
+    pub(crate) fn new(
+        future: impl Future<Output = ()> + Send + 'static,
+        route: Route,
+    ) -> (Self, Runnable) {
+        let (inbox, pool) = match route {
+            Route::Pool(pool) => (None, pool),
+            Route::Inbox(inbox) => (Some(inbox), PoolId::NONE),
+        };
+        // A schedule function that captures nothing spares async-task a refcount on each wake.
+        let schedule =
+            WithInfo(|runnable, info: ScheduleInfo| dispatch(runnable, info.woken_while_running));
+        let tag = Tag { inbox, pool, queued: AtomicBool::new(true) };
+        let (runnable, cell) = async_task::Builder::new().metadata(tag).spawn(|_| future, schedule);
+        (Self { waker: runnable.waker(), cell }, Runnable(runnable))
+    }
+
+    pub(crate) fn waker(&self) -> &Waker {
+        &self.waker
+    }
+
+    /// Whether the task has been woken and is waiting for its turn.
+    pub(crate) fn is_queued(&self) -> bool {
+        self.cell.metadata().queued.load(Ordering::Acquire)
+    }
+
+    /// Lets the task run to its end unwatched.
+    pub(crate) fn detach(self) {
+        self.cell.detach();
+    }
+}
+
+fn dispatch(runnable: async_task::Runnable<Tag>, yielded: bool) {
+    let tag = runnable.metadata();
+    tag.queued.store(true, Ordering::Release);
+    let pool = tag.pool;
+    match tag.inbox.clone() {
+        Some(inbox) => inbox.push(Runnable(runnable)),
+        None if worker::current_pool() == Some(pool) => {
+            worker::push_local(Runnable(runnable), yielded)
+        }
+        None => pool::push_remote(pool, Runnable(runnable)),
+    }
+}

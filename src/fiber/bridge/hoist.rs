@@ -1,0 +1,151 @@
+//! Keeping recursion through async blocks off the native stack.
+//!
+//! Past a certain nesting, an awaited effect moves to its fiber's top level and is polled from there.
+//! A stand-in waits in its place, and passes requests to stop down and the exit up.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_core::Stream;
+use futures_util::stream::FuturesUnordered;
+
+use crate::cause::Interruption;
+use crate::fiber::run::{Current, Instruction, Machine, Op, Parcel, Run, Step};
+use crate::support::shim::Mutex;
+use crate::support::{turn, unwind};
+
+const MAX_NESTING: u32 = 24;
+
+/// Polls of a stand-in in one turn, beyond which its caller is taken to be a foreign `block_on`.
+const MAX_POLLS_UNSTARTED: u32 = 10_000;
+
+#[inline]
+pub(super) fn if_too_deep(op: Op, fiber: &Current) -> Op {
+    if fiber.nesting.get() < MAX_NESTING { op } else { stand_in_for(op, fiber) }
+}
+
+#[cold]
+fn stand_in_for(op: Op, fiber: &Current) -> Op {
+    let machine = Machine::new(op, fiber.strand.get().deeper());
+    let relay = Arc::new(Mutex::new(Relay { unstarted: Some(machine), ..Relay::default() }));
+    fiber.extras().hoisted.arrivals.push(Remote { machine: None, relay: Arc::clone(&relay) });
+    Box::pin(StandIn { relay, polls: 0, reclaimed: None })
+}
+
+#[derive(Default)]
+struct Relay {
+    unstarted: Option<Machine>,
+    /// The fiber's own interruption, the request from inside it, and whether this is an orphan's work.
+    request: (bool, Option<Interruption>, bool),
+    remote: Option<Waker>,
+    stand_in: Option<Waker>,
+    exit: Option<Box<dyn Parcel>>,
+}
+
+struct StandIn {
+    relay: Arc<Mutex<Relay>>,
+    polls: u32,
+    /// The machine, if the top level could not be reached and it has to run here after all.
+    reclaimed: Option<Machine>,
+}
+
+impl Instruction for StandIn {
+    fn start(mut self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
+        match self.poll(run.fiber, run.cx) {
+            Some(mut exit) => run.hand_over(&mut *exit),
+            None => run.park(self),
+        }
+    }
+}
+
+impl StandIn {
+    fn poll(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Option<Box<dyn Parcel>> {
+        if let Some(machine) = &mut self.reclaimed {
+            return machine.poll_boxed(fiber, cx);
+        }
+        let mut relay = self.relay.lock();
+        if let Some(exit) = relay.exit.take() {
+            return Some(exit);
+        }
+        let request = (fiber.record.is_interrupted(), fiber.stop.get(), fiber.in_orphan.get());
+        let remote = if std::mem::replace(&mut relay.request, request) == request {
+            None
+        } else {
+            relay.remote.take()
+        };
+        let _stale = unwind::replace_waker(&mut relay.stand_in, cx.waker());
+        let is_unstarted = relay.unstarted.is_some();
+        self.polls += u32::from(is_unstarted);
+        self.reclaimed = relay.unstarted.take_if(|_| self.polls > MAX_POLLS_UNSTARTED);
+        drop(relay);
+        remote.into_iter().for_each(unwind::wake);
+        if is_unstarted {
+            cx.waker().wake_by_ref();
+        }
+        None
+    }
+}
+
+struct Remote {
+    machine: Option<Machine>,
+    relay: Arc<Mutex<Relay>>,
+}
+
+impl Future for Remote {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let Self { machine, relay } = &mut *self;
+        let mut state = relay.lock();
+        *machine = machine.take().or(state.unstarted.take());
+        let _stale = unwind::replace_waker(&mut state.remote, cx.waker());
+        let (_, stop, in_orphan) = state.request;
+        drop(state);
+        let Some(machine) = machine else { return Poll::Ready(()) };
+        let exit = Current::with(|fiber| {
+            let fiber = fiber.expect("only its own fiber polls a hoisted effect");
+            fiber.stop.set(stop);
+            fiber.in_orphan.set(in_orphan);
+            machine.poll_boxed(fiber, cx)
+        });
+        let Some(exit) = exit else { return Poll::Pending };
+        let mut state = relay.lock();
+        state.exit = Some(exit);
+        let stand_in = state.stand_in.take();
+        drop(state);
+        stand_in.into_iter().for_each(unwind::wake);
+        Poll::Ready(())
+    }
+}
+
+/// The effects that have moved to one fiber's top level.
+#[derive(Default)]
+pub(crate) struct Hoisted {
+    arrivals: Vec<Remote>,
+    running: Option<FuturesUnordered<Remote>>,
+}
+
+impl Hoisted {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.arrivals.is_empty() && self.running.is_none()
+    }
+
+    /// Polls those that are due. Call it at the end of a turn.
+    pub(crate) fn poll(fiber: &Current, cx: &mut Context<'_>) {
+        let mut running = fiber.extras().hoisted.running.take().unwrap_or_default();
+        loop {
+            running.extend(std::mem::take(&mut fiber.extras().hoisted.arrivals));
+            let has_finished_one = Pin::new(&mut running).poll_next(cx) == Poll::Ready(Some(()));
+            if !has_finished_one && fiber.extras().hoisted.arrivals.is_empty() {
+                break;
+            }
+            if !turn::spend() {
+                cx.waker().wake_by_ref();
+                break;
+            }
+        }
+        fiber.extras().hoisted.running = Some(running).filter(|running| !running.is_empty());
+    }
+}

@@ -1,0 +1,105 @@
+//! A set of fibers that gives their exits in the order they end.
+//!
+//! The owner alone touches the set. Each fiber, as it ends, queues its key from its own thread.
+
+use std::collections::VecDeque;
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::task::{Poll, Wake, Waker};
+
+use slab::Slab;
+
+use super::Fiber;
+use crate::cause::{Exit, Interruption};
+use crate::support::shim::Mutex;
+use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::{turn, unwind};
+
+/// Each fiber has a tag of type `T`.
+pub(crate) struct Branches<A, E, T> {
+    running: Slab<(Fiber<A, E>, T)>,
+    ended: Arc<Mutex<EndedQueue>>,
+}
+
+#[derive(Default)]
+struct EndedQueue {
+    keys: VecDeque<usize>,
+    owner: Option<Waker>,
+}
+
+/// A fiber that has ended.
+pub(crate) struct Branch<A, E, T> {
+    pub(crate) fiber: Fiber<A, E>,
+    pub(crate) tag: T,
+    pub(crate) exit: Exit<A, E>,
+}
+
+struct Bell {
+    ended: Arc<Mutex<EndedQueue>>,
+    key: usize,
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        let mut ended = self.ended.lock();
+        ended.keys.push_back(self.key);
+        let owner = ended.owner.take();
+        drop(ended);
+        owner.into_iter().for_each(unwind::wake);
+    }
+}
+
+impl<A, E, T> Default for Branches<A, E, T> {
+    fn default() -> Self {
+        Self { running: Slab::new(), ended: Arc::default() }
+    }
+}
+
+impl<A, E, T> Branches<A, E, T> {
+    /// The fibers whose exits have not been taken.
+    pub(crate) fn len(&self) -> usize {
+        self.running.len()
+    }
+
+    pub(crate) fn interrupt_all(&self, why: Interruption) {
+        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.interrupt(why));
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
+    pub(crate) fn insert(&mut self, fiber: Fiber<A, E>, tag: T) {
+        let entry = self.running.vacant_entry();
+        let bell = Waker::from(Arc::new(Bell { ended: Arc::clone(&self.ended), key: entry.key() }));
+        if fiber.record.poll_exit::<A, E, _>(Some(&bell), |_| ()).is_ready() {
+            bell.wake();
+        }
+        entry.insert((fiber, tag));
+    }
+
+    /// The next fiber to end, or `None` if the set is empty. It spends no budget.
+    pub(crate) fn poll_next(&mut self, site: Site, waker: &Waker) -> Poll<Option<Branch<A, E, T>>> {
+        if self.running.is_empty() {
+            return Poll::Ready(None);
+        }
+        let mut ended = self.ended.lock();
+        let Some(key) = ended.keys.pop_front() else {
+            let _stale = unwind::replace_waker(&mut ended.owner, waker);
+            drop(ended);
+            turn::note_wait(Wait::new(WaitKind::Children, site), waker);
+            return Poll::Pending;
+        };
+        drop(ended);
+        Poll::Ready(Some(self.take(key)))
+    }
+
+    pub(crate) fn try_next(&mut self) -> Option<Branch<A, E, T>> {
+        let key = self.ended.lock().keys.pop_front()?;
+        Some(self.take(key))
+    }
+
+    fn take(&mut self, key: usize) -> Branch<A, E, T> {
+        let (mut fiber, tag) = self.running.remove(key);
+        let exit = fiber.try_take().expect("a bell rings only after its fiber has ended");
+        Branch { fiber, tag, exit }
+    }
+}

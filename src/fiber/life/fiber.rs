@@ -1,0 +1,229 @@
+use std::convert::Infallible;
+use std::fmt::{self, Debug};
+use std::marker::PhantomData;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_core::FusedFuture;
+
+use super::{FiberHandle, FiberStatus, Record};
+use crate::cause::{Exit, FiberId, Interruption, Origin};
+use crate::fiber::run::{Current, Effect};
+use crate::support::turn;
+use crate::support::wait::{Site, Wait, WaitKind};
+
+/// A running effect, and the right to its result.
+///
+/// Awaiting it gives its [`Exit`], on any executor. [`join`](Self::join) instead continues with its
+/// value or its failure, as though its effect had run here.
+///
+/// Dropping it does not interrupt the fiber. If the fiber then fails, the failure goes to
+/// [`Builder::on_unobserved`](crate::Builder::on_unobserved).
+///
+/// ```
+/// use fibrant::{Effect, Runtime};
+///
+/// let runtime = Runtime::new()?;
+/// let quick = runtime.spawn(Effect::<_>::succeed(7));
+/// let endless = runtime.spawn(Effect::<()>::never());
+/// futures::executor::block_on(async {
+///     assert_eq!(quick.await, Ok(7));
+///     assert!(endless.interrupt().await.unwrap_err().is_interrupted());
+/// });
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Fiber<A, E = Infallible> {
+    pub(crate) record: Arc<Record>,
+    is_taken: bool,
+    types: PhantomData<fn() -> (A, E)>,
+}
+
+impl<A, E> Fiber<A, E> {
+    pub(super) fn new(record: Arc<Record>) -> Self {
+        Self { record, is_taken: false, types: PhantomData }
+    }
+
+    /// A cloneable, untyped handle to this fiber.
+    pub fn handle(&self) -> FiberHandle {
+        FiberHandle(Arc::clone(&self.record))
+    }
+
+    /// The fiber's id.
+    pub fn id(&self) -> FiberId {
+        self.record.id
+    }
+
+    /// The name of the [`named`](Effect::named) effect that the fiber is running.
+    pub fn name(&self) -> Option<&'static str> {
+        self.record.name()
+    }
+
+    /// What the fiber is doing at this moment.
+    pub fn status(&self) -> FiberStatus {
+        self.record.glimpse().0
+    }
+
+    /// Whether the fiber has ended, with its finalizers and children.
+    pub fn is_done(&self) -> bool {
+        self.record.is_done()
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
+    /// Waits for the fiber, and succeeds or fails as it did. On success, what the fiber wrote to
+    /// [`FiberRef`](crate::FiberRef)s is merged into the joiner's.
+    ///
+    /// If the fiber was interrupted, the joiner fails with that cause, from which
+    /// [`catch_cause`](Effect::catch_cause) can recover. Interrupting the joiner leaves the fiber alone.
+    #[track_caller]
+    pub fn join(mut self) -> Effect<A, E> {
+        Effect::waiting(Location::caller(), move |run| {
+            match self.poll_exit(run.site, run.cx.waker()) {
+                Poll::Ready(exit) => {
+                    if exit.is_ok() {
+                        run.fiber.merge_from(&self.record);
+                    }
+                    Poll::Ready(Effect::done(exit))
+                }
+                Poll::Pending => {
+                    run.check().map_or(Poll::Pending, |why| Poll::Ready(Effect::interrupted(why)))
+                }
+            }
+        })
+    }
+
+    /// Interrupts the fiber when first polled, then waits until its finalizers and children have ended.
+    ///
+    /// The exit is the fiber's value or error if it got to its end first.
+    #[track_caller]
+    pub fn interrupt(self) -> Interrupting<A, E> {
+        Interrupting { fiber: self, site: Location::caller() }
+    }
+
+    /// Polls without spending any budget.
+    #[inline]
+    pub(crate) fn poll_exit(&mut self, site: Site, waker: &Waker) -> Poll<Exit<A, E>> {
+        let poll = self.record.poll_exit(Some(waker), Option::take).map(|exit| self.taken(exit));
+        if poll.is_pending() {
+            turn::note_wait(
+                Wait { kind: WaitKind::Fiber, target: self.id().raw(), site: Some(site) },
+                waker,
+            );
+        }
+        poll
+    }
+
+    #[inline]
+    fn taken(&mut self, exit: Option<Exit<A, E>>) -> Exit<A, E> {
+        self.is_taken = true;
+        exit.unwrap_or_else(|| {
+            panic!("fiber {} was awaited again after it had given its exit", self.id())
+        })
+    }
+
+    /// Takes the exit if the fiber is done.
+    pub(crate) fn try_take(&mut self) -> Option<Exit<A, E>> {
+        let exit = self.take_slot()?;
+        Some(self.taken(Some(exit)))
+    }
+
+    fn take_slot(&self) -> Option<Exit<A, E>> {
+        match self.is_done().then(|| self.record.poll_exit(None, Option::take))? {
+            Poll::Ready(exit) => exit,
+            Poll::Pending => None,
+        }
+    }
+
+    /// Shows `f` the exit, outside any lock, if the fiber is done.
+    pub(crate) fn peek<R>(&mut self, f: impl FnOnce(&Exit<A, E>) -> R) -> Option<R> {
+        let exit = self.take_slot()?;
+        let seen = crate::support::unwind::catch(|| f(&exit));
+        let _ = self.record.poll_exit(None, |slot| *slot = Some(exit));
+        Some(seen.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
+    }
+
+    /// Has `waker` woken when the fiber ends, and says whether it has ended already.
+    pub(crate) fn register(&mut self, waker: &Waker, site: Site) -> bool {
+        let is_done = self.record.poll_exit::<A, E, _>(Some(waker), |_| ()).is_ready();
+        if !is_done {
+            turn::note_wait(
+                Wait { kind: WaitKind::Fiber, target: self.id().raw(), site: Some(site) },
+                waker,
+            );
+        }
+        is_done
+    }
+
+    /// Undoes [`register`](Self::register).
+    pub(crate) fn withdraw(&mut self) {
+        let _ = self.record.poll_exit::<A, E, _>(None, |_| ());
+        turn::forget_wait(WaitKind::Fiber, self.id().raw());
+    }
+}
+
+impl Current {
+    /// Merges the refs of a fiber that has succeeded.
+    pub(crate) fn merge_from(&self, child: &Record) {
+        if child.has_changes() {
+            self.merge(child.edit(|rare| std::mem::take(&mut rare.changes)));
+        }
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Future for Fiber<A, E> {
+    type Output = Exit<A, E>;
+
+    #[track_caller]
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        let site = Location::caller();
+        turn::metered(cx, |cx| self.poll_exit(site, cx.waker()))
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> FusedFuture for Fiber<A, E> {
+    fn is_terminated(&self) -> bool {
+        self.is_taken
+    }
+}
+
+impl<A, E> Drop for Fiber<A, E> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.is_taken {
+            self.record.detach();
+            turn::forget_wait(WaitKind::Fiber, self.id().raw());
+        }
+    }
+}
+
+impl<A, E> Debug for Fiber<A, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.record.describe("Fiber", f)
+    }
+}
+
+/// The future of [`Fiber::interrupt`].
+#[must_use = "the fiber is not interrupted until this is awaited; `fiber.handle().interrupt()` does not wait"]
+pub struct Interrupting<A, E = Infallible> {
+    fiber: Fiber<A, E>,
+    site: Site,
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Future for Interrupting<A, E> {
+    type Output = Exit<A, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        let site = self.site;
+        self.fiber.record.interrupt(Interruption::new(Origin::Request, site));
+        turn::metered(cx, |cx| self.fiber.poll_exit(site, cx.waker()))
+    }
+}
+
+impl<A, E> Debug for Interrupting<A, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fiber.record.describe("Interrupting", f)
+    }
+}

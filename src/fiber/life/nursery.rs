@@ -1,0 +1,144 @@
+//! The fibers of one scope.
+//!
+//! Any thread may add a fiber, and each fiber removes itself as the last thing it does. Closing
+//! interrupts them all and waits until none is left. A fiber added meanwhile starts out interrupted,
+//! and one added afterwards is refused.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use slab::Slab;
+
+use super::Record;
+use crate::cause::{FiberId, Interruption, Lineage};
+use crate::fiber::place::{Env, Home};
+use crate::support::shim::Mutex;
+use crate::support::shim::atomic::{AtomicU32, Ordering};
+use crate::support::wait::{Wait, WaitKind};
+use crate::support::{turn, unwind};
+
+/// Capacity that an empty nursery keeps for its next fibers.
+const KEPT_CAPACITY: usize = 64;
+
+pub(crate) struct Nursery {
+    home: Home,
+    /// The fiber that the scope is in, and the root of its tree. `None` for a runtime's roots.
+    owner: Option<(Arc<Lineage>, FiberId)>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    members: Slab<Arc<Record>>,
+    closing: Option<Interruption>,
+    closers: Vec<Waker>,
+}
+
+/// A fiber's place in its nursery, plus one. It is only touched under the nursery's lock.
+#[derive(Default)]
+pub(super) struct Seat(AtomicU32);
+
+impl Nursery {
+    pub(crate) fn for_roots(home: Home) -> Arc<Self> {
+        Arc::new(Self { home, owner: None, state: Mutex::default() })
+    }
+
+    pub(super) fn inside(owner: &Record) -> Arc<Self> {
+        Arc::new(Self {
+            home: owner.nursery.home.on_this_thread(),
+            owner: Some((Arc::new(owner.lineage()), owner.root())),
+            state: Mutex::default(),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn env(&self) -> &Arc<Env> {
+        self.home.env()
+    }
+
+    pub(crate) fn home(&self) -> &Home {
+        &self.home
+    }
+
+    pub(crate) fn owner(&self) -> Option<&Arc<Lineage>> {
+        self.owner.as_ref().map(|(lineage, _)| lineage)
+    }
+
+    /// Adds a fiber that has not started, interrupting it if the scope is closing.
+    /// Says whether it may start.
+    #[inline]
+    pub(super) fn admit(&self, fiber: &Arc<Record>) -> bool {
+        let mut state = self.state.lock();
+        let closing = state.closing;
+        let is_admitted = closing.is_none() || (self.owner.is_some() && !state.members.is_empty());
+        if is_admitted {
+            let key = state.members.insert(Arc::clone(fiber));
+            let seat = u32::try_from(key + 1).expect("four billion fibers do not fit in memory");
+            fiber.seat.0.store(seat, Ordering::Relaxed);
+        }
+        drop(state);
+        if let Some(why) = closing {
+            fiber.interrupt(why);
+        }
+        is_admitted
+    }
+
+    #[inline]
+    pub(super) fn remove(&self, seat: &Seat) {
+        let mut state = self.state.lock();
+        let Some(key) = seat.0.load(Ordering::Relaxed).checked_sub(1) else { return };
+        let _member = state.members.remove(key as usize);
+        if !state.members.is_empty() {
+            return drop(state);
+        }
+        if state.members.capacity() > KEPT_CAPACITY {
+            state.members = Slab::new();
+        }
+        let closers = std::mem::take(&mut state.closers);
+        drop(state);
+        closers.into_iter().for_each(unwind::wake);
+    }
+
+    pub(crate) fn members(&self) -> Vec<Arc<Record>> {
+        self.state.lock().members.iter().map(|(_, member)| Arc::clone(member)).collect()
+    }
+
+    pub(crate) fn is_closing(&self) -> bool {
+        self.state.lock().closing.is_some()
+    }
+
+    /// Interrupts every fiber, the first time. Says whether any is left.
+    pub(crate) fn close(&self, why: Interruption) -> bool {
+        let mut state = self.state.lock();
+        let (is_first, is_inhabited) = (state.closing.is_none(), !state.members.is_empty());
+        state.closing.get_or_insert(why);
+        drop(state);
+        if is_first && is_inhabited {
+            self.members().iter().for_each(|member| member.interrupt(why));
+        }
+        is_inhabited
+    }
+
+    /// Closes the scope, and waits until every fiber has ended.
+    pub(crate) fn poll_close(&self, why: Interruption, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.close(why) {
+            return Poll::Ready(());
+        }
+        let mut state = self.state.lock();
+        if state.members.is_empty() {
+            return Poll::Ready(());
+        }
+        if !state.closers.iter().any(|closer| closer.will_wake(cx.waker())) {
+            state.closers.push(cx.waker().clone());
+        }
+        turn::note_wait(Wait::new(WaitKind::Children, why.location()), cx.waker());
+        Poll::Pending
+    }
+}
+
+impl Record {
+    /// The fiber at the top of this one's tree.
+    pub(crate) fn root(&self) -> FiberId {
+        self.nursery.owner.as_ref().map_or(self.id, |(_, root)| *root)
+    }
+}

@@ -1,0 +1,392 @@
+//! The part of a fiber that other threads may touch.
+//!
+//! `flags` is written only under the lock and read anywhere. The exit has one reader: the `Fiber`, or
+//! if that has been dropped, whichever of it and the ending fiber comes second.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+use std::task::{Poll, Waker};
+
+use slab::Slab;
+
+use super::activity::{Activity, FiberStatus, Glimpse};
+use super::nursery::{Nursery, Seat};
+use crate::cause::{
+    AnyError, Cause, Defect, Erasable, Exit, FiberId, ForkPoint, Interruption, Lineage, Reason,
+};
+use crate::executor::Task;
+use crate::fiber::place::Env;
+use crate::fiber::run::{Change, Parcel, ScopeKey};
+use crate::support::shim::Mutex;
+use crate::support::shim::atomic::{AtomicU8, Ordering};
+use crate::support::wait::{Holder, Site};
+use crate::support::{deep_drop, unwind};
+
+const INTERRUPTED: u8 = 1;
+/// The exit is final, and the finalizers and children have ended.
+const DONE: u8 = 1 << 1;
+/// The runtime wants to hear of every point at which the fiber could be interrupted.
+const PROBED: u8 = 1 << 2;
+/// The deadlock detector wants the next turn audited.
+const AUDIT: u8 = 1 << 3;
+/// The fiber has left writes to refs for its joiner.
+const CHANGES: u8 = 1 << 4;
+/// The fiber is polled by whoever awaits it. Set before it starts.
+const IN_PLACE: u8 = 1 << 5;
+
+/// `Slot` is an `Option<Exit<A, E>>` whose type has been erased.
+pub(crate) struct Record<Slot: ?Sized = dyn Parcel> {
+    pub(crate) id: FiberId,
+    pub(crate) site: Site,
+    /// The scope that the fiber belongs to, or one of its runtime's roots.
+    pub(crate) nursery: Arc<Nursery>,
+    /// The scope that the fiber is, once it has forked.
+    pub(super) children: OnceLock<Arc<Nursery>>,
+    pub(super) activity: Activity,
+    pub(super) seat: Seat,
+    flags: AtomicU8,
+    state: Mutex<State<Slot>>,
+}
+
+struct State<Slot: ?Sized> {
+    task: Option<Task>,
+    joiner: Option<Waker>,
+    rare: Option<Box<Rare>>,
+    is_detached: bool,
+    exit: Slot,
+}
+
+/// What most fibers never have.
+#[derive(Default)]
+pub(super) struct Rare {
+    interruption: Option<Interruption>,
+    name: Option<&'static str>,
+    /// Who forked it, if that is not the owner of its scope.
+    pub(super) forker: Option<Arc<Lineage>>,
+    /// Its inner scopes that have had something forked into them.
+    pub(super) scopes: BTreeMap<ScopeKey, Arc<Nursery>>,
+    /// Handles that wait for the end.
+    watchers: Slab<Waker>,
+    pub(super) awaited_lock: Option<Arc<Holder>>,
+    pub(super) changes: Vec<Change>,
+}
+
+impl Record {
+    #[inline]
+    pub(super) fn new<A, E>(nursery: &Arc<Nursery>, site: Site) -> Arc<Self>
+    where
+        Option<Exit<A, E>>: Parcel,
+    {
+        let env = nursery.env();
+        let exit = None::<Exit<A, E>>;
+        Arc::new(Record {
+            id: env.next_fiber_id(),
+            site,
+            nursery: Arc::clone(nursery),
+            children: OnceLock::new(),
+            activity: Activity::default(),
+            seat: Seat::default(),
+            flags: AtomicU8::new(if env.is_probed() { PROBED } else { 0 }),
+            state: Mutex::new(State {
+                task: None,
+                joiner: None,
+                rare: None,
+                is_detached: false,
+                exit,
+            }),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn env(&self) -> &Arc<Env> {
+        self.nursery.env()
+    }
+
+    #[inline]
+    fn has(&self, flag: u8) -> bool {
+        self.flags.load(Ordering::Acquire) & flag != 0
+    }
+
+    fn set_flags(&self, _locked: &mut State<dyn Parcel>, change: impl FnOnce(u8) -> u8) {
+        self.flags.store(change(self.flags.load(Ordering::Relaxed)), Ordering::Release);
+    }
+
+    #[inline]
+    pub(crate) fn is_done(&self) -> bool {
+        self.has(DONE)
+    }
+
+    #[inline]
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.has(INTERRUPTED)
+    }
+
+    #[inline]
+    pub(crate) fn pass_checkpoint(&self, site: Site) {
+        if self.has(PROBED) {
+            self.env().probe(site);
+        }
+    }
+
+    /// The checkpoint between two turns, where the fiber has been woken and has not yet run.
+    #[inline]
+    pub(super) fn pass_resumption(&self) {
+        if self.has(PROBED) {
+            self.env().probe(self.activity.glimpse().wait.site.unwrap_or(self.site));
+        }
+    }
+
+    /// Whether the fiber is an effect that was awaited outside any fiber.
+    pub(crate) fn is_awaited_in_place(&self) -> bool {
+        self.has(IN_PLACE)
+    }
+
+    pub(super) fn mark_in_place(&self) {
+        self.set_flags(&mut self.state.lock(), |flags| flags | IN_PLACE);
+    }
+
+    pub(super) fn edit<R>(&self, f: impl FnOnce(&mut Rare) -> R) -> R {
+        f(self.state.lock().rare.get_or_insert_default())
+    }
+
+    pub(super) fn read<R>(&self, f: impl FnOnce(&mut Rare) -> Option<R>) -> Option<R> {
+        self.state.lock().rare.as_deref_mut().and_then(f)
+    }
+
+    #[inline]
+    pub(super) fn has_changes(&self) -> bool {
+        self.has(CHANGES)
+    }
+
+    pub(super) fn leave_changes(&self, changes: Vec<Change>) {
+        let mut state = self.state.lock();
+        state.rare.get_or_insert_default().changes = changes;
+        self.set_flags(&mut state, |flags| flags | CHANGES);
+    }
+
+    pub(super) fn attach(&self, task: Task) {
+        self.state.lock().task = Some(task);
+    }
+
+    /// Asks the fiber to stop. The first request is the one that counts.
+    pub(crate) fn interrupt(&self, why: Interruption) {
+        if !self.has(INTERRUPTED | DONE) {
+            self.signal(INTERRUPTED, |state| {
+                state.rare.get_or_insert_default().interruption = Some(why.at_depth(0))
+            });
+        }
+    }
+
+    /// Has the fiber polled once more, under audit.
+    pub(crate) fn request_audit(&self) {
+        self.signal(AUDIT, |_| {});
+    }
+
+    fn signal(&self, flag: u8, prepare: impl FnOnce(&mut State<dyn Parcel>)) {
+        let mut state = self.state.lock();
+        if self.has(flag | DONE) {
+            return;
+        }
+        prepare(&mut state);
+        self.set_flags(&mut state, |flags| flags | flag);
+        let waker = state.task.as_ref().map(|task| task.waker().clone());
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    #[inline]
+    pub(super) fn take_audit_request(&self) -> bool {
+        let is_requested = self.has(AUDIT);
+        if is_requested {
+            self.set_flags(&mut self.state.lock(), |flags| flags & !AUDIT);
+        }
+        is_requested
+    }
+
+    pub(crate) fn interruption(&self) -> Option<Interruption> {
+        if self.is_interrupted() { self.read(|rare| rare.interruption) } else { None }
+    }
+
+    /// Drops the fiber's work where it stands, finalizers and all. Only for a runtime that has ended.
+    pub(crate) fn abandon(&self) {
+        let _task = self.state.lock().task.take();
+    }
+
+    /// Publishes the exit, leaves the scope, and wakes whoever waits.
+    #[inline]
+    pub(super) fn finish<A: 'static, E: 'static>(&self, exit: Exit<A, E>)
+    where
+        Option<Exit<A, E>>: Parcel,
+    {
+        self.env().count_exit(&exit);
+        let mut state = self.state.lock();
+        if state.is_detached {
+            drop(state);
+            self.dispose(&mut Some(exit));
+            state = self.state.lock();
+        } else {
+            *state.exit.typed().expect("a record has its fiber's type") = Some(exit);
+        }
+        self.set_flags(&mut state, |flags| flags | DONE);
+        let joiner = state.joiner.take();
+        let watchers = state.rare.as_mut().map(|rare| std::mem::take(&mut rare.watchers));
+        drop(state);
+        self.nursery.remove(&self.seat);
+        if let Some(joiner) = joiner {
+            unwind::wake(joiner);
+        }
+        if let Some(watchers) = watchers {
+            watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
+        }
+    }
+
+    /// Once the fiber is done, shows `f` the exit's slot. Until then, sets or clears the joiner.
+    #[inline]
+    pub(super) fn poll_exit<A: 'static, E: 'static, R>(
+        &self,
+        joiner: Option<&Waker>,
+        f: impl FnOnce(&mut Option<Exit<A, E>>) -> R,
+    ) -> Poll<R> {
+        let mut state = self.state.lock();
+        if self.is_done() {
+            return Poll::Ready(f(state.exit.typed().expect("a record has its fiber's type")));
+        }
+        let _stale = match joiner {
+            Some(joiner) => unwind::replace_waker(&mut state.joiner, joiner),
+            None => state.joiner.take(),
+        };
+        drop(state);
+        Poll::Pending
+    }
+
+    /// Says that nobody will read the exit.
+    pub(super) fn detach(&self) {
+        let mut state = self.state.lock();
+        state.is_detached = true;
+        let (_joiner, unread) = (state.joiner.take(), state.exit.boxed());
+        drop(state);
+        if let Some(mut unread) = unread {
+            if unread.is_success() {
+                // The value may own the handle of another fiber, and so on.
+                unwind::catch(|| deep_drop::drop_link(unread))
+                    .unwrap_or_else(|payload| self.report_panic(payload));
+            } else {
+                self.dispose(&mut *unread);
+            }
+        }
+    }
+
+    /// Waits for the end, keeping the registration's key in `key`.
+    pub(crate) fn poll_done(&self, key: &mut Option<usize>, waker: &Waker) -> Poll<()> {
+        let waker = waker.clone();
+        let mut state = self.state.lock();
+        if self.is_done() {
+            *key = None;
+            return Poll::Ready(());
+        }
+        let watchers = &mut state.rare.get_or_insert_default().watchers;
+        let _stale = key.map(|key| watchers.remove(key));
+        *key = Some(watchers.insert(waker));
+        drop(state);
+        Poll::Pending
+    }
+
+    pub(crate) fn stop_watching(&self, key: usize) {
+        let _waker = self.read(|rare| rare.watchers.try_remove(key));
+    }
+
+    /// Drops an exit that nobody will read, and reports it if it is a failure.
+    pub(crate) fn dispose(&self, exit: &mut dyn Parcel) {
+        match unwind::catch(|| exit.take_cause()) {
+            Ok(None) => {}
+            Ok(Some(cause)) => self.report(cause),
+            Err(payload) => self.report_panic(payload),
+        }
+    }
+
+    pub(crate) fn report_panic(&self, payload: unwind::Payload) {
+        self.report::<AnyError>(Defect::from_panic(payload, self.site).into_cause());
+    }
+
+    /// Gives the runtime's hook a failure that can reach nobody.
+    #[cold]
+    pub(crate) fn report<E: Erasable>(&self, mut cause: Cause<E>) {
+        if !cause.is_interrupted_only() {
+            cause.stamp(|| self.lineage());
+            self.env().report(self.id, cause);
+        }
+    }
+
+    /// Fits `cause` to the error type `E`. Errors of another type are reported and left out.
+    pub(crate) fn retype<E: Any>(&self, cause: Cause<AnyError>, site: Site) -> Cause<E> {
+        let mut lost: Option<Cause<AnyError>> = None;
+        let kept = cause.retype(|error| {
+            lost = Some(Cause::fail(error).after(lost.take()));
+            None
+        });
+        match (kept, lost) {
+            (Some(kept), lost) => {
+                lost.into_iter().for_each(|lost| self.report(lost));
+                kept
+            }
+            (None, lost) => {
+                Reason::Die(Defect::new(format!("an error of another type: {lost:?}"), site)).into()
+            }
+        }
+    }
+
+    pub(crate) fn name(&self) -> Option<&'static str> {
+        self.read(|rare| rare.name)
+    }
+
+    pub(crate) fn set_name(&self, name: Option<&'static str>) {
+        self.edit(|rare| rare.name = name);
+    }
+
+    pub(crate) fn lineage(&self) -> Lineage {
+        let (name, forker) =
+            self.read(|rare| Some((rare.name, rare.forker.clone()))).unwrap_or_default();
+        let point = ForkPoint { fiber: self.id, name, site: self.site };
+        Lineage::new(point, forker.as_ref().or(self.nursery.owner()))
+    }
+
+    /// Whether it belongs to no scope and was forked by a fiber.
+    pub(crate) fn is_daemon(&self) -> bool {
+        self.nursery.owner().is_none() && self.read(|rare| rare.forker.as_ref().map(drop)).is_some()
+    }
+
+    /// The fibers of every scope in this fiber.
+    pub(crate) fn children(&self) -> Vec<Arc<Self>> {
+        let inner: Option<Vec<_>> = self.read(|rare| Some(rare.scopes.values().cloned().collect()));
+        self.children
+            .get()
+            .into_iter()
+            .chain(inner.iter().flatten())
+            .flat_map(|scope| scope.members())
+            .collect()
+    }
+
+    /// The fiber that holds the lock that this one last waited for.
+    pub(crate) fn lock_holder(&self) -> Option<FiberId> {
+        self.read(|rare| FiberId::from_raw(rare.awaited_lock.as_ref()?.get()))
+    }
+
+    #[inline]
+    pub(crate) fn turn(&self) -> u32 {
+        self.activity.turn()
+    }
+
+    pub(crate) fn glimpse(&self) -> (FiberStatus, Glimpse) {
+        // In this order, a fiber that goes from queued to running is seen as one or the other.
+        let is_queued = self.state.lock().task.as_ref().is_some_and(Task::is_queued);
+        let glimpse = self.activity.glimpse();
+        let status = match (self.is_done(), glimpse.is_running, is_queued) {
+            (true, _, _) => FiberStatus::Done,
+            (_, true, _) => FiberStatus::Running,
+            (_, _, true) => FiberStatus::Runnable,
+            _ => FiberStatus::Waiting,
+        };
+        (status, glimpse)
+    }
+}

@@ -1,0 +1,230 @@
+//! The future that an executor polls for a fiber: its body, then its children, then its exit.
+
+use std::fmt::Debug;
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use pin_project_lite::pin_project;
+
+use super::Record;
+use crate::cause::{Exit, Interruption, Origin};
+use crate::fiber::bridge::Hoisted;
+use crate::fiber::run::{Current, Effect, Extras, Machine, Repr, Strand};
+use crate::support::wait::WaitKind;
+use crate::support::{turn, unwind};
+
+/// The work of a fiber. It does not panic.
+pub(crate) trait Body<A, E>: Send + 'static {
+    fn poll(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>>;
+
+    /// Drops what is left of the work. A panic in a task's destructor would abort the process.
+    fn clear(self: Pin<&mut Self>);
+}
+
+pub(crate) enum EffectBody<A, E> {
+    Done(Option<Exit<A, E>>),
+    Running(Machine),
+}
+
+impl<A, E> Unpin for EffectBody<A, E> {}
+
+impl<A, E> EffectBody<A, E> {
+    #[inline]
+    pub(crate) fn new(effect: Effect<A, E>) -> Self {
+        match effect.0 {
+            Repr::Done(exit) => Self::Done(Some(exit)),
+            Repr::Pending(link) => Self::Running(Machine::new(link.into_op(), Strand::default())),
+        }
+    }
+}
+
+impl<A: Send + 'static, E: Send + 'static> Body<A, E> for EffectBody<A, E> {
+    #[inline]
+    fn poll(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        match self.get_mut() {
+            Self::Done(exit) => exit.take().map_or(Poll::Pending, Poll::Ready),
+            Self::Running(machine) => machine.poll(fiber, cx),
+        }
+    }
+
+    fn clear(mut self: Pin<&mut Self>) {
+        unwind::contain(|| *self = Self::Done(None));
+    }
+}
+
+pin_project! {
+    pub(super) struct FiberTask<A, E, B>
+    where
+        A: Send,
+        A: 'static,
+        E: Debug,
+        E: Send,
+        E: 'static,
+        B: Body<A, E>,
+    {
+        #[pin]
+        body: B,
+        // `None` during a turn, and once the fiber has ended.
+        record: Option<Arc<Record>>,
+        extras: Option<Box<Extras>>,
+        types: PhantomData<fn(A, E)>,
+    }
+
+    impl<A, E, B> PinnedDrop for FiberTask<A, E, B>
+    where
+        A: Send,
+        A: 'static,
+        E: Debug,
+        E: Send,
+        E: 'static,
+        B: Body<A, E>,
+    {
+        // A task is dropped unfinished only if its scope refused it or its runtime has ended.
+        fn drop(this: Pin<&mut Self>) {
+            let this = this.project();
+            if let Some(record) = this.record.take() {
+                this.body.clear();
+                unwind::contain(|| *this.extras = None);
+                let why = record.interruption().unwrap_or_else(|| Interruption::new(Origin::Shutdown, record.site));
+                record.finish::<A, E>(Err(why.into_cause()));
+            }
+        }
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> FiberTask<A, E, B> {
+    #[inline]
+    pub(super) fn new(body: B, record: Arc<Record>, extras: Option<Box<Extras>>) -> Self {
+        Self { body, record: Some(record), extras, types: PhantomData }
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for FiberTask<A, E, B> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let mut this = self.project();
+        let record = this.record.take().expect("a task is not polled after it has ended");
+        let fiber = Current::new(record, this.extras.take());
+        let mut exit = None;
+        take_turn(&fiber, cx, &mut |cx| exit = advance(this.body.as_mut(), &fiber, cx));
+        let Current { record, extras, .. } = fiber;
+        let Some(exit) = exit else {
+            (*this.record, *this.extras) = (Some(record), extras.into_inner());
+            return Poll::Pending;
+        };
+        if let Some(extras) = extras.into_inner() {
+            retire(extras, &record);
+        }
+        record.finish(exit);
+        Poll::Ready(())
+    }
+}
+
+#[inline]
+fn advance<A, E>(
+    body: Pin<&mut impl Body<A, E>>,
+    fiber: &Current,
+    cx: &mut Context<'_>,
+) -> Option<Exit<A, E>>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    let held = fiber.extras.borrow_mut().as_mut().and_then(|extras| extras.exit.take());
+    let Poll::Ready(mut exit) =
+        held.map_or_else(|| body.poll(fiber, cx), |mut held| Poll::Ready(held.open()))
+    else {
+        return None;
+    };
+    let record = &fiber.record;
+    if let Some(children) = record.children.get()
+        && children.poll_close(Interruption::new(Origin::ScopeEnd, record.site), cx).is_pending()
+    {
+        fiber.extras().exit = Some(Box::new(Some(exit)));
+        return None;
+    }
+    if let Err(cause) = &mut exit {
+        cause.stamp(|| record.lineage());
+    }
+    Some(exit)
+}
+
+/// Runs `advance` as a turn of `fiber`, and publishes what the fiber then waits on.
+#[inline]
+fn take_turn(fiber: &Current, cx: &mut Context<'_>, advance: &mut impl FnMut(&mut Context<'_>)) {
+    let record = &*fiber.record;
+    record.pass_resumption();
+    record.activity.begin_turn();
+    turn::begin(record.id.raw());
+    let is_sealed = fiber.enter(|| {
+        if record.take_audit_request() {
+            return Some(audit(fiber, cx.waker(), advance));
+        }
+        if fiber.extras.borrow().is_some() {
+            advance_with_extras(fiber, cx, advance)
+        } else {
+            advance(cx)
+        }
+        poll_hoisted(fiber, cx);
+        None
+    });
+    let waits = turn::end();
+    if waits.last.kind == WaitKind::Lock {
+        remember_lock(record);
+    }
+    record.activity.end_turn(waits, fiber.parked_masked.get() == Some(true), is_sealed);
+}
+
+fn advance_with_extras(
+    fiber: &Current,
+    cx: &mut Context<'_>,
+    advance: &mut dyn FnMut(&mut Context<'_>),
+) {
+    let _entered = fiber.enter_span();
+    advance(cx);
+}
+
+#[inline]
+fn poll_hoisted(fiber: &Current, cx: &mut Context<'_>) {
+    if fiber.extras.borrow().as_ref().is_some_and(|extras| !extras.hoisted.is_empty()) {
+        let _entered = fiber.enter_span();
+        Hoisted::poll(fiber, cx);
+    }
+}
+
+#[cold]
+fn remember_lock(record: &Record) {
+    let holder = turn::take_awaited_lock();
+    record.edit(|rare| rare.awaited_lock = holder);
+}
+
+/// Takes a turn with a fresh waker, and says whether only this crate's primitives kept clones of it.
+#[cold]
+fn audit(fiber: &Current, waker: &Waker, advance: &mut dyn FnMut(&mut Context<'_>)) -> bool {
+    struct Counted(Waker);
+    impl Wake for Counted {
+        fn wake(self: Arc<Self>) {
+            self.0.wake_by_ref();
+        }
+    }
+    let counted = Arc::new(Counted(waker.clone()));
+    let waker = Waker::from(Arc::clone(&counted));
+    let cx = &mut Context::from_waker(&waker);
+    let ((), audit) = turn::audited(&waker, || {
+        advance_with_extras(fiber, cx, advance);
+        poll_hoisted(fiber, cx);
+    });
+    !audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers
+}
+
+/// Leaves the fiber's refs for its joiner, and drops the rest.
+fn retire(mut extras: Box<Extras>, record: &Record) {
+    let changes = extras.locals.take_changes();
+    if !changes.is_empty() {
+        record.leave_changes(changes);
+    }
+    unwind::catch(|| drop(extras)).unwrap_or_else(|payload| record.report_panic(payload));
+}

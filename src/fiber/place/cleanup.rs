@@ -1,0 +1,147 @@
+//! Keeping count of the cleanup that dropped effects leave behind.
+
+use std::collections::BTreeMap;
+use std::panic::Location;
+use std::sync::Arc;
+
+use event_listener::Event;
+
+use super::ambient;
+use crate::cause::FiberId;
+use crate::fiber::run::Current;
+use crate::support::event;
+use crate::support::shim::Mutex;
+use crate::support::wait::{Wait, WaitKind};
+
+/// Waits until the effects that were dropped before this call have run their finalizers.
+///
+/// Call it before a program exits, as the process does not wait for them. It covers every effect that
+/// was dropped outside a fiber and, inside one, those that the calling fiber dropped. Called from such
+/// a cleanup, it does not wait for that one. [`EffectFuture`](crate::EffectFuture) has an example.
+#[track_caller]
+pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
+    let site = Location::caller();
+    let watches = Current::with(|fiber| {
+        let root = fiber.map(|fiber| fiber.record.root());
+        let own = fiber.map(|fiber| Arc::clone(&fiber.record.env().cleanups));
+        let orphans = fiber
+            .filter(|fiber| !fiber.in_orphan.get())
+            .and_then(|fiber| fiber.extras().orphans.clone());
+        // Virtual time cannot wait for the real world.
+        let is_virtual = fiber.is_some_and(|fiber| fiber.record.env().clock.is_virtual());
+        let global = (!is_virtual).then(|| Arc::clone(&ambient::roots().env().cleanups));
+        [orphans, own, global].map(|cleanups| cleanups.map(|cleanups| Watch::new(cleanups, root)))
+    });
+    async move {
+        for watch in watches.iter().flatten() {
+            event::until(&watch.cleanups.changed, Wait::new(WaitKind::Foreign, site), || {
+                watch.is_satisfied()
+            })
+            .await;
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Cleanups {
+    state: Mutex<State>,
+    changed: Event,
+}
+
+#[derive(Default)]
+struct State {
+    begun: u64,
+    running: BTreeMap<u64, Cleanup>,
+}
+
+struct Cleanup {
+    /// The root of the tree of fibers that does the work.
+    root: Option<FiberId>,
+    /// How many calls in that tree are waiting for other cleanup.
+    watches: usize,
+}
+
+/// One cleanup in progress, which ends when this is dropped.
+pub(crate) struct Ticket(Arc<Cleanups>, u64);
+
+impl Cleanups {
+    pub(crate) fn begin(self: &Arc<Self>, root: Option<FiberId>) -> Ticket {
+        let mut state = self.state.lock();
+        let number = state.begun;
+        state.begun += 1;
+        state.running.insert(number, Cleanup { root, watches: 0 });
+        Ticket(Arc::clone(self), number)
+    }
+}
+
+impl Ticket {
+    /// Says which tree of fibers does the work, when that was not known at the start.
+    pub(crate) fn assign(&self, root: FiberId) {
+        self.0.state.lock().running.entry(self.1).and_modify(|cleanup| cleanup.root = Some(root));
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.state.lock().running.remove(&self.1);
+        self.0.changed.notify(usize::MAX);
+    }
+}
+
+impl Current {
+    pub(crate) fn begin_orphan(&self) -> Ticket {
+        self.extras().orphans.get_or_insert_default().begin(None)
+    }
+}
+
+/// One call's view of one set of cleanups.
+struct Watch {
+    cleanups: Arc<Cleanups>,
+    begun: u64,
+    /// The cleanup that the caller is part of.
+    own: Option<u64>,
+}
+
+impl Watch {
+    fn new(cleanups: Arc<Cleanups>, root: Option<FiberId>) -> Self {
+        let mut state = cleanups.state.lock();
+        let begun = state.begun;
+        let own =
+            state.running.iter_mut().find(|(_, cleanup)| root.is_some() && cleanup.root == root);
+        let own = own.map(|(number, cleanup)| {
+            cleanup.watches += 1;
+            *number
+        });
+        drop(state);
+        if own.is_some() {
+            cleanups.changed.notify(usize::MAX);
+        }
+        Self { cleanups, begun, own }
+    }
+
+    /// Of two cleanups that wait for each other, the earlier goes first.
+    fn is_satisfied(&self) -> bool {
+        let is_excused = |number, cleanup: &Cleanup| {
+            self.own.is_some_and(|own| number >= own && cleanup.watches > 0)
+        };
+        self.cleanups
+            .state
+            .lock()
+            .running
+            .range(..self.begun)
+            .all(|(number, cleanup)| is_excused(*number, cleanup))
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if let Some(own) = self.own {
+            self.cleanups
+                .state
+                .lock()
+                .running
+                .entry(own)
+                .and_modify(|cleanup| cleanup.watches -= 1);
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! The run loop: a trampoline with its own stack of continuations.
+
+use std::fmt::Debug;
+use std::panic::Location;
+use std::task::{Context, Poll};
+
+use super::deadlines::Deadlines;
+use super::instruction::Ready;
+use super::{Current, Effect, Op, Parcel, Repr, Step, Strand, discard};
+use crate::cause::{Defect, Exit, Interruption};
+use crate::support::wait::Site;
+use crate::support::{turn, unwind};
+use crate::time::Ticks;
+
+/// Exits handed from frame to frame on the native stack before one is bounced off the loop.
+const MAX_HAND_OVERS: usize = 32;
+
+/// One effect in progress. A fiber has one for its own effect, and one for each that it awaits.
+pub(crate) struct Machine {
+    stack: Vec<Op>,
+    next: Option<Op>,
+    strand: Strand,
+    pub(super) deadlines: Option<Box<Deadlines>>,
+    /// The last poll ended because the budget ran out.
+    preempted: bool,
+    /// An interruption was pending when the budget ran out, so the next new step must take it.
+    overdue: bool,
+    /// The shallowest interruption that has taken effect.
+    stopped_at: u32,
+}
+
+/// A machine during one poll: what instructions work with.
+pub(crate) struct Run<'a, 'w> {
+    pub(super) machine: &'a mut Machine,
+    pub(crate) fiber: &'a Current,
+    pub(crate) cx: &'a mut Context<'w>,
+    /// Where the running instruction was built.
+    pub(crate) site: Site,
+    /// What the enclosing machines contribute to the fiber's stop request and deadline.
+    pub(super) outer: (Option<Interruption>, Ticks),
+    sink: &'a mut dyn FnMut(&mut dyn Parcel),
+    hand_overs: usize,
+}
+
+impl Machine {
+    #[inline]
+    pub(crate) fn new(op: Op, strand: Strand) -> Self {
+        Self {
+            stack: Vec::new(),
+            next: Some(op),
+            strand,
+            deadlines: None,
+            preempted: false,
+            overdue: false,
+            stopped_at: u32::MAX,
+        }
+    }
+
+    /// Whether it has given in to an interruption made at `depth` or further out.
+    pub(crate) fn is_unwinding(&self, depth: u32) -> bool {
+        self.stopped_at <= depth
+    }
+
+    #[inline]
+    pub(crate) fn poll<A: 'static, E: 'static>(
+        &mut self,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Exit<A, E>> {
+        let mut exit = None;
+        self.poll_into(fiber, cx, &mut |parcel| exit = Some(parcel.open()));
+        exit.map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// Polls for a caller that does not know the effect's type.
+    pub(crate) fn poll_boxed(
+        &mut self,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Option<Box<dyn Parcel>> {
+        let mut exit = None;
+        self.poll_into(fiber, cx, &mut |parcel| exit = parcel.boxed());
+        exit
+    }
+
+    /// Runs until the effect waits or ends. If it ends, `sink` gets its exit.
+    fn poll_into(
+        &mut self,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+        sink: &mut dyn FnMut(&mut dyn Parcel),
+    ) {
+        let outer_strand = fiber.strand.replace(self.strand);
+        let outer_stopped_at = fiber.stopped_at.replace(self.stopped_at);
+        let was_in_block = fiber.in_block.replace(false);
+        let outer = (fiber.stop.get(), fiber.deadline.get());
+        let mut run =
+            Run { machine: self, fiber, cx, site: Location::caller(), outer, sink, hand_overs: 0 };
+        if run.machine.deadlines.is_some() {
+            run.publish_deadlines();
+        }
+        while let Err(payload) = unwind::catch(|| run.drive()) {
+            let cause = Defect::from_panic(payload, run.site).into_cause();
+            run.machine.next = Some(Box::pin(Ready(<dyn Parcel>::halt(cause))));
+        }
+        if self.deadlines.is_some() {
+            fiber.stop.set(outer.0);
+            fiber.deadline.set(outer.1);
+        }
+        fiber.in_block.set(was_in_block);
+        self.stopped_at = fiber.stopped_at.replace(outer_stopped_at);
+        self.strand = fiber.strand.replace(outer_strand);
+    }
+}
+
+impl Drop for Machine {
+    #[inline]
+    fn drop(&mut self) {
+        // Only a fiber that outlives its runtime's shutdown is dropped half run.
+        if self.next.is_some() {
+            for op in self.next.take().into_iter().chain(self.stack.drain(..).rev()) {
+                unwind::contain(|| drop(op));
+            }
+        }
+    }
+}
+
+impl Run<'_, '_> {
+    fn drive(&mut self) {
+        // The first instruction is free, so every poll makes progress whatever the budget.
+        while let Some(mut op) = self.machine.next.take() {
+            if std::mem::take(&mut self.machine.preempted) {
+                self.machine.overdue |= self.fiber.is_stop_requested();
+            }
+            loop {
+                self.hand_overs = 0;
+                let Some(next) = op.start(self) else { break };
+                if !turn::spend() {
+                    self.preempt(next);
+                    break;
+                }
+                op = next;
+            }
+            if self.machine.next.is_some() && !self.expire_deadlines() {
+                return self.fiber.note_parked();
+            }
+        }
+    }
+
+    #[cold]
+    fn preempt(&mut self, next: Op) {
+        self.machine.next = Some(next);
+        self.machine.preempted = true;
+        // A refusal rather than a bare wake, so that a foreign `block_on` gets its top-up.
+        let _ = turn::poll_budget(self.cx);
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, frame: Op) {
+        self.machine.stack.push(frame);
+    }
+
+    /// Whether the running frame's result is the exit of the fiber.
+    pub(crate) fn is_outermost(&self) -> bool {
+        self.machine.stack.is_empty() && self.fiber.strand.get().depth == 0
+    }
+
+    /// Ends this poll, to start `op` again at the next.
+    #[inline]
+    pub(crate) fn park(&mut self, op: Op) -> Step {
+        self.machine.next = Some(op);
+        None
+    }
+
+    /// The interruption that must take effect here, if any.
+    #[inline]
+    pub(crate) fn check(&self) -> Option<Interruption> {
+        self.fiber.check(self.site)
+    }
+
+    /// Asks to start user work.
+    #[inline]
+    pub(crate) fn admit(&mut self) -> Poll<Result<(), Interruption>> {
+        self.fiber.admit(self.site, self.cx)
+    }
+
+    #[inline]
+    pub(super) fn call<A, E>(
+        &mut self,
+        site: Site,
+        f: impl FnOnce(&mut Self) -> Effect<A, E>,
+    ) -> Step
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        self.site = site;
+        let next = f(self);
+        self.proceed(next)
+    }
+
+    /// Goes on with an effect that a continuation returned.
+    #[inline]
+    pub(super) fn proceed<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+        next: Effect<A, E>,
+    ) -> Step {
+        match next.0 {
+            Repr::Done(exit) => self.deliver(exit),
+            Repr::Pending(link) if self.machine.overdue => self.stop_overdue(link.into_op()),
+            Repr::Pending(link) => Some(link.into_op()),
+        }
+    }
+
+    #[cold]
+    fn stop_overdue(&mut self, unstarted: Op) -> Step {
+        let Some(why) = self.check() else { return Some(unstarted) };
+        self.machine.overdue = false;
+        Some(Box::pin(Ready(
+            <dyn Parcel>::halt(why.into_cause()).map(|halt| discard(unstarted, halt, self.site)),
+        )))
+    }
+
+    /// Gives `exit` to the next frame.
+    #[inline]
+    pub(crate) fn deliver<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+        exit: Exit<A, E>,
+    ) -> Step {
+        // A large value takes more of the native stack, so it counts for more.
+        self.hand_overs += 1 + size_of::<A>() / 256;
+        if self.hand_overs > MAX_HAND_OVERS {
+            return Some(Box::pin(Ready(Some(exit))));
+        }
+        self.hand_over(&mut Some(exit))
+    }
+
+    #[inline]
+    pub(crate) fn hand_over(&mut self, parcel: &mut dyn Parcel) -> Step {
+        match self.machine.stack.pop() {
+            Some(frame) => frame.resume(parcel, self),
+            None => {
+                (self.sink)(parcel);
+                None
+            }
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The `tracing` feature, and its absence, behind one face.
+
+pub(crate) use backend::{Span, current, enter, log_error};
+
+#[cfg(feature = "tracing")]
+mod backend {
+    pub(crate) use tracing::Span;
+
+    #[inline]
+    pub(crate) fn current() -> Option<Span> {
+        Some(Span::current()).filter(|span| !span.is_none())
+    }
+
+    pub(crate) fn enter(span: Span) -> impl Sized {
+        span.entered()
+    }
+
+    /// Makes an event of `message`, or prints it if no subscriber would take one.
+    pub(crate) fn log_error(message: &dyn std::fmt::Display) {
+        if tracing::event_enabled!(target: "fibrant", tracing::Level::ERROR) {
+            tracing::error!(target: "fibrant", "{message}");
+        } else {
+            eprintln!("fibrant: {message}");
+        }
+    }
+}
+
+#[cfg(not(feature = "tracing"))]
+mod backend {
+    #[derive(Clone)]
+    pub(crate) enum Span {}
+
+    #[inline]
+    pub(crate) fn current() -> Option<Span> {
+        None
+    }
+
+    pub(crate) fn enter(span: Span) -> impl Sized {
+        span
+    }
+
+    pub(crate) fn log_error(message: &dyn std::fmt::Display) {
+        eprintln!("fibrant: {message}");
+    }
+}
