@@ -2,10 +2,13 @@
 
 mod cause;
 pub mod channel;
+mod concurrent;
 mod effect;
 mod executor;
 mod fiber;
+mod schedule;
 pub mod select;
+pub mod service;
 mod support;
 pub mod sync;
 mod time;
@@ -13,6 +16,7 @@ mod time;
 pub use cause::{
     Cause, Defect, Exit, FiberId, ForkPoint, Interruption, Outcome, Reason, UnobservedFailure,
 };
+pub use concurrent::CancelGroup;
 pub use effect::{AbortSignal, FiberRef, Lease, Restore, Scope};
 pub use fiber::bridge::EffectFuture;
 pub use fiber::life::{
@@ -20,5 +24,6 @@ pub use fiber::life::{
 };
 pub use fiber::place::wait_for_cleanup;
 pub use fiber::run::{Callback, Effect, IntoEffect, Registration};
+pub use schedule::{Recurrence, Schedule, Task};
 pub use support::either::Either;
 pub use time::{Instant, Sleep, YieldNow, now, sleep, sleep_until, yield_now};

@@ -1,0 +1,71 @@
+//! Not waiting for cleanup.
+
+use std::fmt::Debug;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cause::{Cause, Interruption, Origin};
+use crate::fiber::life::Ended;
+use crate::fiber::run::Effect;
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// When interrupted, returns at once and leaves this effect to clean up in the background.
+    ///
+    /// The effect runs as a daemon, so its cleanup may outlive the resources of the scopes around it.
+    /// Shutting the runtime down waits for it.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// let slow_to_stop = Effect::<()>::never().ensuring(Effect::unit().delay(Duration::from_secs(60)));
+    /// assert_eq!(runtime.block_on(slow_to_stop.disconnect().timeout(Duration::from_secs(1))), Ok(None));
+    /// assert_eq!(runtime.now() - start, Duration::from_secs(1));
+    /// # runtime.advance(Duration::from_secs(60));
+    /// ```
+    #[track_caller]
+    pub fn disconnect(self) -> Self {
+        self.disconnect_after(Duration::ZERO)
+    }
+
+    /// When interrupted, waits at most `grace` for this effect's cleanup, however that is written, and
+    /// then leaves it to go on in the background as [`disconnect`](Self::disconnect) does.
+    #[track_caller]
+    pub fn disconnect_after(self, grace: Duration) -> Self {
+        let site = Location::caller();
+        Self::uninterruptible_mask(move |restore| {
+            Self::step(site, move |run| {
+                // A runtime that is shutting down takes no daemons, and waits for all cleanup anyway.
+                if run.fiber.record.nursery.home().roots().is_closing() {
+                    return restore.apply(self);
+                }
+                let mut daemon = run.fiber.fork_daemon(self, site);
+                let record = Arc::clone(&daemon.record);
+                let ended = || Effect::<_>::from_future(Ended::new(Arc::clone(&record), site));
+                let linger =
+                    if grace.is_zero() { Effect::unit() } else { ended().timeout(grace).map(drop) };
+                let stop = Interruption::new(Origin::Combinator, site);
+                let waited = restore.apply(ended());
+                let waited = waited.on_interrupt(
+                    Effect::sync(move || record.interrupt(stop)).flat_map(|()| linger),
+                );
+                waited.then(site, move |waited, run| match daemon.try_take() {
+                    Some(Ok(value)) => {
+                        run.fiber.merge_from(&daemon.record);
+                        Self::succeed(value)
+                    }
+                    exit => {
+                        let failure = exit.and_then(|exit| exit.err()?.without(|why| *why == stop));
+                        let causes = waited.err().map(Cause::widen).into_iter().chain(failure);
+                        Self::done(Err(causes
+                            .reduce(Cause::then)
+                            .unwrap_or_else(|| stop.into_cause())))
+                    }
+                })
+            })
+        })
+    }
+}

@@ -1,0 +1,188 @@
+//! The loop behind races and parallel combinators: fork, collect, stop the rest, wait for them.
+
+use std::fmt::Debug;
+use std::ops::ControlFlow;
+use std::task::{Poll, ready};
+
+use crate::cause::{Cause, Defect, Exit, Interruption, Origin};
+use crate::fiber::life::{Branch, Branches, Record};
+use crate::fiber::run::{Current, Effect, IntoEffect, Run, discard};
+use crate::support::wait::Site;
+use crate::support::{turn, unwind};
+
+const FORKS_BETWEEN_LOOKS: usize = 64;
+
+/// What a combinator makes of its branches' exits.
+pub(super) trait Judge<A, E>: Send + 'static {
+    type Verdict: Send + 'static;
+
+    /// Takes the exit of a branch, in the order they end. `Break` stops the others.
+    fn hear(&mut self, index: usize, exit: Exit<A, E>, court: &Court<'_>) -> ControlFlow<()>;
+
+    /// Gives the result once every branch has ended. `None` means that there is none, because the
+    /// branches were stopped. `branches` is how many there were in all, if that is known.
+    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<Self::Verdict, E>>;
+}
+
+/// What a judge may do about the branch in hand.
+pub(super) struct Court<'a> {
+    pub(super) fiber: &'a Current,
+    pub(super) branch: &'a Record,
+    /// Whether the branch gave in to the combinator's own interruption, which its cause leaves out.
+    pub(super) was_stopped: bool,
+}
+
+/// Forks `f(item)` for each item, at most `limit` at a time.
+pub(super) fn fan_out<A, E, T, I, J>(
+    items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,
+    limit: usize,
+    f: impl FnMut(T) -> I + Send + 'static,
+    judge: J,
+    site: Site,
+) -> Effect<J::Verdict, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+    I: IntoEffect<A, E>,
+    J: Judge<A, E>,
+{
+    Effect::checked_step(site, move |_| {
+        let mut state = FanOut {
+            items: items.into_iter(),
+            f,
+            limit,
+            judge,
+            branches: Branches::default(),
+            started: 0,
+            is_exhausted: false,
+            stop: None,
+            halt: None,
+        };
+        Effect::waiting(site, move |run| state.poll(run).map(Effect::done))
+    })
+}
+
+struct FanOut<Items, F, J, A, E> {
+    items: Items,
+    f: F,
+    limit: usize,
+    judge: J,
+    branches: Branches<A, E, usize>,
+    started: usize,
+    is_exhausted: bool,
+    /// The interruption that the branches were sent.
+    stop: Option<Interruption>,
+    /// Why the combinator itself cannot go on: its fiber's interruption, or panics in user code.
+    halt: Option<Cause<E>>,
+}
+
+impl<Items, F, J, A, E, I> FanOut<Items, F, J, A, E>
+where
+    Items: Iterator,
+    F: FnMut(Items::Item) -> I,
+    J: Judge<A, E>,
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+    I: IntoEffect<A, E>,
+{
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Exit<J::Verdict, E>> {
+        loop {
+            match unwind::catch(|| self.advance(run)) {
+                Ok(poll) => ready!(poll),
+                Err(payload) => {
+                    self.halt_with(Defect::from_panic(payload, run.site).into_cause(), run.site);
+                    continue;
+                }
+            }
+            let is_exhausted = self.is_exhausted || self.items.size_hint().1 == Some(0);
+            let verdict = self.judge.verdict(is_exhausted.then_some(self.started));
+            return Poll::Ready(match (verdict, self.halt.take()) {
+                (Some(exit), None) => exit,
+                (Some(Ok(value)), Some(halt)) if halt.is_interrupted_only() => Ok(value),
+                (Some(Ok(value)), Some(halt)) => discard(value, Err(halt), run.site),
+                (Some(Err(cause)), Some(halt)) => Err(cause.then(halt)),
+                (None, Some(halt)) => Err(halt),
+                (None, None) => {
+                    Err(Defect::new("`effects` is empty, so none can win", run.site).into_cause())
+                }
+            });
+        }
+    }
+
+    /// Ready when every branch has ended and no more will start.
+    fn advance(&mut self, run: &mut Run<'_, '_>) -> Poll<()> {
+        loop {
+            let wants_more =
+                self.stop.is_none() && !self.is_exhausted && self.branches.len() < self.limit;
+            if wants_more && self.is_stopped_from_outside(run) {
+                continue;
+            }
+            ready!(turn::poll_allowed(run.cx));
+            if wants_more {
+                self.start_one(run);
+                // Looking at the others between forks lets an early end stop a long input.
+                if self.started.is_multiple_of(FORKS_BETWEEN_LOOKS) {
+                    while let Some(branch) = self.branches.try_next() {
+                        self.collect(branch, run);
+                    }
+                }
+                continue;
+            }
+            match self.branches.poll_next(run.site, run.cx.waker()) {
+                Poll::Ready(Some(branch)) => self.collect(branch, run),
+                Poll::Ready(None) => return Poll::Ready(()),
+                Poll::Pending => {
+                    if self.stop.is_none() {
+                        self.is_stopped_from_outside(run);
+                    }
+                    return Poll::Pending;
+                }
+            }
+        }
+    }
+
+    fn start_one(&mut self, run: &Run<'_, '_>) {
+        let Some(item) = self.items.next() else {
+            self.is_exhausted = true;
+            return;
+        };
+        self.branches.insert(run.fiber.fork_branch((self.f)(item), run.site), self.started);
+        self.started += 1;
+    }
+
+    fn collect(&mut self, Branch { fiber, tag, exit }: Branch<A, E, usize>, run: &Run<'_, '_>) {
+        turn::spend();
+        let is_own = |why: &Interruption| Some(*why) == self.stop;
+        let was_stopped = exit
+            .as_ref()
+            .is_err_and(|cause| cause.is_interrupted() && cause.interruption().is_some_and(is_own));
+        let exit = match exit.map_err(|cause| cause.without(is_own)) {
+            Ok(value) => Ok(value),
+            Err(Some(cause)) => Err(cause),
+            Err(None) => return,
+        };
+        if self
+            .judge
+            .hear(tag, exit, &Court { fiber: run.fiber, branch: &fiber.record, was_stopped })
+            .is_break()
+        {
+            self.stop_branches(run.site);
+        }
+    }
+
+    fn is_stopped_from_outside(&mut self, run: &Run<'_, '_>) -> bool {
+        run.check().inspect(|why| self.halt_with(why.into_cause(), run.site)).is_some()
+    }
+
+    fn halt_with(&mut self, cause: Cause<E>, site: Site) {
+        self.halt = Some(cause.after(self.halt.take()));
+        self.stop_branches(site);
+    }
+
+    fn stop_branches(&mut self, site: Site) {
+        if self.stop.is_none() {
+            self.branches
+                .interrupt_all(*self.stop.insert(Interruption::new(Origin::Combinator, site)));
+        }
+    }
+}

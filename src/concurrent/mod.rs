@@ -1,0 +1,11 @@
+//! Running effects side by side, and against the clock.
+
+mod disconnect;
+mod fan_out;
+mod group;
+mod parallel;
+mod race;
+mod timeout;
+mod until;
+
+pub use group::CancelGroup;

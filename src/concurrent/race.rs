@@ -1,0 +1,116 @@
+//! The first of several effects.
+
+use std::convert::identity;
+use std::fmt::Debug;
+use std::ops::ControlFlow;
+use std::panic::Location;
+
+use super::fan_out::{Court, Judge, fan_out};
+use crate::cause::{Cause, Exit};
+use crate::fiber::run::{Effect, IntoEffect};
+use crate::support::either::Either;
+
+/// # Races
+///
+/// Each side runs as a fiber. A race returns only after its losers have been interrupted and have
+/// ended, which [`disconnect`](Self::disconnect) opts out of. A loser's defect goes to
+/// [`Builder::on_unobserved`](crate::Builder::on_unobserved), and its late value is dropped: to take from
+/// exactly one of several channels, use [`select`](crate::select).
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// The first to succeed. If both fail, the cause holds both failures.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let mirror = Effect::fail("down").race(async { Ok("bytes") });
+    /// assert_eq!(Runtime::new()?.block_on(mirror), Ok("bytes"));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn race(self, other: impl IntoEffect<A, E>) -> Self {
+        Self::any([self, other.into_effect()])
+    }
+
+    /// The first to end, whether it succeeds or fails.
+    #[track_caller]
+    pub fn race_first(self, other: impl IntoEffect<A, E>) -> Self {
+        Self::race_all([self, other.into_effect()])
+    }
+
+    /// Like [`race`](Self::race), for values of different types.
+    #[track_caller]
+    pub fn race_either<B: Send + 'static>(
+        self,
+        other: impl IntoEffect<B, E>,
+    ) -> Effect<Either<A, B>, E> {
+        self.map(Either::Left).race(other.into_effect().map(Either::Right))
+    }
+
+    /// The first of `effects` to succeed. If all fail, the cause holds every failure, in their order.
+    /// If there are none, it dies.
+    #[track_caller]
+    pub fn any<I: IntoEffect<A, E>>(
+        effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,
+    ) -> Self {
+        fan_out(effects, usize::MAX, identity, Race::new(false), Location::caller())
+    }
+
+    /// The first of `effects` to end, whether it succeeds or fails. If there are none, it dies.
+    #[track_caller]
+    pub fn race_all<I: IntoEffect<A, E>>(
+        effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,
+    ) -> Self {
+        fan_out(effects, usize::MAX, identity, Race::new(true), Location::caller())
+    }
+}
+
+struct Race<A, E> {
+    failure_wins: bool,
+    winner: Option<Exit<A, E>>,
+    /// Until there is a winner: each failure with its branch, and whether it must not be dropped.
+    failures: Vec<(usize, Cause<E>, bool)>,
+}
+
+impl<A, E> Race<A, E> {
+    fn new(failure_wins: bool) -> Self {
+        Self { failure_wins, winner: None, failures: Vec::new() }
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Judge<A, E> for Race<A, E> {
+    type Verdict = A;
+
+    fn hear(&mut self, index: usize, exit: Exit<A, E>, court: &Court<'_>) -> ControlFlow<()> {
+        match exit {
+            Ok(value) if self.winner.is_none() => {
+                self.winner = Some(Ok(value));
+                court.fiber.merge_from(court.branch);
+            }
+            Ok(late) => court.branch.dispose(&mut Some(Ok::<A, Cause<E>>(late))),
+            Err(cause) if self.winner.is_none() && self.failure_wins && !court.was_stopped => {
+                self.winner = Some(Err(cause))
+            }
+            Err(cause) => {
+                // Losing handles a plain error, but not a defect or the failure of a finalizer.
+                let is_serious = cause.has_defect() || court.was_stopped;
+                self.failures.push((index, cause, is_serious));
+            }
+        }
+        if self.winner.is_none() {
+            return ControlFlow::Continue(());
+        }
+        let serious = self.failures.drain(..).filter(|(_, _, is_serious)| *is_serious);
+        serious.for_each(|(_, cause, _)| court.fiber.record.report(cause));
+        ControlFlow::Break(())
+    }
+
+    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<A, E>> {
+        if branches != Some(self.failures.len()) {
+            // The race was stopped while it could still be won, so it has not failed.
+            self.failures.retain(|(_, _, is_serious)| *is_serious);
+        }
+        self.failures.sort_by_key(|(index, _, _)| *index);
+        let failures = self.failures.drain(..).map(|(_, cause, _)| cause).reduce(Cause::then);
+        self.winner.take().or(failures.map(Err))
+    }
+}

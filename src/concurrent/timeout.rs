@@ -1,0 +1,81 @@
+//! Effects against the clock.
+
+use std::convert::Infallible;
+use std::fmt::Debug;
+use std::panic::Location;
+use std::time::Duration;
+
+use crate::cause::Defect;
+use crate::fiber::run::{Effect, IntoEffect};
+use crate::time::sleep;
+
+/// # Time
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Interrupts this effect after `limit`, waits for its cleanup, and gives `None`.
+    ///
+    /// If it ends with a value or an error while it is being stopped, that is the result instead, so a
+    /// timeout never loses an item. It runs in the caller's fiber, as a scope of its own, and sets a
+    /// timer only if it has to wait. Its writes to [`FiberRef`](crate::FiberRef)s are undone on `None`.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let reply = Effect::<_>::succeed("pong").delay(Duration::from_secs(5));
+    /// assert_eq!(TestRuntime::new(0).block_on(reply.timeout(Duration::from_secs(1))), Ok(None));
+    /// ```
+    #[track_caller]
+    pub fn timeout(self, limit: Duration) -> Effect<Option<A>, E> {
+        self.around(
+            Location::caller(),
+            move |run| {
+                run.enter_deadline(limit);
+                run.enter_scope()
+            },
+            |scope, exit, run| {
+                let exit = match (exit, run.leave_deadline()) {
+                    (Err(cause), Some(own)) => {
+                        cause.without(|why| *why == own).map_or(Ok(None), Err)
+                    }
+                    (exit, _) => exit.map(Some),
+                };
+                if matches!(exit, Ok(None)) {
+                    run.fiber.undo_writes(scope.key);
+                }
+                run.close_scope(scope, exit)
+            },
+        )
+    }
+
+    /// Like [`timeout`](Self::timeout), but fails with `error()` in place of `None`.
+    #[track_caller]
+    pub fn timeout_fail(self, limit: Duration, error: impl FnOnce() -> E + Send + 'static) -> Self {
+        self.timeout(limit).flat_map(|value| Self::from_result(value.ok_or_else(error)))
+    }
+
+    /// Sleeps for `duration`, then runs this effect.
+    #[track_caller]
+    pub fn delay(self, duration: Duration) -> Self {
+        Effect::from_future(sleep(duration)).flat_map(|()| self)
+    }
+
+    /// Like [`ensuring`](Self::ensuring), but a finalizer that takes longer than `limit` is interrupted,
+    /// and that is a defect.
+    #[track_caller]
+    pub fn ensuring_within(
+        self,
+        limit: Duration,
+        finalizer: impl IntoEffect<(), Infallible>,
+    ) -> Self {
+        let site = Location::caller();
+        let overran = move || {
+            Defect::new(format!("a finalizer took longer than {limit:?}"), site).into_cause()
+        };
+        self.ensuring(
+            finalizer
+                .into_effect()
+                .timeout(limit)
+                .flat_map(move |done| Effect::done(done.ok_or_else(overran))),
+        )
+    }
+}

@@ -1,0 +1,8 @@
+//! Running something again: [`Task`] says what, and [`Schedule`] says when.
+
+mod policy;
+mod recur;
+mod task;
+
+pub use policy::{Recurrence, Schedule};
+pub use task::Task;

@@ -1,0 +1,76 @@
+//! Retrying and repeating a task.
+
+use std::fmt::Debug;
+use std::panic::Location;
+
+use super::{Recurrence, Schedule, Task};
+use crate::cause::Defect;
+use crate::fiber::run::Effect;
+use crate::support::unwind;
+use crate::support::wait::Site;
+use crate::time::sleep_from;
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
+    /// Runs the task until it succeeds, or `schedule` stops and the last failure stands.
+    ///
+    /// Only typed errors are retried: not defects, and not interruption.
+    ///
+    /// ```
+    /// use std::sync::atomic::{AtomicU32, Ordering};
+    /// use std::time::Duration;
+    /// use fibrant::{Schedule, Task, testing::TestRuntime};
+    ///
+    /// static CALLS: AtomicU32 = AtomicU32::new(0);
+    /// let flaky = Task::new(|| async {
+    ///     if CALLS.fetch_add(1, Ordering::Relaxed) < 2 { Err("busy") } else { Ok("done") }
+    /// });
+    /// let backoff = Schedule::exponential(Duration::from_millis(100)).jittered().max_attempts(5);
+    /// assert_eq!(TestRuntime::new(0).block_on(flaky.retry(backoff)), Ok("done"));
+    /// ```
+    #[track_caller]
+    pub fn retry(&self, schedule: Schedule<E>) -> Effect<A, E> {
+        let task = self.clone();
+        Effect::step(Location::caller(), move |run| retry(task, schedule.start(), run.site))
+    }
+
+    /// Runs the task until it fails, or `schedule` stops and the last value stands.
+    #[track_caller]
+    pub fn repeat(&self, schedule: Schedule<A>) -> Effect<A, E> {
+        let task = self.clone();
+        Effect::step(Location::caller(), move |run| repeat(task, schedule.start(), run.site))
+    }
+}
+
+fn retry<A, E>(task: Task<A, E>, mut schedule: Recurrence<E>, site: Site) -> Effect<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    task.run().then(site, move |exit, run| {
+        let cause = match exit.map_err(|cause| run.offer(cause)) {
+            Ok(value) => return Effect::succeed(value),
+            Err(Ok(cause)) if !cause.has_defect() => cause,
+            Err(Ok(cause) | Err(cause)) => return Effect::done(Err(cause)),
+        };
+        match unwind::catch(|| cause.failure().and_then(|error| schedule.next_delay(error))) {
+            Ok(Some(delay)) => Effect::from_future(sleep_from(delay, site))
+                .bind(site, move |()| retry(task, schedule, site)),
+            Ok(None) => Effect::done(Err(cause)),
+            Err(payload) => {
+                Effect::done(Err(cause.then(Defect::from_panic(payload, site).into_cause())))
+            }
+        }
+    })
+}
+
+fn repeat<A, E>(task: Task<A, E>, mut schedule: Recurrence<A>, site: Site) -> Effect<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    task.run().bind(site, move |value| match schedule.next_delay(&value) {
+        Some(delay) => Effect::from_future(sleep_from(delay, site))
+            .bind(site, move |()| repeat(task, schedule, site)),
+        None => Effect::succeed(value),
+    })
+}

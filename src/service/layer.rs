@@ -1,0 +1,172 @@
+use std::any::{Any, type_name};
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::fmt::{self, Debug};
+use std::sync::Arc;
+
+use super::{Needs, Services};
+use crate::cause::Outcome;
+use crate::effect::Scope;
+use crate::fiber::run::{Effect, IntoEffect};
+use crate::support::shim::Mutex;
+
+type Build<In, Out, E> = dyn Fn(In, Assembly) -> Effect<Out, E> + Send + Sync;
+
+/// A recipe that builds the services `Out` from the services `In`, and tears them down again.
+///
+/// [`Effect::provide_layer`] builds each layer once, however many clones of it are wired in, and
+/// releases them in reverse order. A layer whose needs are not met does not compile.
+///
+/// ```
+/// use std::sync::Arc;
+/// use fibrant::service::{self, Layer};
+/// use fibrant::{Effect, Runtime};
+///
+/// struct Config { url: &'static str }
+/// struct Pool { url: &'static str }
+/// struct Users { pool: Arc<Pool> }
+///
+/// let config = Layer::succeed(Config { url: "db.local" });
+/// let pool = Layer::acquire_release(
+///     |config: Arc<Config>| async move { Ok::<_, String>(Pool { url: config.url }) },
+///     |pool, _outcome| async move { Ok(println!("closing {}", pool.url)) },
+/// );
+/// let users = Layer::new(|pool: Arc<Pool>| async { Ok(Users { pool }) });
+///
+/// let program = Effect::sync(|| service::get::<Users>().pool.url);
+/// let wired = program.provide_layer(config.and(pool).and(users));
+/// assert_eq!(Runtime::new()?.block_on(wired), Ok("db.local"));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[must_use = "a layer does nothing until it is given to `provide_layer`"]
+pub struct Layer<In, Out, E = Infallible>(Arc<Build<In, Out, E>>);
+
+/// One `provide_layer` in progress.
+#[derive(Clone)]
+struct Assembly {
+    scope: Scope,
+    /// What each layer has built, by the address of its recipe.
+    built: Arc<Mutex<HashMap<usize, Box<dyn Any + Send>>>>,
+}
+
+impl<S: Send + Sync + 'static, E: Debug + Send + 'static> Layer<(), Arc<S>, E> {
+    /// Provides a service that exists already.
+    pub fn succeed(service: S) -> Self {
+        let service = Arc::new(service);
+        Self(Arc::new(move |(), _| Effect::succeed(Arc::clone(&service))))
+    }
+}
+
+impl<In: Send + 'static, S: Send + Sync + 'static, E: Debug + Send + 'static> Layer<In, Arc<S>, E> {
+    /// Builds a service that needs no release.
+    pub fn new<I: IntoEffect<S, E>>(build: impl Fn(In) -> I + Send + Sync + 'static) -> Self {
+        Self::scoped(move |needs, _| build(needs).into_effect().map(Arc::new))
+    }
+
+    /// Builds a service with `acquire`, masked, and gives it to `release` when the provided effect has
+    /// ended and the layers built on it have been released.
+    pub fn acquire_release<I: IntoEffect<S, E>, J: IntoEffect<(), E>>(
+        acquire: impl Fn(In) -> I + Send + Sync + 'static,
+        release: impl Fn(Arc<S>, Outcome) -> J + Send + Sync + 'static,
+    ) -> Self {
+        let release = Arc::new(release);
+        Self::scoped(move |needs, scope| {
+            let release = Arc::clone(&release);
+            let service = acquire(needs).into_effect().map(Arc::new);
+            scope
+                .acquire(service, move |service, outcome| release(service, outcome))
+                .map(|lease| Arc::clone(&lease))
+        })
+    }
+}
+
+impl<In: Send + 'static, S: ?Sized + Send + Sync + 'static, E: Debug + Send + 'static>
+    Layer<In, Arc<S>, E>
+{
+    /// The general form: builds a service, which may be a trait object, with a [`Scope`] for its
+    /// resources and background fibers.
+    pub fn scoped<I: IntoEffect<Arc<S>, E>>(
+        build: impl Fn(In, Scope) -> I + Send + Sync + 'static,
+    ) -> Self {
+        let build = Arc::new(build);
+        Self(Arc::new(move |needs, assembly| {
+            let (build, key) = (Arc::clone(&build), Arc::as_ptr(&build).addr());
+            Effect::suspend(move || {
+                let earlier =
+                    assembly.built.lock().get(&key).and_then(|built| built.downcast_ref().cloned());
+                earlier.map(Effect::succeed).unwrap_or_else(|| {
+                    build(needs, assembly.scope.clone()).into_effect().inspect(move |service| {
+                        assembly.built.lock().insert(key, Box::new(Arc::clone(service)));
+                    })
+                })
+            })
+        }))
+    }
+}
+
+impl<In: Clone + Send + 'static, Out: Services, E: Debug + Send + 'static> Layer<In, Out, E> {
+    /// Builds this layer and then `next` from it, and provides the services of both.
+    pub fn and<NextIn, NextOut, Path>(
+        self,
+        next: Layer<NextIn, NextOut, E>,
+    ) -> Layer<In, (Out, NextOut), E>
+    where
+        NextIn: Needs<Out, Path> + 'static,
+        NextOut: Services,
+    {
+        Layer(Arc::new(move |needs, assembly| {
+            let next = next.clone();
+            (self.0)(needs, assembly.clone())
+                .flat_map(move |own| (next.0)(NextIn::pick(&own), assembly).map(|next| (own, next)))
+        }))
+    }
+
+    /// Like [`and`](Self::and), but provides only the services of `next`.
+    pub fn to<NextIn, NextOut, Path>(self, next: Layer<NextIn, NextOut, E>) -> Layer<In, NextOut, E>
+    where
+        NextIn: Needs<Out, Path> + 'static,
+        NextOut: Services,
+    {
+        let both = self.and(next);
+        Layer(Arc::new(move |needs, assembly| (both.0)(needs, assembly).map(|(_, next)| next)))
+    }
+
+    /// Converts the error with which building can fail.
+    pub fn map_err<E2: Debug + Send + 'static>(
+        self,
+        f: impl Fn(E) -> E2 + Send + Sync + 'static,
+    ) -> Layer<In, Out, E2> {
+        let f = Arc::new(f);
+        Layer(Arc::new(move |needs, assembly| {
+            let f = Arc::clone(&f);
+            (self.0)(needs, assembly).map_err(move |error| f(error))
+        }))
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Builds `layer`, provides its services to this effect, and releases them when it has ended.
+    #[track_caller]
+    pub fn provide_layer<Out: Services>(self, layer: Layer<(), Out, E>) -> Self {
+        Self::scoped(move |scope| {
+            let services = (layer.0)((), Assembly { scope, built: Arc::default() });
+            // The layer stays alive, so that no recipe's address can be used again meanwhile.
+            services.flat_map(move |services| {
+                drop(layer);
+                services.provide_to(self)
+            })
+        })
+    }
+}
+
+impl<In, Out, E> Clone for Layer<In, Out, E> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<In, Out, E> Debug for Layer<In, Out, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Layer({} -> {})", type_name::<In>(), type_name::<Out>())
+    }
+}
