@@ -3,20 +3,25 @@
 mod cause;
 pub mod channel;
 mod concurrent;
+pub mod diagnostics;
 mod effect;
 mod executor;
 mod fiber;
+pub mod host;
+mod runtime;
 mod schedule;
 pub mod select;
 pub mod service;
 mod support;
 pub mod sync;
+pub mod testing;
 mod time;
 
 pub use cause::{
     Cause, Defect, Exit, FiberId, ForkPoint, Interruption, Outcome, Reason, UnobservedFailure,
 };
 pub use concurrent::CancelGroup;
+pub use diagnostics::Dump;
 pub use effect::{AbortSignal, FiberRef, Lease, Restore, Scope};
 pub use fiber::bridge::EffectFuture;
 pub use fiber::life::{
@@ -24,6 +29,7 @@ pub use fiber::life::{
 };
 pub use fiber::place::wait_for_cleanup;
 pub use fiber::run::{Callback, Effect, IntoEffect, Registration};
+pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Recurrence, Schedule, Task};
 pub use support::either::Either;
 pub use time::{Instant, Sleep, YieldNow, now, sleep, sleep_until, yield_now};

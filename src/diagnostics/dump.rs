@@ -1,0 +1,141 @@
+//! A dump as data.
+
+use std::collections::HashMap;
+use std::panic::Location;
+use std::sync::Arc;
+
+use super::WaitKind;
+use crate::cause::FiberId;
+use crate::fiber::life::{FiberStatus, Glimpse, Record};
+use crate::fiber::place::Env;
+
+/// The fibers of a runtime, and what each is doing.
+///
+/// It prints as a tree in which fibers that are alike share a line. The runtime goes on while a dump is
+/// taken, so each fiber is true of a moment, but not all of the same one.
+///
+/// ```
+/// use fibrant::testing::TestRuntime;
+/// use fibrant::{Effect, channel};
+///
+/// let (_sender, receiver) = channel::bounded::<u8>(1);
+/// let reader = Effect::<_>::from_future(async move { receiver.recv().await }).named("reader");
+/// let runtime = TestRuntime::new(0);
+/// let dump = runtime.try_block_on(reader).unwrap_err();
+/// assert_eq!(dump.fibers()[0].name, Some("reader"));
+/// assert!(dump.to_string().contains("waiting on an item from a channel"));
+/// ```
+#[derive(Clone)]
+pub struct Dump(pub(super) Vec<FiberInfo>);
+
+/// One fiber in a [`Dump`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FiberInfo {
+    /// The fiber's id.
+    pub id: FiberId,
+    /// The fiber whose scope it belongs to. Roots and daemons have none.
+    pub parent: Option<FiberId>,
+    /// The name of the [`named`](crate::Effect::named) effect that it is running.
+    pub name: Option<&'static str>,
+    /// Where it was forked.
+    pub forked_at: &'static Location<'static>,
+    /// Whether it is running, runnable or waiting.
+    pub status: FiberStatus,
+    /// Whether it waits inside a mask or a finalizer.
+    pub is_masked: bool,
+    /// Whether it has been asked to stop.
+    pub is_interrupted: bool,
+    /// Whether it is a daemon.
+    pub is_daemon: bool,
+    /// What it waits on, if it is waiting.
+    pub waiting_on: Option<WaitInfo>,
+}
+
+/// What a fiber in a [`Dump`] waits on.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct WaitInfo {
+    /// The kind of thing.
+    pub kind: WaitKind,
+    /// The call that waits, unless the future is foreign.
+    pub location: Option<&'static Location<'static>>,
+    /// The fiber that is awaited, or that holds the lock.
+    pub fiber: Option<FiberId>,
+    /// Which channel, lock or other primitive it is. They are numbered from 1 within each dump.
+    pub resource: Option<usize>,
+    /// Whether the fiber waits on other things too, as in a `select`. This is the one it polled last.
+    pub is_one_of_several: bool,
+}
+
+impl Dump {
+    /// Every fiber that has not ended, each after its parent.
+    pub fn fibers(&self) -> &[FiberInfo] {
+        &self.0
+    }
+
+    /// The number of fibers.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether there is no fiber.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn of(env: &Env) -> Self {
+        Self(sight(env).into_iter().map(|sighting| sighting.info).collect())
+    }
+}
+
+/// A fiber as it was seen, with what the deadlock detector needs besides.
+pub(super) struct Sighting {
+    pub(super) info: FiberInfo,
+    pub(super) glimpse: Glimpse,
+    pub(super) record: Arc<Record>,
+}
+
+pub(super) fn sight(env: &Env) -> Vec<Sighting> {
+    let mut resources = HashMap::new();
+    let sightings = env.fibers().into_iter().filter_map(|record| {
+        let (status, glimpse) = record.glimpse();
+        let waiting_on = (status == FiberStatus::Waiting)
+            .then(|| describe_wait(&record, &glimpse, &mut resources));
+        let info = FiberInfo {
+            id: record.id,
+            parent: record.nursery.owner().map(|owner| owner.point().fiber()),
+            name: record.name(),
+            forked_at: record.site,
+            status,
+            is_masked: glimpse.is_masked && !glimpse.is_running,
+            is_interrupted: record.is_interrupted(),
+            is_daemon: record.is_daemon(),
+            waiting_on,
+        };
+        (status != FiberStatus::Done).then_some(Sighting { info, glimpse, record })
+    });
+    sightings.collect()
+}
+
+fn describe_wait(
+    record: &Record,
+    glimpse: &Glimpse,
+    resources: &mut HashMap<u64, usize>,
+) -> WaitInfo {
+    let wait = glimpse.wait;
+    let fiber = match wait.kind {
+        WaitKind::Fiber => FiberId::from_raw(wait.target),
+        WaitKind::Lock => record.lock_holder(),
+        _ => None,
+    };
+    let next = resources.len() + 1;
+    let is_resource = wait.kind != WaitKind::Fiber && wait.target != 0;
+    WaitInfo {
+        kind: wait.kind,
+        location: wait.site,
+        fiber,
+        resource: is_resource.then(|| *resources.entry(wait.target).or_insert(next)),
+        is_one_of_several: glimpse.has_several_waits,
+    }
+}

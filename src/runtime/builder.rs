@@ -1,0 +1,245 @@
+use std::fmt;
+use std::io;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::shutdown::Owned;
+use super::sidecars::{Sidecars, TokioSource};
+use super::{Handle, Runtime};
+use crate::cause::UnobservedFailure;
+use crate::diagnostics::{DeadlockDetector, Metrics};
+use crate::executor::Pool;
+use crate::fiber::place::{Executor, Home, Host, Roots, Settings};
+use crate::support::shard;
+use crate::time::Clock;
+
+type Monitor = (Duration, Box<dyn FnMut(&Metrics) + Send>);
+
+/// The settings of a [`Runtime`].
+///
+/// ```
+/// let runtime = fibrant::Runtime::builder()
+///     .workers(2)
+///     .thread_name("api")
+///     .on_unobserved(|failure| eprintln!("{failure}"))
+///     .build()?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct Builder {
+    workers: Option<usize>,
+    settings: Settings,
+    grace: Duration,
+    executor: Option<Arc<dyn Executor>>,
+    tokio: TokioSource,
+    monitor: Option<Monitor>,
+    detector: Option<DeadlockDetector>,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            workers: None,
+            settings: Settings::default(),
+            grace: Duration::from_secs(5),
+            executor: None,
+            tokio: TokioSource::None,
+            monitor: None,
+            detector: None,
+        }
+    }
+}
+
+impl Builder {
+    /// Sets the number of worker threads. The default is one for each core.
+    pub fn workers(mut self, count: usize) -> Self {
+        self.workers = Some(count);
+        self
+    }
+
+    /// Sets how many steps a fiber takes before it lets others run. The default is 2,048.
+    ///
+    /// A step is an instruction, a fork, or a completed operation on one of this crate's primitives.
+    pub fn yield_after(mut self, steps: u32) -> Self {
+        self.settings.yield_after = steps;
+        self
+    }
+
+    /// Sets what the names of the runtime's threads start with, as in `fibrant-worker-0`.
+    pub fn thread_name(mut self, prefix: impl Into<String>) -> Self {
+        self.settings.threads.prefix = prefix.into();
+        self
+    }
+
+    /// Sets the stack size, in bytes, of workers and blocking threads. The default is the standard
+    /// library's.
+    pub fn thread_stack_size(mut self, bytes: usize) -> Self {
+        self.settings.threads.stack_size = Some(bytes);
+        self
+    }
+
+    /// Sets the most threads that [`Effect::blocking`](crate::Effect::blocking) uses. The default is 256.
+    pub fn blocking_threads(mut self, count: usize) -> Self {
+        self.settings.blocking_limit = count;
+        self
+    }
+
+    /// Sets how long an idle blocking thread is kept. The default is 10 seconds.
+    pub fn blocking_keep_alive(mut self, idle: Duration) -> Self {
+        self.settings.blocking_keep_alive = idle;
+        self
+    }
+
+    /// Sets the grace of the shutdown that dropping the runtime starts. The default is 5 seconds.
+    pub fn shutdown_grace(mut self, grace: Duration) -> Self {
+        self.grace = grace;
+        self
+    }
+
+    /// Sets what is done with a failure that can reach nobody, such as that of a fiber whose handle was
+    /// dropped. By default it is printed to stderr, or with the `tracing` feature becomes an event.
+    ///
+    /// `hook` runs on whichever thread finds the failure lost, and should return quickly.
+    pub fn on_unobserved(
+        mut self,
+        hook: impl Fn(UnobservedFailure) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.on_unobserved = Arc::new(hook);
+        self
+    }
+
+    /// Runs the fibers on `executor` instead of on workers of the runtime's own.
+    pub fn executor(mut self, executor: impl Executor) -> Self {
+        self.executor = Some(Arc::new(executor));
+        self
+    }
+
+    /// Gives the workers a tokio context, so that tokio's sockets, timers and the libraries built on them
+    /// work in fibers. One more thread drives that tokio runtime, and ends with this one.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let runtime = fibrant::Runtime::builder().enable_tokio().build()?;
+    /// runtime.block_on(async {
+    ///     tokio::time::sleep(Duration::from_millis(1)).await;
+    ///     tokio::net::TcpListener::bind("127.0.0.1:0").await.map(drop)
+    /// })?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[cfg(feature = "tokio")]
+    pub fn enable_tokio(mut self) -> Self {
+        self.tokio = TokioSource::Own;
+        self
+    }
+
+    /// Like [`enable_tokio`](Self::enable_tokio), with a tokio runtime that something else drives.
+    #[cfg(feature = "tokio")]
+    pub fn tokio_context(mut self, handle: tokio::runtime::Handle) -> Self {
+        self.tokio = TokioSource::Given(handle);
+        self
+    }
+
+    /// Calls `report` with the counters every `interval`, from a thread of its own.
+    pub fn monitor(
+        mut self,
+        interval: Duration,
+        report: impl FnMut(&Metrics) + Send + 'static,
+    ) -> Self {
+        self.monitor = Some((interval, Box::new(report)));
+        self
+    }
+
+    /// Watches for deadlocks, and for fibers that hold their thread.
+    pub fn detect_deadlocks(mut self, detector: DeadlockDetector) -> Self {
+        self.detector = Some(detector);
+        self
+    }
+
+    /// Starts the runtime.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](io::ErrorKind::InvalidInput), naming the setting, if one makes no sense.
+    /// Otherwise, if a thread cannot be started.
+    #[track_caller]
+    pub fn build(self) -> io::Result<Runtime> {
+        if let Some(complaint) = self.complaint() {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, complaint));
+        }
+        let threads = self.workers.unwrap_or_else(shard::parallelism);
+        let options = self.settings.threads.clone();
+        let clock = Clock::real(threads, &options.prefix);
+        let (host, workers) = match self.executor {
+            Some(executor) => (Host::Foreign(executor), None),
+            None => {
+                let workers = Pool::prepare(threads, Arc::clone(&clock));
+                (Host::Pool(workers.pool.id()), Some(workers))
+            }
+        };
+        // One shard more than there are workers leaves one for the threads outside.
+        let roots = Roots::new(host, clock, self.settings, threads + 1);
+        let handle = Handle::new(roots, workers.as_ref().map(|workers| Arc::clone(&workers.pool)));
+        let owned = Owned {
+            handle: handle.clone(),
+            sidecars: Sidecars::new(options.clone()),
+            site: Location::caller(),
+        };
+
+        // From here on, dropping `runtime` on an error stops the threads that have started.
+        let mut runtime = Runtime { handle: handle.clone(), owned: None, grace: self.grace };
+        let sidecars = &mut runtime.owned.insert(owned).sidecars;
+        let tokio = sidecars.start_tokio(self.tokio)?;
+        if let Some(workers) = workers {
+            let env = Arc::clone(handle.env());
+            workers.start(&options, move |work| match &tokio {
+                Some(tokio) => tokio.enter(|| Home::new(&env).enter(work)),
+                None => Home::new(&env).enter(work),
+            })?;
+        }
+        if let Some((interval, mut report)) = self.monitor {
+            let handle = handle.clone();
+            sidecars.every(interval, "monitor", move || report(&handle.metrics()))?;
+        }
+        if let Some(mut detector) = self.detector {
+            sidecars.every(detector.interval, "detector", move || detector.look(handle.env()))?;
+        }
+        Ok(runtime)
+    }
+
+    fn complaint(&self) -> Option<&'static str> {
+        let has_worker_settings =
+            self.workers.is_some() || !matches!(self.tokio, TokioSource::None);
+        let faults = [
+            (self.workers == Some(0), "`workers` must be at least 1"),
+            (self.workers > Some(usize::from(u16::MAX)), "`workers` must be at most 65,535"),
+            (self.settings.yield_after == 0, "`yield_after` must be at least 1"),
+            (self.settings.blocking_limit == 0, "`blocking_threads` must be at least 1"),
+            (self.settings.threads.prefix.contains('\0'), "`thread_name` must not contain a NUL"),
+            (
+                self.monitor.as_ref().is_some_and(|monitor| monitor.0.is_zero()),
+                "the `interval` of `monitor` must not be zero",
+            ),
+            (
+                self.detector.as_ref().is_some_and(|detector| detector.interval.is_zero()),
+                "the detector's `interval` must not be zero",
+            ),
+            (
+                self.executor.is_some() && has_worker_settings,
+                "`workers` and a tokio context are for the bundled executor, which `executor` replaces",
+            ),
+        ];
+        faults.into_iter().find_map(|(is_faulty, complaint)| is_faulty.then_some(complaint))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("workers", &self.workers)
+            .field("yield_after", &self.settings.yield_after)
+            .field("thread_name", &self.settings.threads.prefix)
+            .field("shutdown_grace", &self.grace)
+            .finish_non_exhaustive()
+    }
+}

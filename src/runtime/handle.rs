@@ -1,0 +1,91 @@
+use std::fmt::{self, Debug};
+use std::panic::Location;
+use std::sync::Arc;
+
+use crate::cause::Exit;
+use crate::diagnostics::{Dump, Metrics};
+use crate::executor::{Pool, current_pool};
+use crate::fiber::life::{Fiber, Launch};
+use crate::fiber::place::{Env, Host, Roots};
+use crate::fiber::run::{Current, IntoEffect};
+use crate::support::thread_waker;
+
+/// Starts fibers on a runtime and looks into it, from any thread.
+#[derive(Clone)]
+pub struct Handle(Arc<Parts>);
+
+struct Parts {
+    roots: Roots,
+    pool: Option<Arc<Pool>>,
+}
+
+impl Handle {
+    /// Starts `effect` as a root fiber. After a shutdown, nothing runs and it exits as interrupted.
+    #[track_caller]
+    pub fn spawn<A, E>(&self, effect: impl IntoEffect<A, E>) -> Fiber<A, E>
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        effect.into_fiber(Launch::new(self.0.roots.local(), Location::caller(), None))
+    }
+
+    /// See [`Runtime::block_on`](crate::Runtime::block_on).
+    #[track_caller]
+    pub fn block_on<A, E>(&self, effect: impl IntoEffect<A, E>) -> Exit<A, E>
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        assert!(
+            !self.needs_current_thread(),
+            "`block_on` would block a thread that this runtime needs for its fibers; `.await` the effect instead"
+        );
+        thread_waker::block_on(self.spawn(effect))
+    }
+
+    /// Lists the fibers and what each is doing.
+    pub fn dump(&self) -> Dump {
+        Dump::of(self.env())
+    }
+
+    /// Reads the counters.
+    pub fn metrics(&self) -> Metrics {
+        Metrics::of(self.env(), self.pool())
+    }
+
+    pub(crate) fn new(roots: Roots, pool: Option<Arc<Pool>>) -> Self {
+        Self(Arc::new(Parts { roots, pool }))
+    }
+
+    pub(crate) fn roots(&self) -> &Roots {
+        &self.0.roots
+    }
+
+    pub(crate) fn env(&self) -> &Arc<Env> {
+        self.0.roots.env()
+    }
+
+    pub(super) fn pool(&self) -> Option<&Pool> {
+        self.0.pool.as_deref()
+    }
+
+    pub(crate) fn needs_current_thread(&self) -> bool {
+        let is_executor = match &self.env().host {
+            Host::Pool(pool) => current_pool() == Some(*pool),
+            Host::Foreign(executor) => executor.owns_current_thread(),
+            // Only the test runtime has such a handle, and only its owner takes its turns.
+            Host::Inbox(_) | Host::Ambient => false,
+        };
+        is_executor
+            || Current::with(|fiber| {
+                fiber.is_some_and(|fiber| Arc::ptr_eq(fiber.record.env(), self.env()))
+            })
+    }
+}
+
+impl Debug for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,7 @@
+//! Deterministic tests: a seeded scheduler, virtual time, and checkers built on them.
+
+mod checker;
+mod runtime;
+
+pub use checker::{Checker, Counterexample};
+pub use runtime::TestRuntime;
