@@ -33,3 +33,17 @@ pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Recurrence, Schedule, Task};
 pub use support::either::Either;
 pub use time::{Instant, Sleep, YieldNow, now, sleep, sleep_until, yield_now};
+
+/// The Rust code in the manual is compiled and run with the crate's own examples.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {
+            $(#[doc = include_str!($path)] mod $name {})*
+        };
+    }
+
+    pages! {
+        channels "../docs/channels.md"
+    }
+}

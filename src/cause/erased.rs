@@ -11,8 +11,11 @@ impl<E: Any + Debug + Send> Erasable for E {}
 
 pub(crate) type AnyError = Box<dyn Erasable>;
 
-impl<E: Erasable> Cause<E> {
-    pub(crate) fn erase(self) -> Cause<AnyError> {
+impl<E> Cause<E> {
+    pub(crate) fn erase(self) -> Cause<AnyError>
+    where
+        E: Erasable,
+    {
         self.map(|error| Box::new(error) as AnyError)
     }
 }

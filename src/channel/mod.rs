@@ -13,6 +13,7 @@
 //! # });
 //! ```
 
+mod effects;
 mod error;
 #[cfg(all(test, fibrant_loom))]
 mod models;

@@ -2,7 +2,7 @@ use std::fmt;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use futures_core::{FusedStream, Stream};
 
@@ -126,13 +126,14 @@ impl<T> Stream for Receiver<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { shared, place, ended } = self.get_mut();
-        ready!(turn::poll_budget(cx));
-        if let Some(item) = place.watch(shared, None, Some(cx.waker()), |_| true) {
-            *ended = item.is_none();
-            return Poll::Ready(item);
-        }
-        turn::note_wait(shared.wait(WaitKind::Receive, None), cx.waker());
-        Poll::Pending
+        turn::metered(cx, |cx| {
+            if let Some(item) = place.watch(shared, None, Some(cx.waker()), |_| true) {
+                *ended = item.is_none();
+                return Poll::Ready(item);
+            }
+            turn::note_wait(shared.wait(WaitKind::Receive, None), cx.waker());
+            Poll::Pending
+        })
     }
 }
 

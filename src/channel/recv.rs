@@ -31,14 +31,13 @@ impl<T> Future for Recv<'_, T> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { shared, site, place } = self.get_mut();
-        if !place.is_waiting() {
-            ready!(turn::poll_budget(cx));
-        }
-        if let Some(item) = place.receive(shared, None, Some(cx.waker())) {
-            return Poll::Ready(item);
-        }
-        turn::note_wait(shared.wait(WaitKind::Receive, Some(site)), cx.waker());
-        Poll::Pending
+        turn::metered_unless(place.is_waiting(), cx, |cx| {
+            if let Some(item) = place.receive(shared, None, Some(cx.waker())) {
+                return Poll::Ready(item);
+            }
+            turn::note_wait(shared.wait(WaitKind::Receive, Some(site)), cx.waker());
+            Poll::Pending
+        })
     }
 }
 

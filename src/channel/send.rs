@@ -1,5 +1,5 @@
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 use std::{fmt, mem};
 
 use super::shared::Shared;
@@ -106,14 +106,13 @@ impl<T> Future for SendFuture<'_, T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Stage::Holding(_) = self.stage {
-            ready!(turn::poll_budget(cx));
-        }
-        if let Some(sent) = self.advance(None, Some(cx.waker())) {
-            return Poll::Ready(sent);
-        }
-        turn::note_wait(self.shared.wait(WaitKind::Send, Some(self.site)), cx.waker());
-        Poll::Pending
+        turn::metered_unless(!matches!(self.stage, Stage::Holding(_)), cx, |cx| {
+            if let Some(sent) = self.advance(None, Some(cx.waker())) {
+                return Poll::Ready(sent);
+            }
+            turn::note_wait(self.shared.wait(WaitKind::Send, Some(self.site)), cx.waker());
+            Poll::Pending
+        })
     }
 }
 

@@ -21,12 +21,13 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Use it to wait interruptibly for something, and then be sure of dealing with it:
     ///
     /// ```
+    /// use std::convert::Infallible;
     /// use fibrant::{Effect, Runtime, channel};
     ///
     /// let (orders, inbox) = channel::unbounded();
     /// let (ledger, entries) = channel::unbounded();
     /// let forward_one: Effect<()> = Effect::uninterruptible_mask(|restore| async move {
-    ///     let order = restore.apply(async move { Ok(inbox.recv().await) }).await?;
+    ///     let Ok(order) = restore.apply(inbox.recv_effect::<Infallible>()).await;
     ///     ledger.send(order).await.unwrap();
     ///     Ok(())
     /// });

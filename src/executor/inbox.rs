@@ -59,10 +59,6 @@ impl Inbox {
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.0.lock().queue.len()
-    }
-
     /// Drops the queued tasks, and from now on each task that is woken.
     pub(crate) fn close(&self) {
         let closed = State { closed: true, ..State::default() };

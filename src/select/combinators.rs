@@ -1,6 +1,7 @@
 use std::fmt;
 
-use super::{Attempt, Either, Filterable, Source};
+use super::{Attempt, Filterable, Source};
+use crate::support::either::Either;
 
 /// The source of [`Source::map_source`].
 #[must_use = "sources do nothing unless they are selected"]

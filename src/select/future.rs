@@ -1,9 +1,11 @@
+use std::fmt::Debug;
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
 use super::claim::Claim;
 use super::{AnyOf, Attempt, Source, any_of};
+use crate::fiber::run::Effect;
 use crate::support::wait::{Site, Wait};
 use crate::support::{thread_waker, turn};
 
@@ -129,6 +131,14 @@ impl<S: Source> Select<S> {
     }
 }
 
+impl<S: Source<Output: Send + 'static> + Send + 'static> Select<S> {
+    /// This select as an effect, which never fails. It must own its sources.
+    #[track_caller]
+    pub fn effect<E: Debug + Send + 'static>(self) -> Effect<S::Output, E> {
+        Effect::from_future(self)
+    }
+}
+
 impl<S: Source> Unpin for Select<S> {}
 
 impl<S: Source> Future for Select<S> {
@@ -136,13 +146,13 @@ impl<S: Source> Future for Select<S> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<S::Output> {
         self.wait = None;
-        if self.claim.is_none() {
-            ready!(turn::poll_budget(cx));
-            if let Some(output) = self.attempt_without_waiting() {
+        let has_waited = self.claim.is_some();
+        turn::metered_unless(has_waited, cx, |cx| {
+            if !has_waited && let Some(output) = self.attempt_without_waiting() {
                 return Poll::Ready(output);
             }
-        }
-        self.poll_waiting(cx.waker())
+            self.poll_waiting(cx.waker())
+        })
     }
 }
 

@@ -8,13 +8,14 @@
 //! | [`rx.recv()`](crate::channel::Receiver::recv), or the receiver itself | `Option<T>` |
 //! | [`tx.send(item)`](crate::channel::Sender::send) | `Result<(), SendError<T>>` |
 //! | [`sleep(duration)`](crate::sleep) | `()` |
-//! | a tuple of sources | [`Either`], [`OneOf3`] and so on |
+//! | a tuple of sources | [`Either`](crate::Either), [`OneOf3`] and so on |
 //! | [`any_of(sources)`](any_of) | the winner's position and output |
 //! | `&mut source`, `Box<dyn Source>`, `Option<source>` | that of the source |
 
 mod attempt;
 mod claim;
 mod combinators;
+mod fiber;
 mod future;
 #[cfg(all(test, fibrant_loom))]
 mod models;
@@ -27,4 +28,4 @@ pub(crate) use claim::{Claim, Pairing};
 pub use combinators::{AnyOf, Filter, Map, Race, any_of};
 pub use future::{Select, select, select_any};
 pub use source::{Filterable, Source};
-pub use tuple::{Either, OneOf3, OneOf4, OneOf5, OneOf6};
+pub use tuple::{OneOf3, OneOf4, OneOf5, OneOf6};

@@ -3,8 +3,9 @@
 use loom::future::block_on;
 use loom::thread::spawn;
 
-use super::{Either, Source, select};
+use super::{Source, select};
 use crate::channel::{rendezvous, unbounded};
+use crate::support::either::Either;
 use crate::support::modelling::{model, poll_once};
 
 #[test]

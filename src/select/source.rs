@@ -99,7 +99,7 @@ pub trait Source {
         Race::new(self, other)
     }
 
-    /// Completes one of two sources, and says which with an [`Either`](super::Either).
+    /// Completes one of two sources, and says which with an [`Either`](crate::Either).
     fn either_source<S: Source>(self, other: S) -> (Self, S)
     where
         Self: Sized,

@@ -1,6 +1,7 @@
 //! A tuple of sources is a source, whose output names the branch that won.
 
 use super::{Attempt, Source};
+use crate::support::either::Either;
 
 macro_rules! tuple_source {
     ($(#[$doc:meta])* $name:ident: $($index:tt $variant:ident $source:ident),+) => {
@@ -13,6 +14,9 @@ macro_rules! tuple_source {
             )+
         }
 
+        tuple_source!(impl $name: $($index $variant $source),+);
+    };
+    (impl $name:ident: $($index:tt $variant:ident $source:ident),+) => {
         impl<$($source: Source),+> Source for ($($source,)+) {
             type Output = $name<$($source::Output),+>;
 
@@ -30,10 +34,7 @@ macro_rules! tuple_source {
     };
 }
 
-tuple_source! {
-    /// The output of a pair of sources.
-    Either: 0 Left A, 1 Right B
-}
+tuple_source!(impl Either: 0 Left A, 1 Right B);
 tuple_source! {
     /// The output of a tuple of three sources.
     OneOf3: 0 First A, 1 Second B, 2 Third C

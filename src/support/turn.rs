@@ -126,9 +126,22 @@ pub(crate) fn metered<T>(
     cx: &mut Context<'_>,
     operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<T> {
-    ready!(poll_allowed(cx));
+    metered_unless(false, cx, operation)
+}
+
+/// [`metered`], except for an operation that `has_waited`. That one has yielded already, and may
+/// have been handed something that it must not be kept from.
+#[inline]
+pub(crate) fn metered_unless<T>(
+    has_waited: bool,
+    cx: &mut Context<'_>,
+    operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+) -> Poll<T> {
+    if !has_waited {
+        ready!(poll_allowed(cx));
+    }
     let poll = operation(cx);
-    if poll.is_ready() && !spend() && current_fiber() == 0 {
+    if !has_waited && poll.is_ready() && !spend() && current_fiber() == 0 {
         host::spend();
     }
     poll

@@ -4,7 +4,7 @@
 //! which only serves to clone a type that is not `Sync`.
 
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
 use crate::select::Attempt;
 use crate::support::shim::Mutex;
@@ -101,14 +101,13 @@ impl<V> Listener<V> {
 
 impl<V: Clone> Listener<V> {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<V> {
-        if self.place.is_none() {
-            ready!(turn::poll_budget(cx));
-        }
-        if self.listen(Some(cx.waker())) {
-            return Poll::Ready(self.event.get().expect("an event that is set has its value"));
-        }
-        turn::note_wait(self.wait(), cx.waker());
-        Poll::Pending
+        turn::metered_unless(self.place.is_some(), cx, |cx| {
+            if self.listen(Some(cx.waker())) {
+                return Poll::Ready(self.event.get().expect("an event that is set has its value"));
+            }
+            turn::note_wait(self.wait(), cx.waker());
+            Poll::Pending
+        })
     }
 
     pub(super) fn attempt(

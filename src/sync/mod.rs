@@ -3,6 +3,7 @@
 //! Every wait is a plain future that works on any executor and is safe to cancel. Waiters are
 //! served in the order in which they came.
 
+mod effects;
 mod event;
 mod hub;
 mod latch;
@@ -10,11 +11,13 @@ mod latch;
 mod models;
 mod mutex;
 mod permits;
+mod promise;
 mod semaphore;
 mod shared_ref;
 
 pub use hub::{Hub, Publish};
 pub use latch::{Latch, LatchWait};
 pub use mutex::{Lock, Mutex, MutexGuard, OwnedMutexGuard};
+pub use promise::{Promise, PromiseWait};
 pub use semaphore::{Acquire, Permit, Semaphore};
 pub use shared_ref::Ref;

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use crate::support::wait::{Holder, Site, Wait, WaitKind};
 use crate::support::wait_list::{Key, ONLY, WaitList, locked};
@@ -153,27 +153,26 @@ impl<T> Lock<'_, T> {
     }
 
     fn poll_value(&mut self, cx: &mut Context<'_>) -> Poll<Box<T>> {
-        if self.place.is_none() {
-            ready!(turn::poll_budget(cx));
-        }
-        let value = locked(&self.mutex.state, |state, wakes| match self.place {
-            None => state.value.take().or_else(|| {
-                self.place = Some(state.waiters.push(ONLY, None, cx.waker()));
-                None
-            }),
-            Some(key) if state.waiters.is_queued(key) => {
-                state.waiters.set_waker(key, cx.waker(), wakes);
-                None
+        turn::metered_unless(self.place.is_some(), cx, |cx| {
+            let value = locked(&self.mutex.state, |state, wakes| match self.place {
+                None => state.value.take().or_else(|| {
+                    self.place = Some(state.waiters.push(ONLY, None, cx.waker()));
+                    None
+                }),
+                Some(key) if state.waiters.is_queued(key) => {
+                    state.waiters.set_waker(key, cx.waker(), wakes);
+                    None
+                }
+                Some(key) => {
+                    self.place = None;
+                    state.waiters.remove(key, wakes)
+                }
+            });
+            if value.is_none() {
+                turn::note_lock_wait(self.wait(), &self.mutex.holder, cx.waker());
             }
-            Some(key) => {
-                self.place = None;
-                state.waiters.remove(key, wakes)
-            }
-        });
-        if value.is_none() {
-            turn::note_lock_wait(self.wait(), &self.mutex.holder, cx.waker());
-        }
-        value.map_or(Poll::Pending, Poll::Ready)
+            value.map_or(Poll::Pending, Poll::Ready)
+        })
     }
 }
 

@@ -2,7 +2,7 @@ use std::fmt;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use super::permits::{Permits, TooMany};
 use crate::support::wait::{Site, Wait, WaitKind};
@@ -131,20 +131,19 @@ impl Acquire<'_> {
     #[inline]
     pub(super) fn poll_as(&mut self, wait: Wait, cx: &mut Context<'_>) -> Poll<Permit> {
         let Self { semaphore, count, site, .. } = *self;
-        if self.place.is_none() {
-            ready!(turn::poll_budget(cx));
-        }
-        match semaphore.0.take_or_wait(count, &mut self.place, cx.waker()) {
-            Ok(true) => Poll::Ready(Permit { semaphore: semaphore.clone(), count }),
-            Ok(false) => {
-                turn::note_wait(wait, cx.waker());
-                Poll::Pending
-            }
-            Err(TooMany(total)) => panic!(
-                "the acquire at {site} would wait for ever: `permits` is {count}, \
+        turn::metered_unless(self.place.is_some(), cx, |cx| {
+            match semaphore.0.take_or_wait(count, &mut self.place, cx.waker()) {
+                Ok(true) => Poll::Ready(Permit { semaphore: semaphore.clone(), count }),
+                Ok(false) => {
+                    turn::note_wait(wait, cx.waker());
+                    Poll::Pending
+                }
+                Err(TooMany(total)) => panic!(
+                    "the acquire at {site} would wait for ever: `permits` is {count}, \
                  and the semaphore has {total} in all"
-            ),
-        }
+                ),
+            }
+        })
     }
 }
 

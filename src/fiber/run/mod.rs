@@ -12,7 +12,7 @@ mod regions;
 
 pub use callback::{Callback, Registration};
 pub(crate) use context::{Current, Extras, ScopeKey, Strand};
-pub(crate) use effect::{At, Repr};
+pub(crate) use effect::Repr;
 pub use effect::{Effect, IntoEffect};
 pub(crate) use instruction::{Instruction, Op, Step, discard};
 pub(crate) use locals::{Change, Key, Merge, Value};

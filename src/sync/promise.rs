@@ -1,0 +1,147 @@
+use std::convert::Infallible;
+use std::fmt::{self, Debug};
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use super::event::{Event, Listener};
+use crate::cause::{Cause, Exit};
+use crate::fiber::run::Effect;
+use crate::select::{Attempt, Filterable, Source};
+use crate::support::thread_waker;
+
+/// An [`Exit`] that is set once, from anywhere, and awaited by many. Clones are the same promise.
+///
+/// A call that comes too late gets its argument back. Each waiter gets a clone of the exit. A
+/// promise that nobody completes is waited for until the waiter is interrupted.
+///
+/// ```
+/// let port = fibrant::sync::Promise::<u16>::new();
+/// let server = port.clone();
+/// std::thread::spawn(move || server.succeed(8080));
+/// assert_eq!(futures::executor::block_on(port.wait()).unwrap(), 8080);
+/// assert_eq!(port.succeed(80), Err(80));
+/// ```
+pub struct Promise<A, E = Infallible>(Arc<Event<Exit<A, E>>>);
+
+impl<A, E> Promise<A, E> {
+    /// Makes a promise that is not complete.
+    pub fn new() -> Self {
+        Self(Arc::new(Event::new()))
+    }
+
+    /// Completes the promise with `exit`.
+    pub fn complete(&self, exit: Exit<A, E>) -> Result<(), Exit<A, E>> {
+        self.0.set(exit, |exit| exit)
+    }
+
+    /// Completes the promise with a value.
+    pub fn succeed(&self, value: A) -> Result<(), A> {
+        self.0.set(value, Ok)
+    }
+
+    /// Completes the promise with a typed failure.
+    pub fn fail(&self, error: E) -> Result<(), E> {
+        self.0.set(error, |error| Err(Cause::fail(error)))
+    }
+
+    /// Whether the promise is complete.
+    pub fn is_done(&self) -> bool {
+        self.0.is_set()
+    }
+}
+
+impl<A: Clone, E: Clone> Promise<A, E> {
+    /// Waits for the exit.
+    #[track_caller]
+    pub fn wait(&self) -> PromiseWait<A, E> {
+        PromiseWait(Listener::new(&self.0, Location::caller()))
+    }
+
+    /// The exit, if the promise is complete.
+    pub fn try_get(&self) -> Option<Exit<A, E>> {
+        self.0.get()
+    }
+
+    /// [`wait`](Self::wait) for a plain thread, which it blocks.
+    ///
+    /// # Panics
+    ///
+    /// Inside a fiber.
+    #[track_caller]
+    pub fn wait_blocking(&self) -> Exit<A, E> {
+        thread_waker::block_outside_fiber("Promise::wait_blocking", self.wait())
+    }
+}
+
+impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Promise<A, E> {
+    /// An effect that waits for the promise, and ends as it did.
+    #[track_caller]
+    pub fn wait_effect(&self) -> Effect<A, E> {
+        Effect::from_future(self.wait()).flat_map(Effect::from_exit)
+    }
+}
+
+impl<A, E> Clone for Promise<A, E> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<A, E> Default for Promise<A, E> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<A, E> Debug for Promise<A, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Promise")
+            .field("done", &self.is_done())
+            .field("waiters", &self.0.waiters())
+            .finish()
+    }
+}
+
+/// The future of [`Promise::wait`], and a [`Source`].
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct PromiseWait<A, E = Infallible>(Listener<Exit<A, E>>);
+
+impl<A: Clone, E: Clone> Future for PromiseWait<A, E> {
+    type Output = Exit<A, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        self.0.poll(cx)
+    }
+}
+
+impl<A: Clone, E: Clone> Source for PromiseWait<A, E> {
+    type Output = Exit<A, E>;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Exit<A, E>> {
+        self.0.attempt(attempt, |_| true)
+    }
+
+    fn withdraw(&mut self) {
+        self.0.withdraw();
+    }
+}
+
+impl<A: Clone, E: Clone> Filterable for PromiseWait<A, E> {
+    type Item = Exit<A, E>;
+
+    fn attempt_if(
+        &mut self,
+        attempt: &mut Attempt<'_>,
+        accept: &mut dyn FnMut(&Exit<A, E>) -> bool,
+    ) -> Option<Exit<A, E>> {
+        self.0.attempt(attempt, accept)
+    }
+}
+
+impl<A, E> Debug for PromiseWait<A, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PromiseWait").field("done", &self.0.event.is_set()).finish()
+    }
+}
