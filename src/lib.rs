@@ -12,6 +12,7 @@ mod runtime;
 mod schedule;
 pub mod select;
 pub mod service;
+pub mod stream;
 mod support;
 pub mod sync;
 pub mod testing;

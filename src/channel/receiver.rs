@@ -12,7 +12,7 @@ use super::state::State;
 use super::{Recv, RecvMany, TryRecvError, recv};
 use crate::select::{Attempt, Filterable, Source};
 use crate::support::shim::atomic::Ordering;
-use crate::support::wait::WaitKind;
+use crate::support::wait::{Site, WaitKind};
 use crate::support::{thread_waker, turn};
 
 /// The receiving side of a channel. Each item goes to one of its clones.
@@ -119,21 +119,31 @@ impl<T> Receiver<T> {
     pub fn same_channel(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.shared, &other.shared)
     }
+
+    /// Polls it as a stream, which dumps show as waiting at `site`.
+    #[inline]
+    pub(crate) fn poll_next_at(
+        &mut self,
+        site: Option<Site>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<T>> {
+        let Self { shared, place, ended } = self;
+        turn::metered(cx, |cx| {
+            if let Some(item) = place.watch(shared, None, Some(cx.waker()), |_| true) {
+                *ended = item.is_none();
+                return Poll::Ready(item);
+            }
+            turn::note_wait(shared.wait(WaitKind::Receive, site), cx.waker());
+            Poll::Pending
+        })
+    }
 }
 
 impl<T> Stream for Receiver<T> {
     type Item = T;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        let Self { shared, place, ended } = self.get_mut();
-        turn::metered(cx, |cx| {
-            if let Some(item) = place.watch(shared, None, Some(cx.waker()), |_| true) {
-                *ended = item.is_none();
-                return Poll::Ready(item);
-            }
-            turn::note_wait(shared.wait(WaitKind::Receive, None), cx.waker());
-            Poll::Pending
-        })
+        self.get_mut().poll_next_at(None, cx)
     }
 }
 

@@ -44,7 +44,7 @@ impl Semaphore {
     }
 
     #[inline]
-    pub(super) fn acquire_at(&self, count: usize, site: Site) -> Acquire<'_> {
+    pub(crate) fn acquire_at(&self, count: usize, site: Site) -> Acquire<'_> {
         Acquire { semaphore: self, count, site, place: None }
     }
 

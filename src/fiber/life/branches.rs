@@ -5,12 +5,14 @@
 use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::sync::Arc;
-use std::task::{Poll, Wake, Waker};
+use std::task::{Poll, Wake, Waker, ready};
 
 use slab::Slab;
 
-use super::Fiber;
-use crate::cause::{Exit, Interruption};
+use super::{Fiber, Record};
+use crate::cause::{Cause, Exit, Interruption, Origin};
+use crate::fiber::place::{Ticket, ambient_roots};
+use crate::fiber::run::{Current, Effect, discard};
 use crate::support::shim::Mutex;
 use crate::support::wait::{Site, Wait, WaitKind};
 use crate::support::{turn, unwind};
@@ -101,5 +103,57 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
         let (mut fiber, tag) = self.running.remove(key);
         let exit = fiber.try_take().expect("a bell rings only after its fiber has ended");
         Branch { fiber, tag, exit }
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A, E, T> {
+    /// Interrupts the fibers, waits for them whatever happens, and fails with `cause` and their failures.
+    pub(crate) fn fail_with<B: Send + 'static>(
+        mut self,
+        cause: Cause<E>,
+        site: Site,
+    ) -> Effect<B, E> {
+        self.interrupt_all(Interruption::new(Origin::Combinator, site));
+        let mut gathered = Some(cause);
+        Effect::waiting(site, move |run| {
+            loop {
+                let branch = ready!(self.poll_next(site, run.cx.waker()));
+                let cause = gathered.take().expect("an effect ends once");
+                gathered = match branch.map(|branch| branch.exit) {
+                    None => return Poll::Ready(Effect::done(Err(cause))),
+                    Some(Ok(value)) => discard::<_, (), _>(value, Err(cause), site).err(),
+                    Some(Err(later)) => {
+                        later.without(|_| true).into_iter().fold(cause, Cause::then).into()
+                    }
+                };
+            }
+        })
+    }
+}
+
+/// Counts as cleanup in progress until it is woken.
+struct Dismissal(Mutex<Option<Ticket>>);
+
+impl Wake for Dismissal {
+    fn wake(self: Arc<Self>) {
+        let _ticket = self.0.lock().take();
+    }
+}
+
+impl Record {
+    /// Interrupts a fiber whose owner has been dropped, and has `wait_for_cleanup` wait for its end.
+    pub(crate) fn dismiss(&self, site: Site) {
+        if self.is_done() {
+            return;
+        }
+        let orphan = Current::with(|fiber| fiber.map(Current::begin_orphan));
+        let ticket = orphan.unwrap_or_else(|| {
+            let env = self.env();
+            let keeper = if env.clock.is_virtual() { env } else { ambient_roots().env() };
+            keeper.cleanups.begin(Some(self.root()))
+        });
+        let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(ticket)))));
+        let _ = self.poll_done(&mut None, &dismissal);
+        self.interrupt(Interruption::new(Origin::Dropped, site));
     }
 }

@@ -1,0 +1,133 @@
+use std::collections::VecDeque;
+use std::fmt::Debug;
+use std::future::poll_fn;
+use std::panic::Location;
+use std::pin::{Pin, pin};
+
+use futures_core::Stream;
+
+use super::MapPar;
+use super::map_par::Jobs;
+use crate::fiber::life::Branches;
+use crate::fiber::run::{Effect, IntoEffect};
+use crate::support::turn;
+
+/// Parallel maps and effects for any [`Stream`]. It can be imported beside `StreamExt` and `TryStreamExt`.
+///
+/// The `run_` methods take a stream of `Result`s, which `stream.map(Ok)` makes of any other, and fail
+/// with its first error. Each is a scope: however it ends, the fibers of the stream have ended first.
+pub trait EffectStreamExt: Stream + Send + Sized + 'static {
+    /// Runs `f` on each item in a fiber of its own, and gives the results in the order of the input.
+    ///
+    /// At most `limit` items have been read whose results have not been taken. Within that limit,
+    /// reading and work go on while the consumer is busy. A failure comes in its turn: it interrupts the
+    /// later items, waits for them, and ends the stream.
+    ///
+    /// # Panics
+    /// If `limit` is zero.
+    #[track_caller]
+    fn map_par<B, E, I>(
+        self,
+        limit: usize,
+        f: impl FnMut(Self::Item) -> I + Send + 'static,
+    ) -> MapPar<B, E>
+    where
+        B: Send + 'static,
+        E: Debug + Send + 'static,
+        I: IntoEffect<B, E>,
+    {
+        MapPar::new(self, limit, f, Jobs::Ordered(VecDeque::new()))
+    }
+
+    /// [`map_par`](Self::map_par) with the results in the order they are ready. A failure interrupts
+    /// the other items at once.
+    ///
+    /// # Panics
+    /// If `limit` is zero.
+    #[track_caller]
+    fn map_par_unordered<B, E, I>(
+        self,
+        limit: usize,
+        f: impl FnMut(Self::Item) -> I + Send + 'static,
+    ) -> MapPar<B, E>
+    where
+        B: Send + 'static,
+        E: Debug + Send + 'static,
+        I: IntoEffect<B, E>,
+    {
+        MapPar::new(self, limit, f, Jobs::Unordered(Branches::default()))
+    }
+
+    /// An effect that runs `f` on each item, one after another.
+    #[track_caller]
+    fn run_for_each<T, E, I>(self, mut f: impl FnMut(T) -> I + Send + 'static) -> Effect<(), E>
+    where
+        Self: Stream<Item = Result<T, E>>,
+        T: Send + 'static,
+        E: Debug + Send + 'static,
+        I: IntoEffect<(), E>,
+    {
+        let site = Location::caller();
+        Effect::scoped(move |_| async move {
+            let mut stream = pin!(self);
+            while let Some(item) = next(stream.as_mut()).await? {
+                Effect::built(f(item), site).await?;
+            }
+            Ok(())
+        })
+    }
+
+    /// An effect that folds the items into one value.
+    ///
+    /// ```
+    /// use fibrant::{Runtime, stream::EffectStreamExt};
+    ///
+    /// let numbers = futures::stream::iter(["1", "2"].map(str::parse::<u32>));
+    /// assert_eq!(Runtime::new()?.block_on(numbers.run_fold(0, |sum, n| sum + n)), Ok(3));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    fn run_fold<T, E, B>(
+        self,
+        mut state: B,
+        mut f: impl FnMut(B, T) -> B + Send + 'static,
+    ) -> Effect<B, E>
+    where
+        Self: Stream<Item = Result<T, E>>,
+        T: Send + 'static,
+        E: Debug + Send + 'static,
+        B: Send + 'static,
+    {
+        Effect::scoped(move |_| async move {
+            let mut stream = pin!(self);
+            while let Some(item) = next(stream.as_mut()).await? {
+                state = f(state, item);
+            }
+            Ok(state)
+        })
+    }
+
+    /// An effect that gathers the items.
+    #[track_caller]
+    fn run_collect<T, E>(self) -> Effect<Vec<T>, E>
+    where
+        Self: Stream<Item = Result<T, E>>,
+        T: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        self.run_fold(Vec::new(), |mut items, item| {
+            items.push(item);
+            items
+        })
+    }
+}
+
+impl<S: Stream + Send + 'static> EffectStreamExt for S {}
+
+/// Each item costs a step, so that a foreign stream that is always ready can be interrupted.
+fn next<S, T, E>(mut stream: Pin<&mut S>) -> impl Future<Output = Result<Option<T>, E>>
+where
+    S: Stream<Item = Result<T, E>>,
+{
+    poll_fn(move |cx| turn::metered(cx, |cx| stream.as_mut().poll_next(cx).map(Option::transpose)))
+}

@@ -1,0 +1,108 @@
+use std::convert::Infallible;
+use std::fmt::{self, Debug};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_core::{FusedStream, Stream};
+
+use super::owned::OwnedFiber;
+use crate::channel::{self, Receiver, Sender};
+use crate::fiber::bridge::EffectFuture;
+use crate::fiber::run::Effect;
+use crate::support::turn;
+use crate::support::wait::Site;
+
+/// A stream that a fiber feeds: that of [`from_producer`](super::from_producer) and
+/// [`from_callback`](super::from_callback).
+///
+/// The fiber starts at the first poll, and the stream ends once the fiber has, with its finalizers.
+/// A failure comes after the items that were sent before it, and acts as in an awaited [`Effect`]: a
+/// typed error is the last item, while a defect ends the enclosing async block or, outside a fiber,
+/// resumes its panic.
+///
+/// Dropping the stream interrupts the fiber. [`wait_for_cleanup`](crate::wait_for_cleanup) waits for its
+/// finalizers, and so does the scope in which the stream was dropped. A failure that was not read goes
+/// to [`Builder::on_unobserved`](crate::Builder::on_unobserved).
+#[must_use = "streams do nothing unless they are polled"]
+pub struct FiberStream<T, E = Infallible> {
+    // Dropped first, so that the fiber is interrupted by the time it finds the channel closed.
+    stage: Stage<E>,
+    items: Receiver<T>,
+    site: Site,
+}
+
+enum Stage<E> {
+    Unstarted(Effect<(), E>),
+    Running(OwnedFiber<E>),
+    /// The fiber's exit, which is awaited as an effect so that it acts like one.
+    Ending(EffectFuture<(), E>),
+    Finished,
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> FiberStream<T, E> {
+    pub(super) fn new(
+        capacity: usize,
+        feed: impl FnOnce(Sender<T>) -> Effect<(), E> + Send + 'static,
+        site: Site,
+    ) -> Self {
+        let (sender, items) = channel::bounded(capacity);
+        let closer = sender.clone();
+        let work = Effect::scoped(|_| feed(sender)).then(site, move |exit, _| {
+            // A sender may have escaped to something that outlives the fiber.
+            closer.close();
+            Effect::done(exit)
+        });
+        Self { stage: Stage::Unstarted(work), items, site }
+    }
+}
+
+impl<T, E> Unpin for FiberStream<T, E> {}
+
+impl<T, E: Debug + Send + 'static> Stream for FiberStream<T, E> {
+    type Item = Result<T, E>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<T, E>>> {
+        let Self { stage, items, site } = self.get_mut();
+        loop {
+            match stage {
+                Stage::Unstarted(work) => {
+                    let work = std::mem::replace(work, Effect::unit());
+                    *stage = Stage::Running(OwnedFiber::start(work, site));
+                }
+                Stage::Running(OwnedFiber(fiber)) => {
+                    if !items.is_terminated()
+                        && let Some(item) = ready!(items.poll_next_at(Some(site), cx))
+                    {
+                        return Poll::Ready(Some(Ok(item)));
+                    }
+                    // A yield after the exit is taken would let a drop lose it.
+                    ready!(turn::poll_allowed(cx));
+                    let exit = ready!(fiber.poll_exit(site, cx.waker()));
+                    *stage = Stage::Ending(Effect::done(exit).into_future());
+                }
+                Stage::Ending(exit) => {
+                    let result = ready!(Pin::new(exit).poll(cx));
+                    *stage = Stage::Finished;
+                    return Poll::Ready(result.err().map(Err));
+                }
+                Stage::Finished => return Poll::Ready(None),
+            }
+        }
+    }
+}
+
+impl<T, E: Debug + Send + 'static> FusedStream for FiberStream<T, E> {
+    fn is_terminated(&self) -> bool {
+        matches!(self.stage, Stage::Finished)
+    }
+}
+
+impl<T, E> Debug for FiberStream<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let fiber = if let Stage::Running(owned) = &self.stage { Some(&owned.0) } else { None };
+        f.debug_struct("FiberStream")
+            .field("fiber", &fiber)
+            .field("buffered", &self.items.len())
+            .finish()
+    }
+}

@@ -1,0 +1,48 @@
+//! A fiber that belongs to a value instead of a scope.
+//!
+//! A stream may be first polled under a timeout, or be returned from the fiber that made it, so its
+//! fiber cannot belong to the scope in which it starts. The scope that drops it waits for it instead.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use crate::fiber::life::{Ended, Fiber, Launch};
+use crate::fiber::place::ambient_roots;
+use crate::fiber::run::{Current, Effect, IntoEffect};
+use crate::support::wait::Site;
+
+/// Dropping it interrupts the fiber.
+pub(super) struct OwnedFiber<E>(pub(super) Fiber<(), E>);
+
+impl<E: Debug + Send + 'static> OwnedFiber<E> {
+    pub(super) fn start(effect: Effect<(), E>, site: Site) -> Self {
+        Self(Current::with(|fiber| match fiber {
+            // A runtime that is shutting down takes no daemons, but a finalizer may need a stream.
+            Some(fiber) if fiber.record.nursery.home().roots().is_closing() => {
+                fiber.fork_branch(effect, site)
+            }
+            Some(fiber) => fiber.fork_daemon(effect, site),
+            None => effect.into_fiber(Launch::new(ambient_roots().local(), site, None)),
+        }))
+    }
+}
+
+impl<E> Drop for OwnedFiber<E> {
+    fn drop(&mut self) {
+        let record = &self.0.record;
+        if record.is_done() {
+            return;
+        }
+        let site = record.site;
+        record.dismiss(site);
+        Current::with(|fiber| {
+            let Some(fiber) = fiber else { return };
+            let ended = Ended::new(Arc::clone(record), site);
+            let hold_scope_open = Effect::<()>::step(site, |run| {
+                run.mask();
+                Effect::from_future(ended)
+            });
+            fiber.fork(hold_scope_open, site);
+        });
+    }
+}
