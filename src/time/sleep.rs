@@ -112,19 +112,25 @@ pub(crate) struct Timer(Option<(SharedStore, usize)>);
 impl Timer {
     /// Has `waker` woken at `deadline`. To change the deadline, cancel first.
     pub(crate) fn arm(&mut self, deadline: Ticks, waker: &Waker) {
-        if let Some((store, key)) = &self.0 {
-            let mut store = store.lock();
-            let slot = store.waker_mut(*key);
-            if slot.is_some() {
-                let _stale = unwind::replace_waker(slot, waker);
-                return drop(store);
-            }
+        if self.redirect(waker) {
+            return;
         }
         // A timer that fired is set again: its clock was closed, or it fired since the caller looked.
         self.cancel();
         if deadline != NEVER {
             self.0 = Some(clock::register(deadline, waker));
         }
+    }
+
+    /// If the timer is set and has not fired, has it wake `waker` instead, and says so.
+    pub(crate) fn redirect(&mut self, waker: &Waker) -> bool {
+        let Some((store, key)) = &self.0 else { return false };
+        let mut store = store.lock();
+        let slot = store.waker_mut(*key);
+        let is_set = slot.is_some();
+        let _stale = is_set.then(|| unwind::replace_waker(slot, waker));
+        drop(store);
+        is_set
     }
 
     /// Frees the entry, and says whether there was one.

@@ -95,7 +95,13 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for EffectFuture<A, E>
         Current::with(|fiber| {
             // From a plain closure, the caller is a foreign `block_on` and the fiber cannot help.
             let block = fiber.filter(|fiber| fiber.in_block.get());
-            match (ready!(this.poll_exit(block, cx)), block) {
+            let Poll::Ready(exit) = this.poll_exit(block, cx) else {
+                if let Some(fiber) = fiber.filter(|fiber| fiber.is_foreign(cx.waker())) {
+                    fiber.watch_for_stall(cx.waker(), this.site);
+                }
+                return Poll::Pending;
+            };
+            match (exit, block) {
                 (Ok(value), _) => Poll::Ready(Ok(value)),
                 (Err(cause), _) if cause.is_failures_only() => {
                     Poll::Ready(Err(cause.into_failure().expect("it holds only failures")))
@@ -236,7 +242,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
 /// The poll's waker, unless it is the block's own.
 #[inline]
 fn distinct_waker(fiber: &Current, cx: &Context<'_>) -> Option<Waker> {
-    (cx.waker().data().addr() != fiber.block_waker.get()).then(|| cx.waker().clone())
+    fiber.is_foreign(cx.waker()).then(|| cx.waker().clone())
 }
 
 #[cold]

@@ -10,8 +10,10 @@ mod block;
 mod future;
 mod hoist;
 mod mailbox;
+mod stall;
 
 pub(crate) use awaits::Awaits;
 pub(crate) use block::Block;
 pub use future::EffectFuture;
 pub(crate) use hoist::Hoisted;
+pub(crate) use stall::Stall;

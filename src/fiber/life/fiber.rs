@@ -102,6 +102,18 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
         Interrupting { fiber: self, site: Location::caller() }
     }
 
+    #[inline]
+    fn poll_awaited(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        let poll = turn::metered(cx, |cx| self.poll_exit(site, cx.waker()));
+        if poll.is_pending() {
+            Current::with(|fiber| {
+                let awaiter = fiber.filter(|fiber| fiber.is_foreign(cx.waker()));
+                awaiter.into_iter().for_each(|fiber| fiber.watch_for_stall(cx.waker(), site));
+            });
+        }
+        poll
+    }
+
     /// Polls without spending any budget.
     #[inline]
     pub(crate) fn poll_exit(&mut self, site: Site, waker: &Waker) -> Poll<Exit<A, E>> {
@@ -178,8 +190,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for Fiber<A, E> {
     #[track_caller]
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        let site = Location::caller();
-        turn::metered(cx, |cx| self.poll_exit(site, cx.waker()))
+        self.poll_awaited(Location::caller(), cx)
     }
 }
 
@@ -218,7 +229,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for Interrupting<A, E>
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         let site = self.site;
         self.fiber.record.interrupt(Interruption::new(Origin::Request, site));
-        turn::metered(cx, |cx| self.fiber.poll_exit(site, cx.waker()))
+        self.fiber.poll_awaited(site, cx)
     }
 }
 

@@ -168,7 +168,7 @@ fn take_turn(fiber: &Current, cx: &mut Context<'_>, advance: &mut impl FnMut(&mu
         } else {
             advance(cx)
         }
-        poll_hoisted(fiber, cx);
+        wind_up_turn(fiber, cx);
         None
     });
     let waits = turn::end();
@@ -188,11 +188,15 @@ fn advance_with_extras(
 }
 
 #[inline]
-fn poll_hoisted(fiber: &Current, cx: &mut Context<'_>) {
-    if fiber.extras.borrow().as_ref().is_some_and(|extras| !extras.hoisted.is_empty()) {
+fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
+    if fiber.extras.borrow().is_none() {
+        return;
+    }
+    if !fiber.extras().hoisted.is_empty() {
         let _entered = fiber.enter_span();
         Hoisted::poll(fiber, cx);
     }
+    let _stall = fiber.extras().stall.take();
 }
 
 #[cold]
@@ -215,7 +219,7 @@ fn audit(fiber: &Current, waker: &Waker, advance: &mut dyn FnMut(&mut Context<'_
     let cx = &mut Context::from_waker(&waker);
     let ((), audit) = turn::audited(&waker, || {
         advance_with_extras(fiber, cx, advance);
-        poll_hoisted(fiber, cx);
+        wind_up_turn(fiber, cx);
     });
     !audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers
 }

@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use super::Parcel;
 use super::locals::Locals;
 use crate::cause::Interruption;
-use crate::fiber::bridge::{Awaits, Hoisted};
+use crate::fiber::bridge::{Awaits, Hoisted, Stall};
 use crate::fiber::life::Record;
 use crate::fiber::place::Cleanups;
 use crate::support::span::{self, Span};
@@ -60,6 +60,8 @@ pub(crate) struct Extras {
     /// The names in force, oldest first, each with the number of its region.
     pub(super) names: Vec<(u64, &'static str)>,
     pub(crate) hoisted: Hoisted,
+    /// Lasts for one turn.
+    pub(crate) stall: Option<Stall>,
     /// The dropped effects that are still cleaning up.
     pub(crate) orphans: Option<Arc<Cleanups>>,
     /// The fiber's exit, while it waits for its children.
