@@ -1,13 +1,31 @@
 //! Running one test body on every kind of host.
 
+use std::fmt::Debug;
+
 use fibrant::testing::TestRuntime;
-use fibrant::{Builder, Effect, Exit, Runtime, host};
+use fibrant::{Builder, Effect, Exit, IntoEffect, Runtime, host};
 
 use super::{HOUR, Log, watchdog};
 
 /// A runtime on the bundled executor.
 pub fn workers(count: usize) -> Runtime {
     Runtime::builder().workers(count).build().unwrap()
+}
+
+/// Runs `effect` once on the test runtime. No failure may go unobserved.
+#[track_caller]
+pub fn run<A, E>(effect: impl IntoEffect<A, E>) -> Exit<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    watchdog(|| {
+        let runtime = TestRuntime::new(0);
+        let exit = runtime.block_on(effect);
+        let lost = runtime.take_unobserved();
+        assert!(lost.is_empty(), "{lost:?}");
+        exit
+    })
 }
 
 /// Runs `body` as a fiber on the test runtime, under many seeds and yield budgets.

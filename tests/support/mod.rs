@@ -7,7 +7,7 @@ mod watchdog;
 
 use std::time::Duration;
 
-pub use hosts::{on_every_host, on_virtual_time, workers};
+pub use hosts::{on_every_host, on_virtual_time, run, workers};
 pub use log::Log;
 pub use watchdog::watchdog;
 

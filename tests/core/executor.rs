@@ -1,0 +1,211 @@
+//! The bundled executor: nothing runnable is left waiting.
+
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Barrier, mpsc};
+use std::thread;
+
+use fibrant::{Effect, Runtime, channel, fork, sleep, yield_now};
+use futures::executor::block_on;
+
+use crate::support::{MILLI, watchdog, workers, yield_until};
+
+#[derive(Clone, Default)]
+struct Flag(Arc<AtomicBool>);
+
+impl Flag {
+    fn is_set(&self) -> bool {
+        self.0.load(Ordering::SeqCst)
+    }
+
+    fn setter(&self) -> Effect<()> {
+        let flag = self.clone();
+        Effect::sync(move || flag.0.store(true, Ordering::SeqCst))
+    }
+
+    fn yielder(&self) -> Effect<()> {
+        let flag = self.clone();
+        Effect::from_future(yield_until(move || flag.is_set()))
+    }
+
+    /// Holds the worker until the flag is set.
+    fn spin(&self) {
+        while !self.is_set() {
+            thread::yield_now();
+        }
+    }
+}
+
+async fn ping_pong_for_ever() -> Result<(), Infallible> {
+    let ((ping, pinged), (pong, ponged)) = (channel::rendezvous(), channel::rendezvous());
+    fork(Effect::<_>::from_future(async move {
+        while pinged.recv().await.is_some() && pong.send(()).await.is_ok() {}
+    }));
+    while ping.send(()).await.is_ok() && ponged.recv().await.is_some() {}
+    Ok(())
+}
+
+#[test]
+fn fibers_forked_by_a_stuck_worker_are_run_by_another() {
+    watchdog(|| {
+        for (count, is_other_busy) in [(2, false), (2, true), (16, false)] {
+            let runtime = workers(count);
+            let _busy = is_other_busy.then(|| runtime.spawn(ping_pong_for_ever()));
+            for _ in 0..20 {
+                let stuck = Effect::<_>::sync(|| {
+                    // The first takes the wake-next slot, and the second goes to the queue.
+                    let flags = [Flag::default(), Flag::default()];
+                    flags.iter().for_each(|flag| drop(fork(flag.setter())));
+                    flags.iter().for_each(Flag::spin);
+                });
+                assert_eq!(runtime.block_on(stuck), Ok(()));
+            }
+        }
+    });
+}
+
+#[test]
+fn timers_fire_while_the_worker_that_set_them_spins() {
+    watchdog(|| {
+        let stuck = Effect::<_>::from_future(async {
+            let flag = Flag::default();
+            fork(flag.setter().delay(MILLI));
+            yield_now().await;
+            flag.spin();
+        });
+        assert_eq!(workers(2).block_on(stuck), Ok(()));
+    });
+}
+
+#[test]
+fn every_worker_takes_part() {
+    watchdog(|| {
+        for count in [2, 5, 16] {
+            let runtime = workers(count);
+            for _ in 0..10 {
+                let everyone = Arc::new(Barrier::new(count));
+                let meet = Effect::for_each_par(0..count, move |_| {
+                    let everyone = Arc::clone(&everyone);
+                    Effect::<_>::sync(move || everyone.wait().is_leader())
+                });
+                assert_eq!(runtime.block_on(meet).unwrap().iter().filter(|led| **led).count(), 1);
+            }
+        }
+    });
+}
+
+#[test]
+fn endless_ping_pong_starves_neither_local_nor_outside_work_nor_timers() {
+    watchdog(|| {
+        let runtime = workers(1);
+        let _players = runtime.spawn(ping_pong_for_ever());
+        let third = Effect::<_>::from_future(async {
+            fork(ping_pong_for_ever());
+            yield_now().await;
+            sleep(MILLI).await;
+        });
+        assert_eq!(runtime.block_on(third), Ok(()));
+    });
+}
+
+#[test]
+fn workers_that_all_yield_on_a_flag_still_run_its_setter_from_the_shared_queue() {
+    watchdog(|| {
+        let (runtime, flag) = (workers(2), Flag::default());
+        let yielders: Vec<_> = (0..8).map(|_| runtime.spawn(flag.yielder())).collect();
+        while runtime.metrics().workers.iter().map(|worker| worker.polls).sum::<u64>() < 1000 {
+            thread::yield_now();
+        }
+        runtime.spawn(flag.setter());
+        yielders.into_iter().for_each(|yielder| block_on(yielder).unwrap());
+    });
+}
+
+#[test]
+fn an_outside_thread_that_submits_without_pause_starves_neither_timers_nor_local_work() {
+    watchdog(|| {
+        let (runtime, done) = (workers(1), Flag::default());
+        thread::scope(|threads| {
+            threads.spawn(|| {
+                while !done.is_set() {
+                    let batch: Vec<_> =
+                        (0..64).map(|_| runtime.spawn(Effect::<()>::unit())).collect();
+                    drop(batch.into_iter().next().map(block_on));
+                }
+            });
+            let local = done.setter().delay(MILLI).fork().flat_map(|child| child.join());
+            assert_eq!(runtime.block_on(local), Ok(()));
+        });
+    });
+}
+
+#[test]
+fn no_wake_from_outside_is_lost_as_workers_fall_asleep() {
+    watchdog(|| {
+        for count in [1, 2, 8] {
+            let runtime = workers(count);
+            for n in 0..3000 {
+                assert_eq!(runtime.block_on(Effect::<_>::succeed(n)), Ok(n));
+            }
+        }
+    });
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn an_idle_runtime_never_wakes_its_threads() {
+    /// How often the threads whose names start with `prefix` have been put on a core.
+    fn wake_ups(prefix: &str) -> Vec<String> {
+        let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
+        let statuses =
+            threads.flat_map(|thread| std::fs::read_to_string(thread.path().join("status")));
+        let own = statuses.filter(|status| status.starts_with(&format!("Name:\t{prefix}")));
+        let wanted = |line: &&str| line.contains("ctxt_switches") || line.starts_with("State");
+        own.map(|status| status.lines().filter(wanted).collect()).collect()
+    }
+    watchdog(|| {
+        let runtime = Runtime::builder().workers(4).thread_name("idler").build().unwrap();
+        let _parked = runtime.spawn(Effect::<()>::unit().delay(crate::support::HOUR));
+        runtime.block_on(Effect::for_each_par(0..100, Effect::<_>::succeed).delay(MILLI)).unwrap();
+        // A thread that ticks or spins would never let two looks agree.
+        loop {
+            let before = wake_ups("idler");
+            assert_eq!(before.len(), 5, "four workers and the timer thread");
+            block_on(sleep(100 * MILLI));
+            if wake_ups("idler") == before && before.iter().all(|state| state.contains("sleeping"))
+            {
+                break;
+            }
+        }
+    });
+}
+
+#[test]
+fn the_builder_sets_thread_names_and_the_yield_budget() {
+    watchdog(|| {
+        let runtime = Runtime::builder().workers(1).thread_name("api").yield_after(10);
+        let runtime = runtime.build().unwrap();
+        let (name, named) = mpsc::channel();
+        let steps = Effect::for_each(0..100, |_| Effect::<_>::sync(|| ()));
+        let report = move |_| name.send(thread::current().name().map(str::to_owned)).unwrap();
+        runtime.block_on(steps.map(report)).unwrap();
+        assert_eq!(named.recv().unwrap().as_deref(), Some("api-worker-0"));
+        assert!((10..=25).contains(&runtime.metrics().workers[0].polls));
+    });
+}
+
+#[test]
+fn a_bad_setting_is_refused_by_name() {
+    let builders = [
+        ("workers", Runtime::builder().workers(0)),
+        ("workers", Runtime::builder().workers(usize::MAX)),
+        ("yield_after", Runtime::builder().yield_after(0)),
+        ("blocking_threads", Runtime::builder().blocking_threads(0)),
+        ("thread_name", Runtime::builder().thread_name("a\0b")),
+    ];
+    for (setting, builder) in builders {
+        let error = builder.build().unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::InvalidInput);
+        assert!(error.to_string().contains(setting), "{error}");
+    }
+}
