@@ -6,6 +6,9 @@ use super::{Executor, Job};
 ///
 /// It does not keep the executor alive. If that is dropped, its fibers clean up on the global runtime.
 ///
+/// It cannot tell which threads run the executor. [`block_on`](crate::Runtime::block_on) and a
+/// [`shutdown`](crate::Runtime::shutdown) block their caller, so another thread must run it meanwhile.
+///
 /// ```
 /// use std::sync::Arc;
 /// use fibrant::{Effect, Runtime, host::AsyncExecutor};

@@ -2,19 +2,22 @@ use std::convert::Infallible;
 use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use crate::cause::Exit;
 use crate::fiber::place::InPlace;
 use crate::fiber::run::{Effect, IntoEffect};
+use crate::support::turn;
 use crate::support::wait::Site;
 
 /// Runs `effect` and every fiber that it forks inside the returned future, one at a time, in the order
 /// they become runnable.
 ///
-/// No fiber ever runs on another thread or task, so the host has exactly one thing to await. Sleeps are
-/// woken by the process's timer thread. When `effect` ends, its daemons are interrupted and awaited.
-/// Dropping the future interrupts it, as dropping any running effect does.
+/// No fiber runs on another thread or task, so the host has exactly one thing to await. Sleeps are woken
+/// by the process's timer thread. When `effect` ends, its daemons are interrupted and awaited.
+///
+/// Dropping the future interrupts it, as dropping any running effect does. Only then do its fibers move:
+/// they clean up in the background.
 ///
 /// ```
 /// use fibrant::{Effect, host};
@@ -47,6 +50,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for SingleFuture<A, E>
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         let Self { unstarted, running, site } = self.get_mut();
+        if running.is_none() {
+            ready!(turn::poll_budget(cx));
+        }
         let start = || InPlace::self_contained(unstarted.take().expect("it starts once"), site);
         running.get_or_insert_with(start).poll(cx)
     }

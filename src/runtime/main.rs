@@ -1,12 +1,14 @@
 //! Running an effect as a whole program.
 
-use std::fmt::Debug;
+use std::fmt::{Debug, Display};
+use std::io::{self, Write};
 use std::process::{ExitCode, Termination};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Runtime;
 #[cfg(all(feature = "signal", unix))]
 use super::signals::SignalWatch;
+use crate::cause::Cause;
 use crate::fiber::place::wait_for_cleanup;
 use crate::fiber::run::IntoEffect;
 use crate::support::thread_waker;
@@ -38,7 +40,7 @@ where
     match Runtime::new() {
         Ok(runtime) => runtime.run_main(effect),
         Err(error) => {
-            eprintln!("error: could not start the runtime: {error}");
+            tell(format_args!("error: could not start the runtime: {error}"));
             ExitCode::FAILURE
         }
     }
@@ -48,8 +50,11 @@ impl Runtime {
     /// Runs `effect` as the whole program: waits for it and all cleanup, prints any failure to stderr,
     /// shuts down, and gives the code for `main` to return.
     ///
-    /// With the `signal` feature on Unix, Ctrl-C and SIGTERM interrupt the effect, and a second signal
-    /// exits at once.
+    /// With the `signal` feature on Unix, Ctrl-C and SIGTERM interrupt the effect. A Ctrl-C after
+    /// either exits at once. A repeated SIGTERM does not.
+    ///
+    /// The effect's own finalizers have no time limit. Daemons and the cleanup of dropped effects get the
+    /// runtime's [grace](crate::Builder::shutdown_grace).
     ///
     /// | The effect | Exit code |
     /// |---|---|
@@ -57,41 +62,56 @@ impl Runtime {
     /// | fails | 1 |
     /// | dies | 101 |
     /// | is interrupted | 143 after SIGTERM, otherwise 130 |
+    ///
+    /// # Panics
+    /// Where [`block_on`](Self::block_on) does.
     #[track_caller]
     pub fn run_main<A, E>(self, effect: impl IntoEffect<A, E>) -> ExitCode
     where
         A: Termination + Send + 'static,
         E: Debug + Send + 'static,
     {
+        assert!(
+            !self.handle.needs_current_thread(),
+            "`run_main` would block a thread that this runtime needs for its fibers"
+        );
         let signals = SignalWatch::start();
         let fiber = self.spawn(effect);
         signals.interrupt_on_signal(fiber.handle());
-        let exit = thread_waker::block_on(fiber);
-        let code = exit.map_or_else(
-            |cause| {
-                if cause.is_interrupted_only() {
-                    eprintln!(
-                        "{}",
-                        signals
-                            .received()
-                            .map_or_else(|| format!("{cause:?}"), |_| "interrupted".to_owned())
-                    );
-                    return ExitCode::from(SIGNALLED + signals.received().unwrap_or(SIGINT));
-                }
-                eprintln!("error: {cause:?}");
-                if cause.has_defect() { ExitCode::from(DEFECT) } else { ExitCode::FAILURE }
-            },
-            Termination::report,
-        );
+        let code = match thread_waker::block_on(fiber) {
+            Ok(value) => value.report(),
+            Err(cause) => report(&cause, signals.received()),
+        };
+        // Cleanup that is under way may need the runtime's tokio, and the shutdown may start more.
         let grace = self.grace;
+        cleanup_ends_within(grace);
         drop(self);
-        if thread_waker::block_until(Instant::now().checked_add(grace), wait_for_cleanup())
-            .is_none()
-        {
-            eprintln!("fibrant: exiting before the cleanup of dropped effects has ended");
+        if !cleanup_ends_within(grace) {
+            tell("fibrant: exiting before the cleanup of dropped effects has ended");
         }
         code
     }
+}
+
+fn report<E: Debug>(cause: &Cause<E>, signal: Option<u8>) -> ExitCode {
+    if !cause.is_interrupted_only() {
+        tell(format_args!("error: {cause:?}"));
+        return if cause.has_defect() { ExitCode::from(DEFECT) } else { ExitCode::FAILURE };
+    }
+    match signal {
+        Some(_) => tell("interrupted"),
+        None => tell(format_args!("{cause:?}")),
+    }
+    ExitCode::from(SIGNALLED + signal.unwrap_or(SIGINT))
+}
+
+fn cleanup_ends_within(grace: Duration) -> bool {
+    thread_waker::block_until(Instant::now().checked_add(grace), wait_for_cleanup()).is_some()
+}
+
+/// Unlike `eprintln!`, does not panic when the same Ctrl-C has ended the reader of stderr.
+fn tell(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{message}");
 }
 
 /// Without the feature, signals keep their default action.

@@ -62,7 +62,8 @@ fn listen(shared: Arc<Shared>) -> io::Result<(Handle, JoinHandle<()>)> {
     let handle = signals.handle();
     let thread = thread::Builder::new().name("fibrant-signals".to_owned()).spawn(move || {
         for signal in &mut signals {
-            if shared.received.set(signal as u8).is_err() {
+            // One request can arrive as two SIGTERMs: `timeout` signals its child and then its group.
+            if shared.received.set(signal as u8).is_err() && signal == SIGINT {
                 std::process::exit(i32::from(SIGNALLED) + signal);
             }
             shared.program.wait().interrupt();

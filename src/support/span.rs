@@ -2,6 +2,11 @@
 
 pub(crate) use backend::{Span, current, enter, log_error};
 
+/// Stderr may be closed, and the caller may be a destructor.
+fn print(message: &dyn std::fmt::Display) {
+    super::unwind::contain(|| eprintln!("fibrant: {message}"));
+}
+
 #[cfg(feature = "tracing")]
 mod backend {
     pub(crate) use tracing::Span;
@@ -20,7 +25,7 @@ mod backend {
         if tracing::event_enabled!(target: "fibrant", tracing::Level::ERROR) {
             tracing::error!(target: "fibrant", "{message}");
         } else {
-            eprintln!("fibrant: {message}");
+            super::print(message);
         }
     }
 }
@@ -40,6 +45,6 @@ mod backend {
     }
 
     pub(crate) fn log_error(message: &dyn std::fmt::Display) {
-        eprintln!("fibrant: {message}");
+        super::print(message);
     }
 }

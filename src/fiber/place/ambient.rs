@@ -32,14 +32,15 @@ fn pool() -> PoolId {
     })
 }
 
-/// The tokio runtime that should take new work. On the global pool, any that is entered is dying.
+/// The tokio runtime that should take new work. On the global pool there is at most a stand-in.
 fn live_tokio() -> Option<TokioContext> {
     let is_on_pool = current_pool().is_some_and(|current| POOL.get() == Some(&current));
     if is_on_pool { None } else { TokioContext::current() }
 }
 
+/// Under any tokio context, a stand-in too, a new fiber needs a [`Job`] in order to have one itself.
 pub(super) fn pool_if_no_tokio() -> Option<PoolId> {
-    live_tokio().is_none().then(pool)
+    TokioContext::current().is_none().then(pool)
 }
 
 pub(super) fn spawn(job: Job) {
@@ -50,7 +51,7 @@ pub(super) fn spawn(job: Job) {
 }
 
 pub(super) fn spawn_on_pool(job: Job) {
-    let (task, runnable) = Task::new(job.keeping_tokio_context(), Route::Pool(pool()));
+    let (task, runnable) = Task::new(job.for_global_pool(), Route::Pool(pool()));
     task.detach();
     runnable.schedule();
 }

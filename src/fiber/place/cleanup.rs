@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use event_listener::Event;
 
-use super::ambient;
+use super::{Env, ambient};
 use crate::cause::FiberId;
 use crate::fiber::run::Current;
 use crate::support::event;
@@ -22,7 +22,8 @@ use crate::support::wait::{Wait, WaitKind};
 pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
     let site = Location::caller();
     let watches = Current::with(|fiber| {
-        let root = fiber.map(|fiber| fiber.record.root());
+        let caller =
+            fiber.map(|fiber| [Crew::Tree(fiber.record.root()), Crew::of(fiber.record.env())]);
         let own = fiber.map(|fiber| Arc::clone(&fiber.record.env().cleanups));
         let orphans = fiber
             .filter(|fiber| !fiber.in_orphan.get())
@@ -30,7 +31,7 @@ pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
         // Virtual time cannot wait for the real world.
         let is_virtual = fiber.is_some_and(|fiber| fiber.record.env().clock.is_virtual());
         let global = (!is_virtual).then(|| Arc::clone(&ambient::roots().env().cleanups));
-        [orphans, own, global].map(|cleanups| cleanups.map(|cleanups| Watch::new(cleanups, root)))
+        [orphans, own, global].map(|cleanups| cleanups.map(|cleanups| Watch::new(cleanups, caller)))
     });
     async move {
         for watch in watches.iter().flatten() {
@@ -55,21 +56,54 @@ struct State {
 }
 
 struct Cleanup {
-    /// The root of the tree of fibers that does the work.
-    root: Option<FiberId>,
-    /// How many calls in that tree are waiting for other cleanup.
+    crew: Option<Crew>,
+    /// How many calls in its crew are waiting for other cleanup.
     watches: usize,
 }
+
+impl Cleanup {
+    fn needs(&self, caller: Caller) -> bool {
+        self.crew.zip(caller).is_some_and(|(crew, crews)| crews.contains(&crew))
+    }
+}
+
+/// The fibers that must end before a cleanup does.
+#[derive(Clone, Copy, PartialEq)]
+enum Crew {
+    /// The tree under this root.
+    Tree(FiberId),
+    /// Every fiber of the runtime at this address.
+    Runtime(usize),
+}
+
+impl Crew {
+    fn of(env: &Arc<Env>) -> Self {
+        Self::Runtime(Arc::as_ptr(env).addr())
+    }
+}
+
+/// The crews of the calling fiber, if it is a fiber that calls.
+type Caller = Option<[Crew; 2]>;
 
 /// One cleanup in progress, which ends when this is dropped.
 pub(crate) struct Ticket(Arc<Cleanups>, u64);
 
 impl Cleanups {
+    /// A cleanup that is done by the tree of fibers under `root`.
     pub(crate) fn begin(self: &Arc<Self>, root: Option<FiberId>) -> Ticket {
+        self.begin_with(root.map(Crew::Tree))
+    }
+
+    /// A cleanup that lasts until every fiber of `env` has ended.
+    pub(crate) fn begin_shutdown(self: &Arc<Self>, env: &Arc<Env>) -> Ticket {
+        self.begin_with(Some(Crew::of(env)))
+    }
+
+    fn begin_with(self: &Arc<Self>, crew: Option<Crew>) -> Ticket {
         let mut state = self.state.lock();
         let number = state.begun;
         state.begun += 1;
-        state.running.insert(number, Cleanup { root, watches: 0 });
+        state.running.insert(number, Cleanup { crew, watches: 0 });
         Ticket(Arc::clone(self), number)
     }
 }
@@ -77,7 +111,8 @@ impl Cleanups {
 impl Ticket {
     /// Says which tree of fibers does the work, when that was not known at the start.
     pub(crate) fn assign(&self, root: FiberId) {
-        self.0.state.lock().running.entry(self.1).and_modify(|cleanup| cleanup.root = Some(root));
+        let crew = Some(Crew::Tree(root));
+        self.0.state.lock().running.entry(self.1).and_modify(|cleanup| cleanup.crew = crew);
     }
 }
 
@@ -98,16 +133,16 @@ impl Current {
 struct Watch {
     cleanups: Arc<Cleanups>,
     begun: u64,
-    /// The cleanup that the caller is part of.
+    caller: Caller,
+    /// The earliest cleanup that the caller is part of.
     own: Option<u64>,
 }
 
 impl Watch {
-    fn new(cleanups: Arc<Cleanups>, root: Option<FiberId>) -> Self {
+    fn new(cleanups: Arc<Cleanups>, caller: Caller) -> Self {
         let mut state = cleanups.state.lock();
         let begun = state.begun;
-        let own =
-            state.running.iter_mut().find(|(_, cleanup)| root.is_some() && cleanup.root == root);
+        let own = state.running.iter_mut().find(|(_, cleanup)| cleanup.needs(caller));
         let own = own.map(|(number, cleanup)| {
             cleanup.watches += 1;
             *number
@@ -116,13 +151,14 @@ impl Watch {
         if own.is_some() {
             cleanups.changed.notify(usize::MAX);
         }
-        Self { cleanups, begun, own }
+        Self { cleanups, begun, caller, own }
     }
 
     /// Of two cleanups that wait for each other, the earlier goes first.
     fn is_satisfied(&self) -> bool {
         let is_excused = |number, cleanup: &Cleanup| {
-            self.own.is_some_and(|own| number >= own && cleanup.watches > 0)
+            cleanup.needs(self.caller)
+                || self.own.is_some_and(|own| number > own && cleanup.watches > 0)
         };
         self.cleanups
             .state

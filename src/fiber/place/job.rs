@@ -4,6 +4,7 @@ use std::fmt::{self, Debug};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use super::{Roots, Ticket, ambient};
 use crate::cause::{Interruption, Origin};
@@ -49,7 +50,8 @@ pub trait Executor: Send + Sync + 'static {
 /// One fiber, as a future for an [`Executor`] to poll.
 ///
 /// If it is dropped unfinished, as when its executor shuts down, the fiber moves to a global runtime.
-/// There a fiber with no parent is interrupted, so that its whole tree cleans up in order.
+/// There a fiber with no parent is interrupted, so that its whole tree cleans up in order. A fiber
+/// that had a tokio context gets a working one there.
 #[must_use = "dropping a job interrupts its fiber"]
 pub struct Job(Option<Work>);
 
@@ -58,9 +60,9 @@ pub(super) struct Work {
     pub(super) fiber: Arc<Record>,
     /// A runtime whose fibers all run in this job, and that ends when `fiber` does.
     own_runtime: Option<Arc<Roots>>,
-    /// The tokio runtime of the first poll. What the fiber holds may need it in order to be dropped.
-    tokio: Option<TokioContext>,
-    must_enter_tokio: bool,
+    /// Whether it has had a tokio context, which its finalizers and destructors may then count on.
+    expects_tokio: bool,
+    is_on_global_pool: bool,
     ticket: Option<Ticket>,
 }
 
@@ -69,9 +71,10 @@ impl Job {
         Self(Some(Work::new(inbox, fiber, None)))
     }
 
-    pub(super) fn keeping_tokio_context(mut self) -> Self {
+    pub(super) fn for_global_pool(mut self) -> Self {
         if let Some(work) = &mut self.0 {
-            work.must_enter_tokio = true;
+            work.note_tokio();
+            work.is_on_global_pool = true;
         }
         self
     }
@@ -83,37 +86,59 @@ impl Work {
         fiber: Arc<Record>,
         own_runtime: Option<Arc<Roots>>,
     ) -> Self {
-        Self { inbox, fiber, own_runtime, tokio: None, must_enter_tokio: false, ticket: None }
+        Self {
+            inbox,
+            fiber,
+            own_runtime,
+            expects_tokio: false,
+            is_on_global_pool: false,
+            ticket: None,
+        }
     }
 
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        match self.tokio.as_ref().filter(|_| self.must_enter_tokio) {
+        // Not the context that it had: once that has shut down, even a new timer panics.
+        match (self.is_on_global_pool && self.expects_tokio).then(TokioContext::stand_in).flatten()
+        {
             Some(tokio) => tokio.enter(|| self.take_turns()),
             None => self.take_turns(),
         }
-        if self.fiber.is_done() {
-            let why = Interruption::new(Origin::Shutdown, self.fiber.site);
-            if self.own_runtime.as_ref().is_none_or(|roots| roots.poll_close(why, cx).is_ready()) {
-                return Poll::Ready(());
-            }
+        if self.fiber.is_done() && self.poll_close_own_runtime(cx).is_ready() {
+            return Poll::Ready(());
         }
-        if self.tokio.is_none() {
-            self.tokio = TokioContext::current();
-        }
+        self.note_tokio();
         self.inbox.wake_when_filled(cx.waker());
         Poll::Pending
     }
 
+    fn note_tokio(&mut self) {
+        self.expects_tokio = self.expects_tokio || TokioContext::current().is_some();
+    }
+
     fn take_turns(&self) {
         let turns = if self.own_runtime.is_some() { TURNS_PER_POLL } else { 1 };
-        let runnables = std::iter::from_fn(|| self.inbox.pop()).take(turns);
+        // The fibers share one tokio budget. One that only ever got its turn after the budget was
+        // spent would starve.
+        let runnables = (0..turns)
+            .take_while(|turn| *turn == 0 || TokioContext::has_budget())
+            .map_while(|_| self.inbox.pop());
         self.fiber.nursery.home().enter(|| runnables.for_each(|runnable| runnable.run()));
+    }
+
+    fn poll_close_own_runtime(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(roots) = &self.own_runtime else { return Poll::Ready(()) };
+        let why = Interruption::new(Origin::Shutdown, self.fiber.site);
+        roots.poll_close(why, cx).map(|()| roots.env().blocking.close(Instant::now()))
     }
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
     pub(super) fn abandon(mut self, origin: Origin) -> Job {
         if self.fiber.nursery.owner().is_none() && self.ticket.is_none() {
-            self.ticket = Some(ambient::roots().env().cleanups.begin(Some(self.fiber.id)));
+            let cleanups = &ambient::roots().env().cleanups;
+            self.ticket = Some(match &self.own_runtime {
+                Some(roots) => cleanups.begin_shutdown(roots.env()),
+                None => cleanups.begin(Some(self.fiber.id)),
+            });
             self.fiber.interrupt(Interruption::new(origin, self.fiber.site));
         }
         Job(Some(self))
@@ -134,8 +159,7 @@ impl Future for Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        if let Some(mut work) = self.0.take() {
-            work.tokio = work.tokio.or_else(TokioContext::current);
+        if let Some(work) = self.0.take() {
             ambient::spawn_on_pool(work.abandon(Origin::Shutdown));
         }
     }
