@@ -1,0 +1,134 @@
+//! Tokio's libraries on the bundled executor.
+
+use std::io;
+
+use axum::Router;
+use axum::routing::get;
+use fibrant::sync::Latch;
+use fibrant::{Effect, Runtime, fork, wait_for_cleanup};
+use futures::executor::block_on;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::fixtures::{CLEANED_IN_ORDER, family, hang_after, on_both_tokios, thread_name};
+use crate::inside_tokio::needing_tokio_to_drop;
+use crate::support::{HOUR, Log, MILLI, watchdog, workers};
+
+fn with_tokio() -> Runtime {
+    Runtime::builder().workers(2).enable_tokio().build().unwrap()
+}
+
+#[test]
+fn sockets_work_in_fibers() {
+    let echoed = watchdog(|| {
+        with_tokio().block_on(async {
+            let listener = TcpListener::bind("127.0.0.1:0").await?;
+            let mut client = TcpStream::connect(listener.local_addr()?).await?;
+            fork(async move {
+                let (mut socket, _) = listener.accept().await?;
+                let number = socket.read_u32().await?;
+                socket.write_u32(number + 1).await
+            });
+            client.write_u32(41).await?;
+            client.read_u32().await
+        })
+    });
+    assert_eq!(echoed.unwrap(), 42);
+}
+
+#[test]
+fn timers_work_and_fibers_stay_on_the_workers() {
+    let nap = || async {
+        tokio::time::sleep(MILLI).await;
+        Ok::<_, io::Error>(thread_name())
+    };
+    let names = watchdog(move || with_tokio().block_on(Effect::new(nap()).zip_par(nap()))).unwrap();
+    assert!(names.0.starts_with("fibrant-worker") && names.1.starts_with("fibrant-worker"));
+}
+
+#[test]
+fn reqwest_works_in_fibers() {
+    let pages = watchdog(|| {
+        with_tokio().block_on(async {
+            let listener = TcpListener::bind("127.0.0.1:0").await?;
+            let url = format!("http://{}/", listener.local_addr()?);
+            fork(axum::serve(listener, Router::new().route("/", get("hello"))).into_future());
+            let client = reqwest::Client::builder().no_proxy().build()?;
+            let pages = Effect::for_each_par(0..8, move |_| {
+                let request = client.get(&url);
+                async { request.send().await?.text().await }
+            });
+            anyhow::Ok(pages.await?)
+        })
+    });
+    assert_eq!(pages.unwrap(), ["hello"; 8]);
+}
+
+#[test]
+fn a_destructor_has_the_context_when_its_fiber_is_interrupted_from_outside() {
+    watchdog(|| {
+        let (runtime, started, dropped) = (with_tokio(), Latch::new(1), Latch::new(1));
+        let fiber = runtime.spawn(needing_tokio_to_drop(&started, &dropped));
+        started.wait_blocking();
+        assert!(block_on(fiber.interrupt()).unwrap_err().is_interrupted_only());
+        dropped.wait_blocking();
+    });
+}
+
+#[test]
+fn tokio_outlasts_the_finalizers_of_a_shutdown() {
+    watchdog(|| {
+        let (runtime, log, started) = (with_tokio(), Log::default(), Latch::new(1));
+        let note = log.note("cleaned");
+        runtime.spawn(hang_after(&started).ensuring(async {
+            tokio::time::sleep(MILLI).await;
+            note.await
+        }));
+        started.wait_blocking();
+        runtime.shutdown(HOUR).unwrap();
+        assert_eq!(log.take(), ["cleaned"]);
+    });
+}
+
+#[test]
+fn effects_in_tokio_tasks_clean_up_after_a_shutdown() {
+    watchdog(|| {
+        let (runtime, log) = (with_tokio(), Log::default());
+        let (family, started) = family(&log);
+        runtime.block_on(Effect::<_>::sync(|| drop(tokio::spawn(family.into_future())))).unwrap();
+        started.wait_blocking();
+        runtime.shutdown(HOUR).unwrap();
+        block_on(wait_for_cleanup());
+        assert_eq!(log.take(), CLEANED_IN_ORDER);
+    });
+}
+
+#[test]
+fn a_given_context_is_the_one_that_fibers_see() {
+    on_both_tokios(|tokio| {
+        let runtime = Runtime::builder().tokio_context(tokio.handle().clone()).build().unwrap();
+        let fiber = runtime.spawn(Effect::<_>::from_future(async {
+            tokio::time::sleep(MILLI).await;
+            tokio::runtime::Handle::current().id()
+        }));
+        assert_eq!(tokio.block_on(fiber), Ok(tokio.handle().id()));
+    });
+}
+
+#[test]
+fn it_can_be_built_and_dropped_inside_tokio() {
+    on_both_tokios(|tokio| {
+        let task = tokio.spawn(async {
+            let runtime = with_tokio();
+            runtime.spawn(Effect::<_>::succeed(1)).await
+        });
+        assert_eq!(tokio.block_on(task).unwrap(), Ok(1));
+    });
+}
+
+#[test]
+fn without_it_a_tokio_timer_is_a_defect_that_names_tokio() {
+    let nap = Effect::<()>::from_future(async { tokio::time::sleep(MILLI).await });
+    let cause = watchdog(|| workers(1).block_on(nap)).unwrap_err();
+    assert!(cause.defect().unwrap().message().contains("Tokio"), "{cause}");
+}

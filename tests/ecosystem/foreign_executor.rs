@@ -1,0 +1,83 @@
+//! The `Executor` trait, and a foreign `block_on` inside a fiber.
+
+use std::sync::mpsc;
+
+use fibrant::host::{Executor, Job};
+use fibrant::{Effect, Runtime, fork};
+use futures::executor::block_on;
+
+use crate::support::polling::{assert_panics, park};
+use crate::support::{Log, MILLI, watchdog, workers};
+
+/// Hands its jobs to the test.
+struct ByHand(mpsc::Sender<Job>);
+
+impl Executor for ByHand {
+    fn spawn(&self, job: Job) {
+        drop(self.0.send(job));
+    }
+}
+
+fn by_hand() -> (Runtime, mpsc::Receiver<Job>) {
+    let (sender, jobs) = mpsc::channel();
+    (Runtime::builder().executor(ByHand(sender)).build().unwrap(), jobs)
+}
+
+#[test]
+fn each_fiber_is_one_job_that_wakes_its_latest_waker() {
+    watchdog(|| {
+        let (runtime, jobs) = by_hand();
+        let fiber = runtime.spawn(async { fork(Effect::<_>::succeed(7)).join().await });
+        let first = park(jobs.try_recv().unwrap());
+        let parent = park(first.future);
+        block_on(jobs.try_recv().unwrap());
+        parent.finish();
+        assert_eq!(block_on(fiber), Ok(7));
+        assert!(jobs.try_recv().is_err());
+    });
+}
+
+#[test]
+fn a_dropped_root_job_is_interrupted() {
+    watchdog(|| {
+        let ((runtime, jobs), log) = (by_hand(), Log::default());
+        let fiber = runtime.spawn(Effect::<()>::never().ensuring(log.note("cleaned").delay(MILLI)));
+        drop(park(jobs.try_recv().unwrap()));
+        assert!(block_on(fiber).unwrap_err().is_interrupted_only());
+        assert_eq!(log.take(), ["cleaned"]);
+    });
+}
+
+#[test]
+fn a_dropped_child_job_runs_on_for_its_parent() {
+    watchdog(|| {
+        let (runtime, jobs) = by_hand();
+        let fiber = runtime.spawn(async { fork(Effect::<_>::sync(|| 7)).join().await });
+        let parent = park(jobs.try_recv().unwrap());
+        drop(jobs);
+        block_on(parent.future);
+        assert_eq!(block_on(fiber), Ok(7));
+    });
+}
+
+#[test]
+fn fork_outside_a_fiber_points_to_spawn() {
+    assert_panics("Runtime::spawn", || fork(Effect::<()>::unit()));
+}
+
+/// Blocks its worker until a child has run, or until `patience` is ready.
+fn blocked_on_child(patience: impl Future + Send + 'static) -> Effect<bool> {
+    Effect::from_future(async {
+        let either = futures::future::select(fork(Effect::<()>::unit()), Box::pin(patience));
+        matches!(block_on(either), futures::future::Either::Left(_))
+    })
+}
+
+#[test]
+fn a_foreign_block_on_can_wait_for_a_fiber_only_if_another_worker_is_free() {
+    watchdog(|| {
+        assert_eq!(workers(2).block_on(blocked_on_child(std::future::pending::<()>())), Ok(true));
+        let patience = async_io::Timer::after(50 * MILLI);
+        assert_eq!(workers(1).block_on(blocked_on_child(patience)), Ok(false));
+    });
+}

@@ -1,0 +1,31 @@
+//! Living with other executors, libraries and the operating system, and the examples that show it.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+pub mod fixtures;
+
+#[cfg(feature = "async-executor")]
+mod async_executor;
+mod async_io;
+#[cfg(feature = "tokio")]
+mod cancellation_token;
+#[cfg(feature = "tokio")]
+mod coop;
+#[cfg(feature = "tokio")]
+mod enable_tokio;
+mod errors;
+mod foreign_executor;
+#[cfg(feature = "tokio")]
+mod inside_tokio;
+mod run_main;
+#[cfg(all(feature = "signal", unix))]
+mod signals;
+mod single_future;
+#[cfg(feature = "tracing")]
+mod spans;
+#[cfg(feature = "tokio")]
+mod tokio_executor;
+mod wait_for_cleanup;
+
+pub mod child;
