@@ -1,0 +1,137 @@
+//! Random programs over the API, as data.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::strategy::Union;
+
+pub type Part = Box<Program>;
+
+/// Each gives a number, or fails with one.
+#[derive(Clone, Debug)]
+pub enum Program {
+    Succeed(u8),
+    Fail(u8),
+    Panic,
+    /// A synchronous step that logs its number.
+    Step(u8),
+    Yield,
+    InterruptSelf,
+    Suspend(Part),
+    Add(Part, Part),
+    MapErr(Part),
+    CatchAll(Part, Part),
+    CatchCause(Part, Part),
+    Ensuring(Part, Part),
+    OnInterrupt(Part, Part),
+    Mask(Part),
+    /// Restores the innermost mask around it, if there is one.
+    Restore(Part),
+    /// An async block that awaits each part and adds them up.
+    Block(Vec<Program>),
+    /// Acquire, body and release.
+    Bracket(Part, Part, Part),
+    /// A scope that first acquires this many resources.
+    Scoped(u8, Part),
+
+    Sleep(u8),
+    Callback,
+    Send,
+    Receive,
+    WithPermit(Part),
+    Retry(Part),
+    Locally(Part),
+    ForkJoin(Part),
+    /// Forks the part, which then waits for its scope to end.
+    ForkForget(Part),
+    /// Forks the first, runs the second, and interrupts the first.
+    ForkInterrupt(Part, Part),
+    Race(Part, Part),
+    RaceFirst(Part, Part),
+    ZipPar(Part, Part),
+    Bounded(Vec<Program>),
+    Timeout(u8, Part),
+    /// `join!` over two awaited effects.
+    JoinAwaits(Part, Part),
+    /// `select` over two awaited effects, which drops the loser.
+    DropAwait(Part, Part),
+}
+
+type Programs = BoxedStrategy<Program>;
+
+/// Programs that run in one fiber and never depend on the clock.
+pub fn sequential() -> Programs {
+    Union::new(sequential_leaves())
+        .prop_recursive(6, 48, 3, |part| Union::new(sequential_nodes(&part)))
+        .boxed()
+}
+
+/// Programs with everything in them. Each of them ends.
+pub fn concurrent() -> Programs {
+    let waits = [
+        (0..4_u8).prop_map(Program::Sleep).boxed(),
+        Just(Program::Callback).boxed(),
+        Just(Program::Send).boxed(),
+        Just(Program::Receive).boxed(),
+    ];
+    let nodes =
+        |part| Union::new(sequential_nodes(&part).into_iter().chain(concurrent_nodes(&part)));
+    let tree =
+        Union::new(sequential_leaves().into_iter().chain(waits)).prop_recursive(5, 64, 2, nodes);
+    nodes(tree.boxed()).boxed()
+}
+
+fn sequential_leaves() -> Vec<Programs> {
+    let rare = prop_oneof![Just(Program::Panic), Just(Program::InterruptSelf)];
+    vec![
+        (0..9_u8).prop_map(Program::Succeed).boxed(),
+        (0..9_u8).prop_map(Program::Step).boxed(),
+        (0..9_u8).prop_map(Program::Step).boxed(),
+        Just(Program::Yield).boxed(),
+        (0..9_u8).prop_map(Program::Fail).boxed(),
+        rare.boxed(),
+    ]
+}
+
+fn one(part: &Programs, node: fn(Part) -> Program) -> Programs {
+    part.clone().prop_map(move |inner| node(inner.into())).boxed()
+}
+
+fn two(part: &Programs, node: fn(Part, Part) -> Program) -> Programs {
+    [part.clone(), part.clone()].prop_map(move |[a, b]| node(a.into(), b.into())).boxed()
+}
+
+fn sequential_nodes(part: &Programs) -> Vec<Programs> {
+    let three = [part.clone(), part.clone(), part.clone()];
+    vec![
+        one(part, Program::Suspend),
+        two(part, Program::Add),
+        one(part, Program::MapErr),
+        two(part, Program::CatchAll),
+        two(part, Program::CatchCause),
+        two(part, Program::Ensuring),
+        two(part, Program::OnInterrupt),
+        one(part, Program::Mask),
+        one(part, Program::Restore),
+        vec(part.clone(), 1..4).prop_map(Program::Block).boxed(),
+        three.prop_map(|[a, b, c]| Program::Bracket(a.into(), b.into(), c.into())).boxed(),
+        (1..4_u8, part.clone()).prop_map(|(n, body)| Program::Scoped(n, body.into())).boxed(),
+    ]
+}
+
+fn concurrent_nodes(part: &Programs) -> Vec<Programs> {
+    vec![
+        one(part, Program::WithPermit),
+        one(part, Program::Retry),
+        one(part, Program::Locally),
+        one(part, Program::ForkJoin),
+        one(part, Program::ForkForget),
+        two(part, Program::ForkInterrupt),
+        two(part, Program::Race),
+        two(part, Program::RaceFirst),
+        two(part, Program::ZipPar),
+        vec(part.clone(), 0..4).prop_map(Program::Bounded).boxed(),
+        (0..4_u8, part.clone()).prop_map(|(n, body)| Program::Timeout(n, body.into())).boxed(),
+        two(part, Program::JoinAwaits),
+        two(part, Program::DropAwait),
+    ]
+}
