@@ -31,7 +31,7 @@ impl<T> Future for Recv<'_, T> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { shared, site, place } = self.get_mut();
-        turn::metered_unless(place.is_waiting(), cx, |cx| {
+        turn::metered_unless(place.is_waiting(), site, cx, |cx| {
             if let Some(item) = place.receive(shared, None, Some(cx.waker())) {
                 return Poll::Ready(item);
             }

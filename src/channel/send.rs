@@ -106,7 +106,7 @@ impl<T> Future for SendFuture<'_, T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        turn::metered_unless(!matches!(self.stage, Stage::Holding(_)), cx, |cx| {
+        turn::metered_unless(!matches!(self.stage, Stage::Holding(_)), self.site, cx, |cx| {
             if let Some(sent) = self.advance(None, Some(cx.waker())) {
                 return Poll::Ready(sent);
             }

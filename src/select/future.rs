@@ -147,7 +147,7 @@ impl<S: Source> Future for Select<S> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<S::Output> {
         self.wait = None;
         let has_waited = self.claim.is_some();
-        turn::metered_unless(has_waited, cx, |cx| {
+        turn::metered_unless(has_waited, self.site, cx, |cx| {
             if !has_waited && let Some(output) = self.attempt_without_waiting() {
                 return Poll::Ready(output);
             }

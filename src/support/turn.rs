@@ -126,7 +126,8 @@ pub(crate) fn metered<T>(
     cx: &mut Context<'_>,
     operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<T> {
-    metered_unless(false, cx, operation)
+    ready!(poll_allowed(cx));
+    charge(operation(cx))
 }
 
 /// [`metered`], except for an operation that `has_waited`. That one has yielded already, and may
@@ -134,14 +135,21 @@ pub(crate) fn metered<T>(
 #[inline]
 pub(crate) fn metered_unless<T>(
     has_waited: bool,
+    site: Site,
     cx: &mut Context<'_>,
     operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<T> {
-    if !has_waited {
-        ready!(poll_allowed(cx));
+    if !has_waited && poll_allowed(cx).is_pending() {
+        note_yield(site);
+        return Poll::Pending;
     }
     let poll = operation(cx);
-    if !has_waited && poll.is_ready() && !spend() && current_fiber() == 0 {
+    if has_waited { poll } else { charge(poll) }
+}
+
+#[inline]
+fn charge<T>(poll: Poll<T>) -> Poll<T> {
+    if poll.is_ready() && !spend() && current_fiber() == 0 {
         host::spend();
     }
     poll
@@ -256,6 +264,10 @@ pub(crate) fn last_site() -> Option<Site> {
 #[inline]
 pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
     TURN.with(|turn| {
+        if let Some(audit) = turn.audit.get() {
+            // Its waker may have been counted, and would then hide a foreign one.
+            turn.audit.set(Some(Audit { open: true, ..audit }));
+        }
         let Waits { last, count } = turn.waits.get();
         if count > 0 && last.kind == kind && last.target == target {
             turn.waits.set(Waits { last: Wait::FOREIGN, count: count - 1 });

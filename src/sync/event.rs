@@ -101,7 +101,7 @@ impl<V> Listener<V> {
 
 impl<V: Clone> Listener<V> {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<V> {
-        turn::metered_unless(self.place.is_some(), cx, |cx| {
+        turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
             if self.listen(Some(cx.waker())) {
                 return Poll::Ready(self.event.get().expect("an event that is set has its value"));
             }

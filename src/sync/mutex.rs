@@ -153,7 +153,7 @@ impl<T> Lock<'_, T> {
     }
 
     fn poll_value(&mut self, cx: &mut Context<'_>) -> Poll<Box<T>> {
-        turn::metered_unless(self.place.is_some(), cx, |cx| {
+        turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
             let value = locked(&self.mutex.state, |state, wakes| match self.place {
                 None => state.value.take().or_else(|| {
                     self.place = Some(state.waiters.push(ONLY, None, cx.waker()));

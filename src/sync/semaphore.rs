@@ -131,7 +131,7 @@ impl Acquire<'_> {
     #[inline]
     pub(super) fn poll_as(&mut self, wait: Wait, cx: &mut Context<'_>) -> Poll<Permit> {
         let Self { semaphore, count, site, .. } = *self;
-        turn::metered_unless(self.place.is_some(), cx, |cx| {
+        turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
             match semaphore.0.take_or_wait(count, &mut self.place, cx.waker()) {
                 Ok(true) => Poll::Ready(Permit { semaphore: semaphore.clone(), count }),
                 Ok(false) => {

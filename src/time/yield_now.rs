@@ -3,6 +3,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use crate::support::turn;
+use crate::support::wait::Site;
 
 /// Lets other fibers or tasks run before this one goes on. Like every wait, it is a point at which
 /// a fiber can be interrupted.
@@ -12,8 +13,9 @@ use crate::support::turn;
 /// fibrant::yield_now().await;
 /// # });
 /// ```
+#[track_caller]
 pub fn yield_now() -> YieldNow {
-    YieldNow { yielded: false }
+    YieldNow { yielded: false, site: Location::caller() }
 }
 
 /// The future of [`yield_now`].
@@ -21,18 +23,18 @@ pub fn yield_now() -> YieldNow {
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct YieldNow {
     yielded: bool,
+    site: Site,
 }
 
 impl Future for YieldNow {
     type Output = ();
 
     #[inline]
-    #[track_caller]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if std::mem::replace(&mut self.yielded, true) {
             return Poll::Ready(());
         }
-        turn::note_yield(Location::caller());
+        turn::note_yield(self.site);
         cx.waker().wake_by_ref();
         Poll::Pending
     }

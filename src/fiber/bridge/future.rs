@@ -90,7 +90,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for EffectFuture<A, E>
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<A, E>> {
         let this = self.get_mut();
         if let State::Unstarted(_) = this.state {
-            ready!(turn::poll_budget(cx));
+            ready!(turn::metered_unless(false, this.site, cx, |_| Poll::Ready(())));
         }
         Current::with(|fiber| {
             // From a plain closure, the caller is a foreign `block_on` and the fiber cannot help.

@@ -104,7 +104,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
 
     #[inline]
     fn poll_awaited(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        let poll = turn::metered(cx, |cx| self.poll_exit(site, cx.waker()));
+        let poll = turn::metered_unless(false, site, cx, |cx| self.poll_exit(site, cx.waker()));
         if poll.is_pending() {
             Current::with(|fiber| {
                 let awaiter = fiber.filter(|fiber| fiber.is_foreign(cx.waker()));

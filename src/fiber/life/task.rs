@@ -109,7 +109,12 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
         let record = this.record.take().expect("a task is not polled after it has ended");
         let fiber = Current::new(record, this.extras.take());
         let mut exit = None;
-        take_turn(&fiber, cx, &mut |cx| exit = advance(this.body.as_mut(), &fiber, cx));
+        take_turn(&fiber, cx, &mut |cx| {
+            // An audited turn advances twice.
+            if exit.is_none() {
+                exit = advance(this.body.as_mut(), &fiber, cx);
+            }
+        });
         let Current { record, extras, .. } = fiber;
         let Some(exit) = exit else {
             (*this.record, *this.extras) = (Some(record), extras.into_inner());
@@ -214,6 +219,14 @@ fn audit(fiber: &Current, waker: &Waker, advance: &mut dyn FnMut(&mut Context<'_
             self.0.wake_by_ref();
         }
     }
+    // Real work may poll a wait twice, which would count its waker twice. So that is done first, and
+    // anything that becomes ready later causes another turn, which voids the audit.
+    let cx = &mut Context::from_waker(waker);
+    advance_with_extras(fiber, cx, advance);
+    wind_up_turn(fiber, cx);
+    turn::begin(fiber.record.id.raw());
+    fiber.parked_masked.set(None);
+
     let counted = Arc::new(Counted(waker.clone()));
     let waker = Waker::from(Arc::clone(&counted));
     let cx = &mut Context::from_waker(&waker);

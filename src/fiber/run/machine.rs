@@ -151,6 +151,7 @@ impl Run<'_, '_> {
     fn preempt(&mut self, next: Op) {
         self.machine.next = Some(next);
         self.machine.preempted = true;
+        turn::note_yield(self.site);
         // A refusal rather than a bare wake, so that a foreign `block_on` gets its top-up.
         let _ = turn::poll_budget(self.cx);
     }
