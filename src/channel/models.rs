@@ -95,3 +95,14 @@ fn taking_an_item_lets_a_waiting_sender_in() {
         assert_eq!((sender.join().unwrap(), rx.try_recv()), (Ok(()), Ok(2)));
     });
 }
+
+#[test]
+fn a_send_that_races_the_last_receivers_drop_leaves_no_item_behind() {
+    model(|| {
+        let ((tx, rx), item) = (bounded(1), std::sync::Arc::new(()));
+        let receiver = spawn(move || drop(rx));
+        drop(tx.try_send(item.clone()));
+        receiver.join().unwrap();
+        assert_eq!(std::sync::Arc::strong_count(&item), 1);
+    });
+}

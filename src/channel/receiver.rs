@@ -78,6 +78,19 @@ impl<T> Receiver<T> {
         RecvMany::new(self.recv(), batch, limit)
     }
 
+    /// [`recv_many`](Self::recv_many) for a plain thread, which it blocks.
+    ///
+    /// # Panics
+    ///
+    /// Inside a fiber, or if `limit` is zero.
+    #[track_caller]
+    pub fn recv_many_blocking(&self, batch: &mut Vec<T>, limit: usize) -> usize {
+        thread_waker::block_outside_fiber(
+            "Receiver::recv_many_blocking",
+            self.recv_many(batch, limit),
+        )
+    }
+
     /// Appends to `batch` up to `limit` items that need no waiting, and counts them.
     pub fn try_recv_many(&self, batch: &mut Vec<T>, limit: usize) -> usize {
         recv::drain(&self.shared, batch, limit)

@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod allocation;
+mod budget;
 mod channel;
 mod hub;
 mod in_fibers;
