@@ -13,6 +13,7 @@ mod schedule;
 pub mod select;
 pub mod service;
 pub mod stream;
+pub mod supervisor;
 mod support;
 pub mod sync;
 pub mod testing;
@@ -46,5 +47,6 @@ mod manual {
 
     pages! {
         channels "../docs/channels.md"
+        streams "../docs/streams.md"
     }
 }

@@ -40,9 +40,9 @@ impl<B: Send + 'static, E: Debug + Send + 'static> MapPar<B, E> {
         let site = std::panic::Location::caller();
         let feed = move |results| {
             let pumping = Effect::built(pump(input, limit, f, jobs, results, site), site);
-            pumping.then(site, move |exit, _| match exit {
+            pumping.then(site, move |exit, run| match exit {
                 Ok(None) => Effect::unit(),
-                Ok(Some((failure, jobs))) => jobs.into_branches().fail_with(failure.read(), site),
+                Ok(Some((failure, jobs))) => jobs.into_branches().fail_with(failure.read(), run),
                 Err(cause) => Effect::done(Err(cause)),
             })
         };
@@ -101,6 +101,9 @@ where
         }
     })
     .await;
+    // Dropped by name, since a destructor that panics after the return would leak the result.
+    input.set(None);
+    drop(f);
     Ok(failure.map(|failure| (failure, jobs)))
 }
 
@@ -149,7 +152,7 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Jobs<B, E> {
     }
 }
 
-/// A job's failure on its way out of the pump. It is reported if the input's cleanup dies meanwhile.
+/// A job's failure on its way out of the pump. It is reported if a destructor panics meanwhile.
 struct Unread<E: Debug + Send + 'static>(Option<Cause<E>>, Arc<Record>);
 
 impl<E: Debug + Send + 'static> Unread<E> {

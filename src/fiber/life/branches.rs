@@ -12,7 +12,7 @@ use slab::Slab;
 use super::{Fiber, Record};
 use crate::cause::{Cause, Exit, Interruption, Origin};
 use crate::fiber::place::{Ticket, ambient_roots};
-use crate::fiber::run::{Current, Effect, discard};
+use crate::fiber::run::{Current, Effect, Run, discard};
 use crate::support::shim::Mutex;
 use crate::support::wait::{Site, Wait, WaitKind};
 use crate::support::{turn, unwind};
@@ -66,6 +66,10 @@ impl<A, E, T> Branches<A, E, T> {
     pub(crate) fn interrupt_all(&self, why: Interruption) {
         self.running.iter().for_each(|(_, (fiber, _))| fiber.record.interrupt(why));
     }
+
+    pub(crate) fn dismiss_all(&self, site: Site) {
+        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.dismiss(site));
+    }
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
@@ -111,8 +115,14 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A
     pub(crate) fn fail_with<B: Send + 'static>(
         mut self,
         cause: Cause<E>,
-        site: Site,
+        run: &mut Run<'_, '_>,
     ) -> Effect<B, E> {
+        // Masked, or an overdue interruption could drop the wait unstarted, and the cause with it.
+        let (site, floor) = (run.site, run.mask());
+        run.on_return(move |exit: Exit<B, E>, run| {
+            run.set_floor(floor);
+            Effect::done(exit)
+        });
         self.interrupt_all(Interruption::new(Origin::Combinator, site));
         let mut gathered = Some(cause);
         Effect::waiting(site, move |run| {

@@ -1,0 +1,185 @@
+use std::convert::Infallible;
+use std::fmt::{self, Debug};
+use std::future::poll_fn;
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_core::{FusedFuture, Stream};
+
+use crate::cause::{Exit, Interruption, Origin};
+use crate::fiber::life::{Branch, Branches, Fiber, FiberHandle, fork};
+use crate::fiber::run::{Effect, IntoEffect, discard};
+use crate::support::turn;
+use crate::support::wait::Site;
+
+/// Fibers whose exits are taken in the order they end. It is a [`Stream`] of those exits.
+///
+/// Dropping the set interrupts its fibers, and [`wait_for_cleanup`](crate::wait_for_cleanup) waits for
+/// them. Failures that were not taken go to [`Builder::on_unobserved`](crate::Builder::on_unobserved).
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{Effect, supervisor::FiberSet, testing::TestRuntime};
+///
+/// let order = TestRuntime::new(0).block_on(async {
+///     let mut set = FiberSet::new();
+///     for seconds in [3, 1, 2] {
+///         set.fork(Effect::<_, String>::succeed(seconds).delay(Duration::from_secs(seconds)));
+///     }
+///     assert_eq!(set.next_exit().await, Some(Ok(1)));
+///     set.join_all().await
+/// });
+/// assert_eq!(order, Ok(vec![2, 3]));
+/// ```
+pub struct FiberSet<A, E = Infallible> {
+    fibers: Branches<A, E, ()>,
+    site: Site,
+}
+
+impl<A, E> FiberSet<A, E> {
+    /// An empty set.
+    #[track_caller]
+    pub fn new() -> Self {
+        Self { fibers: Branches::default(), site: Location::caller() }
+    }
+
+    /// The number of fibers whose exits have not been taken, running or not.
+    pub fn len(&self) -> usize {
+        self.fibers.len()
+    }
+
+    /// Whether every exit has been taken.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Asks the fibers that are in the set now to stop. Their exits are still there to take.
+    #[track_caller]
+    pub fn interrupt_all(&self) {
+        self.fibers.interrupt_all(Interruption::new(Origin::Request, Location::caller()));
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
+    /// Starts `effect` as [`fork`] does, in the scope around this call, and adds it.
+    ///
+    /// # Panics
+    /// Outside a fiber. There, [`insert`](Self::insert) what [`Runtime::spawn`](crate::Runtime::spawn) gives.
+    #[track_caller]
+    pub fn fork(&mut self, effect: impl IntoEffect<A, E>) -> FiberHandle {
+        self.insert(fork(effect))
+    }
+
+    /// Adds a fiber, which stays in the scope that it has.
+    ///
+    /// # Panics
+    /// If it has given its exit already.
+    #[track_caller]
+    pub fn insert(&mut self, fiber: Fiber<A, E>) -> FiberHandle {
+        let handle = fiber.handle();
+        assert!(
+            !fiber.is_terminated(),
+            "fiber {} was added to a set after it had given its exit",
+            handle.id()
+        );
+        self.fibers.insert(fiber, ());
+        handle
+    }
+
+    /// Waits for the next fiber to end. `None` means that the set is empty. Cancelling it loses nothing.
+    #[track_caller]
+    pub fn next_exit(&mut self) -> impl Future<Output = Option<Exit<A, E>>> + Unpin {
+        let site = Location::caller();
+        poll_fn(move |cx| self.poll_exit(site, cx))
+    }
+
+    /// The exit of a fiber that has ended, if there is one.
+    pub fn try_next_exit(&mut self) -> Option<Exit<A, E>> {
+        self.fibers.try_next().map(|branch| branch.exit)
+    }
+
+    /// Waits for every fiber, and gives their values in the order they ended.
+    ///
+    /// It fails fast: the first fiber to fail or be interrupted has the others interrupted and awaited,
+    /// and their failures follow its own in the cause. Interrupting the effect stops them likewise.
+    #[track_caller]
+    pub fn join_all(mut self) -> Effect<Vec<A>, E> {
+        let mut values = Vec::new();
+        Effect::waiting(Location::caller(), move |run| {
+            let cause = loop {
+                ready!(turn::poll_allowed(run.cx));
+                match self.fibers.poll_next(run.site, run.cx.waker()) {
+                    Poll::Ready(Some(Branch { exit: Ok(value), fiber, .. })) => {
+                        run.fiber.merge_from(&fiber.record);
+                        values.push(value);
+                        turn::spend();
+                    }
+                    Poll::Ready(Some(Branch { exit: Err(cause), .. })) => break cause,
+                    Poll::Ready(None) => {
+                        return Poll::Ready(Effect::succeed(std::mem::take(&mut values)));
+                    }
+                    Poll::Pending => match run.check() {
+                        Some(why) => break why.into_cause(),
+                        None => return Poll::Pending,
+                    },
+                }
+            };
+            let cause = discard::<_, (), _>(std::mem::take(&mut values), Err(cause), run.site)
+                .expect_err("a failure stays one");
+            Poll::Ready(std::mem::take(&mut self.fibers).fail_with(cause, run))
+        })
+    }
+
+    fn poll_exit(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<Option<Exit<A, E>>> {
+        turn::metered(cx, |cx| self.fibers.poll_next(site, cx.waker())).map(|next| Some(next?.exit))
+    }
+}
+
+/// It gives `None` whenever the set is empty, and can be polled again once more fibers are added.
+impl<A: Send + 'static, E: Debug + Send + 'static> Stream for FiberSet<A, E> {
+    type Item = Exit<A, E>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Exit<A, E>>> {
+        let site = self.site;
+        self.poll_exit(site, cx)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.len(), Some(self.len()))
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Extend<Fiber<A, E>> for FiberSet<A, E> {
+    fn extend<I: IntoIterator<Item = Fiber<A, E>>>(&mut self, fibers: I) {
+        fibers.into_iter().for_each(|fiber| drop(self.insert(fiber)));
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> FromIterator<Fiber<A, E>> for FiberSet<A, E> {
+    #[track_caller]
+    fn from_iter<I: IntoIterator<Item = Fiber<A, E>>>(fibers: I) -> Self {
+        let mut set = Self::new();
+        set.extend(fibers);
+        set
+    }
+}
+
+impl<A, E> Default for FiberSet<A, E> {
+    #[track_caller]
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<A, E> Drop for FiberSet<A, E> {
+    fn drop(&mut self) {
+        self.fibers.dismiss_all(self.site);
+    }
+}
+
+impl<A, E> Debug for FiberSet<A, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FiberSet").field("len", &self.len()).finish()
+    }
+}

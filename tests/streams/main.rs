@@ -1,0 +1,14 @@
+//! Streams, fiber sets, supervisors and actors.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod actor;
+mod callback;
+mod fiber_set;
+mod harness;
+mod interruptions;
+mod map_par;
+mod producer;
+mod run;
+mod supervisor;
