@@ -63,6 +63,8 @@ impl Runtime {
     /// | dies | 101 |
     /// | is interrupted | 143 after SIGTERM, otherwise 130 |
     ///
+    /// An effect that masks the interruption and gets to its end has succeeded or failed as usual.
+    ///
     /// # Panics
     /// Where [`block_on`](Self::block_on) does.
     #[track_caller]

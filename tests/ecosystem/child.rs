@@ -1,6 +1,6 @@
 //! Running part of a test in a process of its own.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{self, ChildStdout, Command, ExitCode, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::{env, thread};
@@ -92,6 +92,11 @@ impl Child {
     pub fn signal(&self, name: &str) {
         let kill = format!("kill -s {name} {}", self.process.lock().unwrap().id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    /// Gives it `text` to read.
+    pub fn write_stdin(&self, text: &str) {
+        self.process.lock().unwrap().stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
     }
 
     /// Ends its [`wait_for_stdin_to_close`].

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+pub mod child;
 pub mod fixtures;
 
 #[cfg(feature = "async-executor")]
@@ -15,6 +16,7 @@ mod coop;
 #[cfg(feature = "tokio")]
 mod enable_tokio;
 mod errors;
+mod examples;
 mod foreign_executor;
 #[cfg(feature = "tokio")]
 mod inside_tokio;
@@ -27,5 +29,3 @@ mod spans;
 #[cfg(feature = "tokio")]
 mod tokio_executor;
 mod wait_for_cleanup;
-
-pub mod child;
