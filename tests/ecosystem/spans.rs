@@ -63,7 +63,11 @@ fn spans_follow_forks_branches_and_blocking_work_on_every_host() {
                     fork_daemon(say("daemon")).join().await?;
                     say("branch").race(Effect::never()).await?;
                     Effect::<()>::blocking(|_| Ok(())).map(|()| info!("resumed")).await?;
-                    Effect::<()>::blocking(|_| Ok(info!("blocking"))).await
+                    Effect::<()>::blocking(|_| {
+                        info!("blocking");
+                        Ok(())
+                    })
+                    .await
                 };
                 let Ok(()) = request.instrument(info_span!("request")).await;
                 fork(say("outside")).await.unwrap();
