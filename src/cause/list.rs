@@ -64,7 +64,12 @@ impl<E> ReasonList<E> {
         let leading = self.as_slice().iter().take_while(|reason| is_unwanted(reason)).count();
         self.start += leading;
         self.interruptions -= leading;
-        if self.interruptions > 0 {
+        while self.as_slice().last().is_some_and(is_unwanted) {
+            self.entries.pop();
+            self.interruptions -= 1;
+        }
+        let others = self.as_slice().iter().filter(|reason| matches!(reason, Reason::Interrupt(_)));
+        if others.take(self.interruptions).any(is_unwanted) {
             let start = std::mem::take(&mut self.start);
             let entries = std::mem::take(&mut self.entries).into_iter().skip(start);
             *self = entries.filter(|reason| !is_unwanted(reason)).collect();

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::task::{Poll, ready};
 
-use crate::cause::{Cause, Defect, Exit, Interruption, Origin};
+use crate::cause::{Cause, Defect, Exit, Interruption, Origin, Reason};
 use crate::fiber::life::{Branch, Branches, Record};
 use crate::fiber::run::{Current, Effect, IntoEffect, Run, discard};
 use crate::support::wait::Site;
@@ -15,6 +15,9 @@ const FORKS_BETWEEN_LOOKS: usize = 64;
 /// What a combinator makes of its branches' exits.
 pub(super) trait Judge<A, E>: Send + 'static {
     type Verdict: Send + 'static;
+
+    /// Learns how many branches there will be, if the input can tell.
+    fn expect(&mut self, _branches: usize) {}
 
     /// Takes the exit of a branch, in the order they end. `Break` stops the others.
     fn hear(&mut self, index: usize, exit: Exit<A, E>, court: &Court<'_>) -> ControlFlow<()>;
@@ -28,8 +31,9 @@ pub(super) trait Judge<A, E>: Send + 'static {
 pub(super) struct Court<'a> {
     pub(super) fiber: &'a Current,
     pub(super) branch: &'a Record,
-    /// Whether the branch gave in to the combinator's own interruption, which its cause leaves out.
-    pub(super) was_stopped: bool,
+    /// Whether something went wrong after the branch gave in to the combinator's own interruption,
+    /// which its cause leaves out.
+    pub(super) failed_to_stop: bool,
 }
 
 /// Forks `f(item)` for each item, at most `limit` at a time.
@@ -37,7 +41,7 @@ pub(super) fn fan_out<A, E, T, I, J>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,
     limit: usize,
     f: impl FnMut(T) -> I + Send + 'static,
-    judge: J,
+    mut judge: J,
     site: Site,
 ) -> Effect<J::Verdict, E>
 where
@@ -47,8 +51,14 @@ where
     J: Judge<A, E>,
 {
     Effect::checked_step(site, move |_| {
+        let items = items.into_iter();
+        if let (fewest, Some(most)) = items.size_hint()
+            && fewest == most
+        {
+            judge.expect(most);
+        }
         let mut state = FanOut {
-            items: items.into_iter(),
+            items,
             f,
             limit,
             judge,
@@ -100,7 +110,7 @@ where
                 (Some(exit), None) => exit,
                 (Some(Ok(value)), Some(halt)) if halt.is_interrupted_only() => Ok(value),
                 (Some(Ok(value)), Some(halt)) => discard(value, Err(halt), run.site),
-                (Some(Err(cause)), Some(halt)) => Err(cause.then(halt)),
+                (Some(Err(cause)), Some(halt)) => Err(halt.then(cause)),
                 (None, Some(halt)) => Err(halt),
                 (None, None) => {
                     Err(Defect::new("`effects` is empty, so none can win", run.site).into_cause())
@@ -153,19 +163,18 @@ where
     fn collect(&mut self, Branch { fiber, tag, exit }: Branch<A, E, usize>, run: &Run<'_, '_>) {
         turn::spend();
         let is_own = |why: &Interruption| Some(*why) == self.stop;
-        let was_stopped = exit
-            .as_ref()
-            .is_err_and(|cause| cause.is_interrupted() && cause.interruption().is_some_and(is_own));
+        let failed_to_stop = exit.as_ref().is_err_and(|cause| {
+            let is_stop = |reason: &_| matches!(reason, Reason::Interrupt(why) if is_own(why));
+            let mut since = cause.reasons().iter().skip_while(|reason| !is_stop(reason));
+            cause.is_interrupted() && since.any(|reason| !matches!(reason, Reason::Interrupt(_)))
+        });
         let exit = match exit.map_err(|cause| cause.without(is_own)) {
             Ok(value) => Ok(value),
             Err(Some(cause)) => Err(cause),
             Err(None) => return,
         };
-        if self
-            .judge
-            .hear(tag, exit, &Court { fiber: run.fiber, branch: &fiber.record, was_stopped })
-            .is_break()
-        {
+        let court = Court { fiber: run.fiber, branch: &fiber.record, failed_to_stop };
+        if self.judge.hear(tag, exit, &court).is_break() {
             self.stop_branches(run.site);
         }
     }

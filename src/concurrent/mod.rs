@@ -3,6 +3,7 @@
 mod disconnect;
 mod fan_out;
 mod group;
+mod in_order;
 mod parallel;
 mod race;
 mod timeout;

@@ -1,12 +1,12 @@
 //! All of several effects.
 
-use std::collections::VecDeque;
 use std::convert::identity;
 use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::panic::Location;
 
 use super::fan_out::{Court, Judge, fan_out};
+use super::in_order::InOrder;
 use crate::cause::{Cause, Exit};
 use crate::fiber::run::{Effect, IntoEffect};
 use crate::support::either::Either;
@@ -46,7 +46,8 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
         Self::for_each_par_n(items, usize::MAX, f)
     }
 
-    /// Runs `f` on every item, at most `limit` at a time. It pulls an item only when there is room.
+    /// Runs `f` on every item, at most `limit` at a time. It pulls an item only when there is room,
+    /// and holds nothing for a finished item but its value.
     ///
     /// ```
     /// use fibrant::{Effect, Runtime};
@@ -68,42 +69,43 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
         f: impl FnMut(T) -> I + Send + 'static,
     ) -> Self {
         assert!(limit > 0, "`for_each_par_n` needs a `limit` of at least 1");
-        let judge = InOrder { values: Vec::new(), early: VecDeque::new(), failures: None };
+        let judge = All { values: InOrder::default(), failures: None };
         fan_out(items, limit, f, judge, Location::caller())
     }
 }
 
 impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<Exit<B, E>>> {
     /// Runs all of `effects` side by side, each to its end, and gives their exits.
+    ///
+    /// If it is interrupted first, the defects among the exits go into its cause.
     #[track_caller]
     pub fn all_settled<I: IntoEffect<B, E>>(
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,
     ) -> Self {
         let site = Location::caller();
-        Self::for_each_par(effects, move |effect| Effect::built(effect, site).exit())
+        let judge = Settled { exits: InOrder::default(), serious: Vec::new() };
+        fan_out(effects, usize::MAX, identity, judge, site).then(site, |exit, run| {
+            Self::done(exit.map_err(|cause| run.fiber.record.retype(cause.erase(), run.site)))
+        })
     }
 }
 
-struct InOrder<B, E> {
-    values: Vec<B>,
-    /// The places after `values`, up to the last branch that has ended.
-    early: VecDeque<Option<B>>,
+struct All<B, E> {
+    values: InOrder<B>,
     failures: Option<Cause<E>>,
 }
 
-impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for InOrder<B, E> {
+impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for All<B, E> {
     type Verdict = Vec<B>;
+
+    fn expect(&mut self, branches: usize) {
+        self.values.expect(branches);
+    }
 
     fn hear(&mut self, index: usize, exit: Exit<B, E>, court: &Court<'_>) -> ControlFlow<()> {
         match exit {
             Ok(value) => {
-                let place = index - self.values.len();
-                self.early.resize_with(self.early.len().max(place + 1), || None);
-                self.early[place] = Some(value);
-                while let Some(value) = self.early.front_mut().and_then(Option::take) {
-                    self.early.pop_front();
-                    self.values.push(value);
-                }
+                self.values.insert(index, value);
                 court.fiber.merge_from(court.branch);
                 ControlFlow::Continue(())
             }
@@ -116,9 +118,42 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for InOrder<B, E>
 
     fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<Vec<B>, E>> {
         let is_complete = branches == Some(self.values.len());
-        self.failures.take().map(Err).or_else(|| {
-            self.values.shrink_to_fit();
-            is_complete.then(|| Ok(std::mem::take(&mut self.values)))
-        })
+        self.failures.take().map(Err).or_else(|| is_complete.then(|| Ok(self.values.take())))
+    }
+}
+
+struct Settled<B, E> {
+    exits: InOrder<Exit<B, E>>,
+    /// The branches whose failures must not be dropped: defects, and those of cleanup.
+    serious: Vec<usize>,
+}
+
+impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for Settled<B, E> {
+    type Verdict = Vec<Exit<B, E>>;
+
+    fn expect(&mut self, branches: usize) {
+        self.exits.expect(branches);
+    }
+
+    fn hear(&mut self, index: usize, exit: Exit<B, E>, court: &Court<'_>) -> ControlFlow<()> {
+        let has_succeeded = exit.is_ok();
+        if court.failed_to_stop || exit.as_ref().is_err_and(Cause::has_defect) {
+            self.serious.push(index);
+        }
+        self.exits.insert(index, exit);
+        if has_succeeded {
+            court.fiber.merge_from(court.branch);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<Self::Verdict, E>> {
+        if branches == Some(self.exits.len()) {
+            return Some(Ok(self.exits.take()));
+        }
+        let serious = self.serious.iter().filter_map(|index| {
+            std::mem::replace(self.exits.get_mut(*index), Err(Cause::interrupt())).err()
+        });
+        serious.reduce(Cause::then).map(Err)
     }
 }

@@ -81,18 +81,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Judge<A, E> for Race<A, E> {
     type Verdict = A;
 
     fn hear(&mut self, index: usize, exit: Exit<A, E>, court: &Court<'_>) -> ControlFlow<()> {
+        let has_won = exit.is_ok() && self.winner.is_none();
         match exit {
-            Ok(value) if self.winner.is_none() => {
-                self.winner = Some(Ok(value));
-                court.fiber.merge_from(court.branch);
-            }
+            Ok(value) if has_won => self.winner = Some(Ok(value)),
             Ok(late) => court.branch.dispose(&mut Some(Ok::<A, Cause<E>>(late))),
-            Err(cause) if self.winner.is_none() && self.failure_wins && !court.was_stopped => {
+            Err(cause) if self.winner.is_none() && self.failure_wins && !court.failed_to_stop => {
                 self.winner = Some(Err(cause))
             }
             Err(cause) => {
                 // Losing handles a plain error, but not a defect or the failure of a finalizer.
-                let is_serious = cause.has_defect() || court.was_stopped;
+                let is_serious = cause.has_defect() || court.failed_to_stop;
                 self.failures.push((index, cause, is_serious));
             }
         }
@@ -101,6 +99,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Judge<A, E> for Race<A, E> {
         }
         let serious = self.failures.drain(..).filter(|(_, _, is_serious)| *is_serious);
         serious.for_each(|(_, cause, _)| court.fiber.record.report(cause));
+        // Last, as it runs the user's code, which may panic.
+        if has_won {
+            court.fiber.merge_from(court.branch);
+        }
         ControlFlow::Break(())
     }
 
