@@ -112,14 +112,23 @@ impl CancelGroup {
         self.cancel_tree(Interruption::new(Origin::Request, Location::caller()));
     }
 
-    /// [Cancels](Self::cancel) when first polled, then waits until those fibers have ended.
+    /// [Cancels](Self::cancel) when first polled, then waits until those fibers have ended, and any that
+    /// are linked meanwhile. It does not wait for the caller's own fiber, or one that the caller is under.
     #[track_caller]
     pub fn cancel_and_wait(&self) -> impl Future<Output = ()> + Send + use<> {
         let (group, site) = (self.clone(), Location::caller());
         async move {
             let caller = FiberHandle::current();
-            for fiber in group.cancel_tree(Interruption::new(Origin::Request, site)) {
-                if Some(&fiber) != caller.as_ref() {
+            let is_above_caller = |fiber: &FiberHandle| {
+                caller.as_ref().is_some_and(|caller| fiber.0.encloses(&caller.0))
+            };
+            loop {
+                let mut fibers = group.cancel_tree(Interruption::new(Origin::Request, site));
+                fibers.retain(|fiber| !fiber.is_done() && !is_above_caller(fiber));
+                if fibers.is_empty() {
+                    return;
+                }
+                for fiber in fibers {
                     Ended::new(fiber.0, site).await;
                 }
             }
@@ -133,12 +142,13 @@ impl CancelGroup {
 
     /// The number of fibers in this group itself.
     pub fn len(&self) -> usize {
-        self.0.state.lock().members.len()
+        // A fiber's joiner may learn of its end before the fiber has taken itself out.
+        self.0.state.lock().members.values().filter(|(fiber, _)| !fiber.is_done()).count()
     }
 
     /// Whether this group itself has no fiber.
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.0.state.lock().members.values().all(|(fiber, _)| fiber.is_done())
     }
 
     fn cancel_tree(&self, why: Interruption) -> Vec<FiberHandle> {

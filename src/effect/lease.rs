@@ -16,7 +16,8 @@ use crate::support::wait::Site;
 ///
 /// Dropping it does not release the resource early: it hands it back for the end of the scope. If it
 /// outlives the scope, the release runs when it is dropped, and
-/// [`wait_for_cleanup`](crate::wait_for_cleanup) waits for that.
+/// [`wait_for_cleanup`](crate::wait_for_cleanup) waits for that. Such a late release runs as a fiber of
+/// its own, which inherits no refs or services.
 pub struct Lease<R> {
     resource: Option<R>,
     desk: Arc<Mutex<Desk<R>>>,

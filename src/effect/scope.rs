@@ -13,9 +13,9 @@ use event_listener::Event;
 
 use super::Lease;
 use super::lease::{clean_up_later, lend};
-use crate::cause::{AnyError, Cause, Defect, Exit, FiberId, Interruption, Origin, Outcome, Reason};
-use crate::fiber::life::{Fiber, Launch, Nursery};
-use crate::fiber::run::{Current, Effect, IntoEffect};
+use crate::cause::{AnyError, Cause, Defect, Exit, Interruption, Origin, Outcome, Reason};
+use crate::fiber::life::{Fiber, Launch, Nursery, Record};
+use crate::fiber::run::{Current, Effect, IntoEffect, Key, Run};
 use crate::support::event;
 use crate::support::shim::Mutex;
 use crate::support::wait::{Site, Wait, WaitKind};
@@ -25,7 +25,7 @@ type Finalizer = Box<dyn FnOnce(Outcome) -> Effect<(), AnyError> + Send>;
 /// A lifetime for fibers and resources, made by [`Effect::scoped`].
 ///
 /// When it ends, for any reason, it interrupts and awaits its fibers, and then releases its resources
-/// in reverse order.
+/// in reverse order. Once a release has failed, those after it are not told that the scope succeeded.
 #[derive(Clone)]
 pub struct Scope(Arc<Shared>);
 
@@ -39,9 +39,9 @@ struct Shared {
 #[derive(Default)]
 struct State {
     finalizers: Vec<Finalizer>,
-    /// The fiber that runs the finalizers.
-    closer: Option<FiberId>,
-    is_closed: bool,
+    has_closer: bool,
+    /// Set once the last finalizer has ended.
+    outcome: Option<Outcome>,
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
@@ -68,13 +68,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     pub fn scoped<I: IntoEffect<A, E>>(body: impl FnOnce(Scope) -> I + Send + 'static) -> Self {
         Self::step(Location::caller(), |run| {
             let (open, site) = (run.enter_scope(), run.site);
-            let nursery = run.fiber.inhabit_scope(open.key);
-            let scope = Scope(Arc::new(Shared {
-                nursery,
-                state: Mutex::default(),
-                closed: Event::new(),
-                site,
-            }));
+            let scope = Scope::current(run);
             let ending = scope.clone();
             run.on_return(move |exit: Exit<A, E>, run| {
                 let outcome = Outcome::of(&exit);
@@ -94,7 +88,50 @@ fn fit<E: 'static>(cause: Cause<AnyError>, site: Site) -> Cause<E> {
     fitted.expect("no reason was removed")
 }
 
+impl Record {
+    /// Whether `other` is this fiber, or one that must end before this one can.
+    pub(crate) fn encloses(self: &Arc<Self>, other: &Self) -> bool {
+        let mut unvisited = Vec::from_iter((self.root() == other.root()).then(|| Arc::clone(self)));
+        while let Some(fiber) = unvisited.pop() {
+            if fiber.id == other.id {
+                return true;
+            }
+            unvisited.extend(fiber.children());
+        }
+        false
+    }
+}
+
 impl Scope {
+    /// A handle to the scope that `run` has just entered.
+    fn current(run: &Run<'_, '_>) -> Self {
+        let nursery = run.fiber.inhabit_scope(run.fiber.strand.get().scope);
+        let (state, closed) = Default::default();
+        Self(Arc::new(Shared { nursery, state, closed, site: run.site }))
+    }
+
+    /// Runs `body` in a new scope that outlasts it, and ends in its turn among this one's resources.
+    /// Only the fiber that made this scope may call it, and the scope must not be closed early.
+    pub(crate) fn nest<A: Send + 'static, E: Debug + Send + 'static>(
+        self,
+        site: Site,
+        body: impl FnOnce(Self) -> Effect<A, E> + Send + 'static,
+    ) -> Effect<A, E> {
+        Effect::step(site, move |run| {
+            let open = run.enter_scope();
+            let scope = Self::current(run);
+            let ending = scope.clone();
+            run.on_return(move |exit: Exit<A, E>, run| {
+                let fibers_ended = run.leave_scope(open);
+                let end =
+                    move |outcome| fibers_ended.then(site, move |_, _| ending.release(outcome));
+                assert!(self.push(Box::new(end)).is_ok(), "the outer scope ends after its body");
+                Effect::done(exit)
+            });
+            body(scope)
+        })
+    }
+
     /// Acquires a resource, masked, and has the scope release it.
     ///
     /// An error from `release` fails the scope, as a defect if the scope has another error type. If the
@@ -122,7 +159,7 @@ impl Scope {
                 };
                 let erased =
                     move |outcome| reclaim(outcome).map_err(|error| Box::new(error) as AnyError);
-                let Err(refused) = scope.push(Box::new(erased)) else {
+                let Err((refused, _)) = scope.push(Box::new(erased)) else {
                     return Effect::succeed(lease);
                 };
                 drop(lease);
@@ -149,8 +186,8 @@ impl Scope {
         let site = Location::caller();
         let finalizer =
             move |outcome| Effect::step(site, move |_| Effect::built(f(outcome), site)).widen();
-        if let Err(refused) = self.push(Box::new(finalizer)) {
-            clean_up_later(self.0.nursery.home(), refused(Outcome::Interrupted), site);
+        if let Err((refused, outcome)) = self.push(Box::new(finalizer)) {
+            clean_up_later(self.0.nursery.home(), refused(outcome), site);
         }
     }
 
@@ -175,30 +212,42 @@ impl Scope {
 
     /// Ends the scope now, and tells its releases `outcome`. An error from one of them is a defect.
     ///
-    /// A fiber of the scope that calls this is interrupted with the rest, and leaves the releases to the
-    /// end of [`Effect::scoped`].
+    /// A fiber of the scope, or one under it, that calls this is interrupted with the rest, and leaves
+    /// the releases to the end of [`Effect::scoped`].
     #[track_caller]
     pub fn close_as(&self, outcome: Outcome) -> Effect<()> {
         let (scope, site) = (self.clone(), Location::caller());
         let nursery = Arc::clone(&self.0.nursery);
+        let mut is_inside = None;
         let fibers_ended = Effect::waiting(site, move |run| {
             let why = Interruption::new(Origin::Request, site);
             if nursery.poll_close(why, run.cx).is_ready() {
                 return Poll::Ready(Effect::unit());
             }
             // Masked or not, a member cannot wait for its own end.
-            let own = Arc::ptr_eq(&run.fiber.record.nursery, &nursery).then_some(why);
+            let is_inside = is_inside.get_or_insert_with(|| {
+                nursery.members().iter().any(|member| member.encloses(&run.fiber.record))
+            });
+            let own = is_inside.then_some(why);
             run.check().or(own).map_or(Poll::Pending, |why| Poll::Ready(Effect::interrupted(why)))
         });
         fibers_ended.then(site, move |exit: Exit<()>, run| match exit {
-            Ok(()) => run.finalize(Ok(()), scope.release(outcome), move |cause| fit(cause, site)),
+            Ok(()) => {
+                // The caller may be in the scope that has just ended, where a release could not fork.
+                let releases = scope.release(outcome).around(
+                    site,
+                    |run| run.enter_scope(),
+                    |own, exit, run| run.close_scope(own, exit),
+                );
+                run.finalize(Ok(()), releases, move |cause| fit(cause, site))
+            }
             Err(cause) => Effect::done(Err(cause)),
         })
     }
 
     /// Whether the scope has ended and released everything.
     pub fn is_closed(&self) -> bool {
-        self.0.state.lock().is_closed
+        self.0.state.lock().outcome.is_some()
     }
 
     fn misuse<E>(&self, site: Site) -> Cause<E> {
@@ -209,10 +258,11 @@ impl Scope {
         .into_cause()
     }
 
-    fn push(&self, finalizer: Finalizer) -> Result<(), Finalizer> {
+    /// If the scope has ended, gives `finalizer` back and says how.
+    fn push(&self, finalizer: Finalizer) -> Result<(), (Finalizer, Outcome)> {
         let mut state = self.0.state.lock();
-        if state.is_closed {
-            return Err(finalizer);
+        if let Some(outcome) = state.outcome {
+            return Err((finalizer, outcome));
         }
         state.finalizers.push(finalizer);
         Ok(())
@@ -221,22 +271,29 @@ impl Scope {
     /// Runs the finalizers, or waits for whoever does. It must run masked.
     fn release(self, outcome: Outcome) -> Effect<(), AnyError> {
         Effect::step(self.0.site, move |run| {
-            let (fiber, site) = (run.fiber.record.id, run.site);
+            let (mark, site) = (Key::Releasing(Arc::as_ptr(&self.0).addr()), run.site);
             let mut state = self.0.state.lock();
-            let earlier = state.closer;
-            state.closer.get_or_insert(fiber);
-            drop(state);
-            match earlier {
-                None => self.release_next(outcome, None),
-                // The scope is closed already, or one of its own finalizers is asking.
-                Some(closer) if closer == fiber => Effect::unit(),
-                Some(_) => Effect::from_future(async move {
-                    event::until(&self.0.closed, Wait::new(WaitKind::Event, site), || {
-                        self.is_closed()
-                    })
-                    .await;
-                }),
+            if state.outcome.is_some() {
+                return Effect::unit();
             }
+            let is_first = !std::mem::replace(&mut state.has_closer, true);
+            if is_first && state.finalizers.is_empty() {
+                state.outcome = Some(outcome);
+                return Effect::unit();
+            }
+            drop(state);
+            if is_first {
+                let shared = Arc::clone(&self.0);
+                return self.release_next(outcome, None).overriding(mark, shared);
+            }
+            // One of the finalizers is asking, and cannot wait for itself.
+            if run.fiber.local(mark).is_some() {
+                return Effect::unit();
+            }
+            Effect::from_future(async move {
+                let wait = Wait::new(WaitKind::Event, site);
+                event::until(&self.0.closed, wait, || self.is_closed()).await;
+            })
         })
     }
 
@@ -247,7 +304,7 @@ impl Scope {
     ) -> Effect<(), AnyError> {
         let mut state = self.0.state.lock();
         let finalizer = state.finalizers.pop();
-        state.is_closed = finalizer.is_none();
+        state.outcome = finalizer.is_none().then_some(outcome);
         drop(state);
         let Some(finalizer) = finalizer else {
             self.0.closed.notify(usize::MAX);
@@ -255,7 +312,10 @@ impl Scope {
         };
         finalizer(outcome).then(self.0.site, move |exit, _| match exit {
             Ok(()) => self.release_next(outcome, failures),
-            Err(cause) => self.release_next(outcome, Some(cause.after(failures))),
+            Err(cause) => {
+                let outcome = if outcome == Outcome::Succeeded { Outcome::Failed } else { outcome };
+                self.release_next(outcome, Some(cause.after(failures)))
+            }
         })
     }
 }

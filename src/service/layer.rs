@@ -2,6 +2,7 @@ use std::any::{Any, type_name};
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
+use std::panic::Location;
 use std::sync::Arc;
 
 use super::{Needs, Services};
@@ -15,7 +16,8 @@ type Build<In, Out, E> = dyn Fn(In, Assembly) -> Effect<Out, E> + Send + Sync;
 /// A recipe that builds the services `Out` from the services `In`, and tears them down again.
 ///
 /// [`Effect::provide_layer`] builds each layer once, however many clones of it are wired in, and
-/// releases them in reverse order. A layer whose needs are not met does not compile.
+/// tears them down in reverse order, each with its fibers. A layer whose needs are not met does not
+/// compile.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -59,20 +61,25 @@ impl<S: Send + Sync + 'static, E: Debug + Send + 'static> Layer<(), Arc<S>, E> {
 
 impl<In: Send + 'static, S: Send + Sync + 'static, E: Debug + Send + 'static> Layer<In, Arc<S>, E> {
     /// Builds a service that needs no release.
+    #[track_caller]
     pub fn new<I: IntoEffect<S, E>>(build: impl Fn(In) -> I + Send + Sync + 'static) -> Self {
-        Self::scoped(move |needs, _| build(needs).into_effect().map(Arc::new))
+        let site = Location::caller();
+        Self::scoped(move |needs, _| Effect::built(build(needs), site).map(Arc::new))
     }
 
     /// Builds a service with `acquire`, masked, and gives it to `release` when the provided effect has
     /// ended and the layers built on it have been released.
+    #[track_caller]
     pub fn acquire_release<I: IntoEffect<S, E>, J: IntoEffect<(), E>>(
         acquire: impl Fn(In) -> I + Send + Sync + 'static,
         release: impl Fn(Arc<S>, Outcome) -> J + Send + Sync + 'static,
     ) -> Self {
-        let release = Arc::new(release);
+        let (acquire, release, site) = (Arc::new(acquire), Arc::new(release), Location::caller());
         Self::scoped(move |needs, scope| {
-            let release = Arc::clone(&release);
-            let service = acquire(needs).into_effect().map(Arc::new);
+            let (acquire, release) = (Arc::clone(&acquire), Arc::clone(&release));
+            // The call itself may open something, so it too must happen under the mask.
+            let service =
+                Effect::step(site, move |_| Effect::built(acquire(needs), site)).map(Arc::new);
             scope
                 .acquire(service, move |service, outcome| release(service, outcome))
                 .map(|lease| Arc::clone(&lease))
@@ -84,19 +91,23 @@ impl<In: Send + 'static, S: ?Sized + Send + Sync + 'static, E: Debug + Send + 's
     Layer<In, Arc<S>, E>
 {
     /// The general form: builds a service, which may be a trait object, with a [`Scope`] for its
-    /// resources and background fibers.
+    /// resources and background fibers. The scope ends after the layers built on this one have.
+    #[track_caller]
     pub fn scoped<I: IntoEffect<Arc<S>, E>>(
         build: impl Fn(In, Scope) -> I + Send + Sync + 'static,
     ) -> Self {
-        let build = Arc::new(build);
+        let (build, site) = (Arc::new(build), Location::caller());
         Self(Arc::new(move |needs, assembly| {
             let (build, key) = (Arc::clone(&build), Arc::as_ptr(&build).addr());
             Effect::suspend(move || {
                 let earlier =
                     assembly.built.lock().get(&key).and_then(|built| built.downcast_ref().cloned());
                 earlier.map(Effect::succeed).unwrap_or_else(|| {
-                    build(needs, assembly.scope.clone()).into_effect().inspect(move |service| {
-                        assembly.built.lock().insert(key, Box::new(Arc::clone(service)));
+                    let Assembly { scope, built } = assembly;
+                    let service =
+                        scope.nest(site, move |own| Effect::built(build(needs, own), site));
+                    service.inspect(move |service| {
+                        built.lock().insert(key, Box::new(Arc::clone(service)));
                     })
                 })
             })

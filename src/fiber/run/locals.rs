@@ -10,6 +10,10 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::{Current, ScopeKey, Strand};
+use crate::support::unwind;
+
+/// The fewest overrides between two digests.
+const DIGEST_SPACING: usize = 16;
 
 pub(crate) type Value = Arc<dyn Any + Send + Sync>;
 
@@ -17,6 +21,8 @@ pub(crate) type Value = Arc<dyn Any + Send + Sync>;
 pub(crate) enum Key {
     Ref(u64),
     Service(TypeId),
+    /// Marks the releases of the scope at this address, and the fibers that they fork.
+    Releasing(usize),
 }
 
 /// How a ref combines a joined child's value with its parent's. `None` is the initial value.
@@ -25,7 +31,6 @@ pub(crate) trait Merge: Send + Sync {
 }
 
 /// A ref that a fiber has set.
-#[derive(Clone)]
 pub(crate) struct Change {
     key: Key,
     at_fork: Option<Value>,
@@ -37,12 +42,18 @@ struct Override {
     key: Key,
     value: Value,
     outer: Option<u32>,
+    /// In a few overrides, the innermost outer one for each key, so that a lookup need go no further.
+    digest: Box<[(Key, u32)]>,
+    /// How many more may nest inside this one before one of them gets a digest.
+    until_digest: usize,
 }
 
-/// What a write replaced, kept so that a timeout that expires can take the write back.
-enum Replaced {
-    Change(Option<Change>),
-    Override(Value),
+/// What a scope has done to one place, kept so that a timeout that expires can take it back.
+struct Write {
+    /// `None` if the fiber had not set the ref.
+    before: Option<Value>,
+    after: Value,
+    rule: Arc<dyn Merge>,
 }
 
 /// A ref, and the override of it that was written to, if any.
@@ -53,17 +64,47 @@ pub(crate) struct Locals {
     inherited: Option<Arc<BTreeMap<Key, Value>>>,
     changes: BTreeMap<Key, Change>,
     overrides: Slab<Override>,
-    undo: BTreeMap<ScopeKey, BTreeMap<Place, Replaced>>,
+    undo: BTreeMap<ScopeKey, BTreeMap<Place, Write>>,
 }
 
 impl Locals {
-    fn chain(&self, innermost: Option<u32>) -> impl Iterator<Item = (u32, &Override)> {
+    /// The overrides in force, innermost first. Some of those that are shadowed are left out.
+    fn chain(&self, innermost: Option<u32>) -> impl Iterator<Item = (Key, u32)> {
         let entry = |index: u32| (index, &self.overrides[index as usize]);
-        std::iter::successors(innermost.map(entry), move |(_, inner)| inner.outer.map(entry))
+        let entries = std::iter::successors(innermost.map(entry), move |(_, inner)| {
+            inner.outer.filter(|_| inner.digest.is_empty()).map(entry)
+        });
+        entries.flat_map(|(index, entry)| {
+            std::iter::once((entry.key, index)).chain(entry.digest.iter().copied())
+        })
     }
 
     fn override_of(&self, key: Key, strand: Strand) -> Option<u32> {
-        self.chain(strand.overrides).find(|(_, entry)| entry.key == key).map(|(index, _)| index)
+        self.chain(strand.overrides).find(|(other, _)| *other == key).map(|(_, index)| index)
+    }
+
+    fn push_override(&mut self, key: Key, value: Value, outer: Option<u32>) -> u32 {
+        let room =
+            outer.map_or(DIGEST_SPACING, |outer| self.overrides[outer as usize].until_digest);
+        let mut digest = Vec::new();
+        if room == 0 {
+            digest.extend(self.chain(outer));
+            digest.sort_by_key(|(key, _)| *key);
+            digest.dedup_by_key(|(key, _)| *key);
+        }
+        // Long digests lie far apart, so that together they stay linear in the depth.
+        let until_digest = room.checked_sub(1).unwrap_or(digest.len().max(DIGEST_SPACING));
+        let entry = Override { key, value, outer, digest: digest.into(), until_digest };
+        u32::try_from(self.overrides.insert(entry))
+            .expect("four billion overrides do not fit in memory")
+    }
+
+    /// The value in `place`, unless that is a ref which the fiber has not set.
+    fn read(&self, (key, overridden): Place) -> Option<Value> {
+        match overridden {
+            Some(index) => Some(Arc::clone(&self.overrides[index as usize].value)),
+            None => self.changes.get(&key).map(|change| Arc::clone(&change.value)),
+        }
     }
 
     fn inherited(&self, key: Key) -> Option<Value> {
@@ -75,8 +116,9 @@ impl Locals {
         let inherited = if self.changes.is_empty() && strand.overrides.is_none() {
             Arc::clone(self.inherited.as_ref()?)
         } else {
-            let overridden =
-                self.chain(strand.overrides).map(|(_, entry)| (entry.key, &entry.value));
+            let overridden = self
+                .chain(strand.overrides)
+                .map(|(key, index)| (key, &self.overrides[index as usize].value));
             let changed = self.changes.iter().map(|(key, change)| (*key, &change.value));
             let inherited =
                 self.inherited.iter().flat_map(|map| map.iter()).map(|(key, value)| (*key, value));
@@ -94,27 +136,24 @@ impl Locals {
         std::mem::take(&mut self.changes).into_values().collect()
     }
 
-    fn write(&mut self, (key, overridden): Place, value: Replaced) -> Replaced {
-        match (value, overridden) {
-            (Replaced::Override(value), Some(index)) => Replaced::Override(std::mem::replace(
-                &mut self.overrides[index as usize].value,
-                value,
-            )),
-            (Replaced::Change(Some(change)), _) => {
-                Replaced::Change(self.changes.insert(key, change))
+    /// Sets what [`read`](Self::read) gives, and returns what it gave.
+    fn write(
+        &mut self,
+        place: Place,
+        value: Option<Value>,
+        rule: &Arc<dyn Merge>,
+    ) -> Option<Value> {
+        let replaced = match (place, value) {
+            ((_, Some(index)), Some(value)) => {
+                return Some(std::mem::replace(&mut self.overrides[index as usize].value, value));
             }
-            _ => Replaced::Change(self.changes.remove(&key)),
-        }
-    }
-
-    /// Keeps only the oldest value for each place, and gives back what it does not keep.
-    fn remember(&mut self, scope: ScopeKey, place: Place, replaced: Replaced) -> Option<Replaced> {
-        if scope == ScopeKey::FIBER
-            || self.undo.get(&scope).is_some_and(|log| log.contains_key(&place))
-        {
-            return Some(replaced);
-        }
-        self.undo.entry(scope).or_default().insert(place, replaced)
+            ((key, None), Some(value)) => {
+                let (at_fork, rule) = (self.inherited(key), Arc::clone(rule));
+                self.changes.insert(key, Change { key, at_fork, value, rule })
+            }
+            ((key, _), None) => self.changes.remove(&key),
+        };
+        replaced.map(|change| change.value)
     }
 }
 
@@ -122,30 +161,15 @@ impl Current {
     pub(crate) fn local(&self, key: Key) -> Option<Value> {
         let extras = self.extras.borrow();
         let locals = &extras.as_ref()?.locals;
-        match locals.override_of(key, self.strand.get()) {
-            Some(index) => Some(Arc::clone(&locals.overrides[index as usize].value)),
-            None => locals
-                .changes
-                .get(&key)
-                .map(|change| Arc::clone(&change.value))
-                .or_else(|| locals.inherited(key)),
-        }
+        let place = (key, locals.override_of(key, self.strand.get()));
+        locals.read(place).or_else(|| locals.inherited(key))
     }
 
     pub(crate) fn set_local(&self, key: Key, value: Value, rule: Arc<dyn Merge>) {
         let strand = self.strand.get();
-        let mut extras = self.extras();
-        let locals = &mut extras.locals;
-        let place = (key, locals.override_of(key, strand));
-        let new = match place.1 {
-            Some(_) => Replaced::Override(value),
-            None => {
-                Replaced::Change(Some(Change { key, at_fork: locals.inherited(key), value, rule }))
-            }
-        };
-        let replaced = locals.write(place, new);
-        let _stale = locals.remember(strand.scope, place, replaced);
-        drop(extras);
+        let place = (key, self.extras().locals.override_of(key, strand));
+        let before = self.extras().locals.write(place, Some(Arc::clone(&value)), &rule);
+        self.remember(strand.scope, place, Write { before, after: value, rule });
     }
 
     /// Applies what a joined child has set.
@@ -157,9 +181,7 @@ impl Current {
 
     pub(crate) fn enter_override(&self, key: Key, value: Value) {
         let strand = self.strand.get();
-        let index =
-            self.extras().locals.overrides.insert(Override { key, value, outer: strand.overrides });
-        let index = u32::try_from(index).expect("four billion overrides do not fit in memory");
+        let index = self.extras().locals.push_override(key, value, strand.overrides);
         self.strand.set(Strand { overrides: Some(index), ..strand });
     }
 
@@ -179,26 +201,46 @@ impl Current {
 
     /// Makes the writes of an ending scope those of the scope around it.
     pub(super) fn keep_writes(&self, scope: ScopeKey, outer: ScopeKey) {
-        self.settle_writes(scope, |locals, place, replaced| {
-            locals.remember(outer, place, replaced)
-        });
+        self.settle_writes(scope, |place, write| self.remember(outer, place, write));
     }
 
     /// Takes back every write made in `scope`.
     pub(crate) fn undo_writes(&self, scope: ScopeKey) {
-        self.settle_writes(scope, |locals, place, replaced| Some(locals.write(place, replaced)));
+        self.settle_writes(scope, |place, write| {
+            let present = self.extras().locals.read(place);
+            let restored = self.without(&write, place, present);
+            let _replaced = self.extras().locals.write(place, restored, &write.rule);
+        });
     }
 
-    fn settle_writes(
-        &self,
-        scope: ScopeKey,
-        settle: impl Fn(&mut Locals, Place, Replaced) -> Option<Replaced>,
-    ) {
-        let mut extras = self.extras();
-        let Some(log) = extras.locals.undo.remove(&scope) else { return };
-        let stale: Vec<_> =
-            log.into_iter().map(|(place, old)| settle(&mut extras.locals, place, old)).collect();
-        drop(extras);
-        crate::support::unwind::contain(|| drop(stale));
+    fn settle_writes(&self, scope: ScopeKey, settle: impl Fn(Place, Write)) {
+        let Some(log) = self.extras().locals.undo.remove(&scope) else { return };
+        for (place, write) in log {
+            unwind::catch(|| settle(place, write))
+                .unwrap_or_else(|payload| self.record.report_panic(payload));
+        }
+    }
+
+    /// Folds `write` into the one entry that `scope` keeps for `place`.
+    fn remember(&self, scope: ScopeKey, place: Place, mut write: Write) {
+        if scope == ScopeKey::FIBER {
+            return;
+        }
+        let earlier = self.extras().locals.undo.get_mut(&scope).and_then(|log| log.remove(&place));
+        if let Some(earlier) = earlier {
+            write.before = self.without(&earlier, place, write.before);
+        }
+        let _stale = self.extras().locals.undo.entry(scope).or_default().insert(place, write);
+    }
+
+    /// What `present` would be had `write` not been made.
+    fn without(&self, write: &Write, (key, _): Place, present: Option<Value>) -> Option<Value> {
+        let present = present?;
+        if Arc::ptr_eq(&present, &write.after) {
+            return write.before.clone();
+        }
+        // An effect awaited beside the scope has written since, and its part must stay.
+        let before = write.before.clone().or_else(|| self.extras().locals.inherited(key));
+        Some(write.rule.merge(before, Some(Arc::clone(&write.after)), present))
     }
 }
