@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use crate::cause::Exit;
 use crate::fiber::bridge::EffectFuture;
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::run::{Current, Effect, IntoEffect};
+use crate::support::deep_drop;
 use crate::support::wait::Site;
 use crate::sync::Mutex;
 
@@ -50,14 +51,14 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
         E2: Debug + Send + 'static,
         I: IntoEffect<B, E2>,
     {
-        let task = self.clone();
-        Task::new(move || f(task.run()))
+        let inner = Inner(Some(self.clone()));
+        Task::new(move || f(inner.run()))
     }
 
     /// A task that runs this one once, and gives every caller a clone of its value or its failure.
     ///
-    /// The first caller runs it while the others wait. If that caller is interrupted, nothing is
-    /// remembered and the next one runs it.
+    /// The first caller runs it while the others wait. If that caller is interrupted and gets no
+    /// value, nothing is remembered and the next one runs it.
     ///
     /// ```
     /// use std::sync::atomic::{AtomicU32, Ordering};
@@ -74,23 +75,40 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
         A: Clone,
         E: Clone,
     {
-        let (task, memo) = (self.clone(), Arc::new(Mutex::new(None::<Exit<A, E>>)));
+        let (inner, memo) = (Inner(Some(self.clone())), Arc::new(Mutex::new(None::<Exit<A, E>>)));
         Self::new(move || {
-            let (task, memo) = (task.clone(), Arc::clone(&memo));
+            let (task, memo) = (inner.run(), Arc::clone(&memo));
             let exit = Effect::new(async move {
                 let mut memo = memo.lock().await;
                 if let Some(exit) = &*memo {
                     return Ok(exit.clone());
                 }
-                // A failure is remembered even if the caller is interrupted just after it.
                 let Ok(exit) =
                     Effect::uninterruptible_mask(|restore| restore.apply(task).exit()).await;
-                *memo = Some(exit.clone())
-                    .filter(|exit| !exit.as_ref().is_err_and(|cause| cause.is_interrupted()));
+                // An error may be how the task answers this caller's interruption, as `blocking` does.
+                let is_stopping = Current::with(|fiber| fiber?.interruption()).is_some();
+                if !exit.as_ref().is_err_and(|cause| is_stopping || cause.is_interrupted()) {
+                    *memo = Some(exit.clone());
+                }
                 Ok::<_, Infallible>(exit)
             });
             exit.widen().flat_map(Effect::from_exit)
         })
+    }
+}
+
+/// The task that another is made from. A chain of any length is dropped in bounded stack.
+struct Inner<A: 'static, E: 'static>(Option<Task<A, E>>);
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Inner<A, E> {
+    fn run(&self) -> Effect<A, E> {
+        self.0.as_ref().expect("only `drop` takes the task").run()
+    }
+}
+
+impl<A: 'static, E: 'static> Drop for Inner<A, E> {
+    fn drop(&mut self) {
+        deep_drop::drop_link(self.0.take());
     }
 }
 
