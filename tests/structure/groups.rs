@@ -1,0 +1,95 @@
+//! Cancellation groups.
+
+use fibrant::sync::Latch;
+use fibrant::{CancelGroup, Effect, Fiber, FiberHandle, fork, now};
+
+use crate::parts::*;
+use crate::support::{Log, SECOND, on_every_host, on_virtual_time};
+
+fn member(group: &CancelGroup, work: Work) -> Fiber<(), Error> {
+    let fiber = fork(work);
+    group.link(&fiber.handle());
+    fiber
+}
+
+#[test]
+fn cancelling_ends_the_members_of_a_group_and_of_those_nested_in_it() {
+    on_every_host(|| async {
+        let (log, server) = (Log::default(), CancelGroup::new());
+        let work = || Effect::never().ensuring(log.note_later("ended"));
+        let (session, listener) = (server.child(), member(&server, work()));
+        member(&session, work());
+        session.cancel_and_wait().await;
+        assert_eq!((log.take().len(), session.len()), (1, 0));
+        assert!(!server.is_cancelled() && !listener.handle().is_interrupted());
+        // Nothing but its member keeps this one, or its parent, alive.
+        member(&server.child().child(), work());
+        server.cancel_and_wait().await;
+        assert_eq!(log.take().len(), 2);
+    });
+}
+
+#[test]
+fn whatever_joins_a_cancelled_group_is_cancelled() {
+    on_every_host(|| async {
+        let group = CancelGroup::new();
+        group.cancel();
+        assert!(is_interrupted(&member(&group, Effect::never()).await));
+        assert!(is_interrupted(&member(&group.child(), Effect::never()).await));
+    });
+}
+
+#[test]
+fn a_fiber_that_was_moved_or_unlinked_is_out_of_its_old_groups_reach() {
+    on_every_host(|| async {
+        let (old, new) = (CancelGroup::new(), CancelGroup::new());
+        let [moved, freed] = [(); 2].map(|()| member(&old, Effect::never()).handle());
+        old.link(&freed);
+        assert!(old.transfer(&moved, &new) && old.unlink(&freed));
+        assert!(!old.transfer(&freed, &new) && !old.unlink(&moved));
+        old.cancel_and_wait().await;
+        assert!(!moved.is_interrupted());
+        new.cancel_and_wait().await;
+        assert!(moved.is_done() && !freed.is_interrupted());
+    });
+}
+
+#[test]
+fn a_fiber_has_left_its_group_by_the_time_it_is_joined() {
+    on_every_host(|| async {
+        let group = CancelGroup::new();
+        for _ in 0..100 {
+            let gate = Latch::new(1);
+            let fiber = member(&group, gate.wait_effect());
+            assert_eq!(group.len(), 1);
+            gate.count_down();
+            fiber.await.unwrap();
+            assert!(group.is_empty());
+        }
+    });
+}
+
+#[test]
+fn waiting_covers_a_fiber_that_is_linked_meanwhile() {
+    on_virtual_time(|| async {
+        let (group, start) = (CancelGroup::new(), now());
+        let (same, latecomer) =
+            (group.clone(), fork(Work::<()>::never().ensuring(nap(5))).handle());
+        let link = Effect::sync(move || same.link(&latecomer)).delay(SECOND);
+        member(&group, Effect::never().ensuring(link));
+        group.cancel_and_wait().await;
+        assert_eq!(start.elapsed(), 6 * SECOND);
+    });
+}
+
+#[test]
+fn a_masked_fiber_under_a_member_can_cancel_the_group_without_waiting_for_itself() {
+    on_every_host(|| async {
+        let fiber = fork(Work::suspend(|| {
+            let group = CancelGroup::new();
+            group.link(&FiberHandle::current().unwrap());
+            Effect::all([Effect::from_future(group.cancel_and_wait())]).uninterruptible()
+        }));
+        assert_eq!(fiber.await, Ok(vec![()]));
+    });
+}

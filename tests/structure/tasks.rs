@@ -1,0 +1,151 @@
+//! Retrying, repeating and memoizing a `Task`.
+
+use fibrant::{Effect, Schedule, Task, fork, now, sleep};
+
+use crate::parts::*;
+use crate::support::{HOUR, Log, SECOND, on_every_host, on_virtual_time};
+
+/// A task whose runs are numbered from one, and the count of them.
+fn numbered<A: Send + 'static>(
+    run: impl Fn(usize) -> Work<A> + Send + Sync + 'static,
+) -> (Task<A, Error>, Count) {
+    let runs = Count::default();
+    let counted = runs.clone();
+    (Task::new(move || run(counted.up())), runs)
+}
+
+#[test]
+fn a_task_runs_anew_each_time_and_not_before() {
+    on_every_host(|| async {
+        let (task, runs) = numbered(Effect::succeed);
+        drop((task.run(), task.retry(Schedule::forever()), task.memoize()));
+        assert_eq!(runs.get(), 0);
+        assert_eq!(task.run().zip(task.clone()).await, Ok((1, 2)));
+        assert_eq!(task.await, Ok(3));
+    });
+}
+
+#[test]
+fn retry_waits_as_scheduled_until_a_run_succeeds() {
+    on_virtual_time(|| async {
+        let start = now();
+        let (task, _) =
+            numbered(|run| Effect::new(async move { (run > 3).then_some(run).ok_or("busy") }));
+        assert_eq!(task.retry(Schedule::exponential(SECOND)).await, Ok(4));
+        assert_eq!(start.elapsed(), 7 * SECOND);
+    });
+}
+
+#[test]
+fn the_last_error_stands_when_the_schedule_or_its_condition_stops() {
+    on_every_host(|| async {
+        let failing = || numbered::<()>(|run| Effect::fail(["a", "b", "c", "d"][run - 1])).0;
+        assert_eq!(errors(failing().retry(Schedule::recurs(2)).sandbox().await), ["c"]);
+        assert_eq!(
+            failing().retry(Schedule::forever().when(|error| *error != "b")).await,
+            Err("b")
+        );
+    });
+}
+
+#[test]
+fn retry_sees_the_first_error_and_is_skipped_when_the_cause_holds_a_defect() {
+    on_every_host(|| async {
+        let (both, runs) = numbered::<()>(|_| Effect::fail("a").race(Effect::fail("b")));
+        let exit = both.retry(Schedule::recurs(1).when(|error| *error == "a")).sandbox().await;
+        assert_eq!((errors(exit), runs.get()), (vec!["a", "b"], 2));
+        let (broken, runs) = numbered::<()>(|_| Effect::fail("a").ensuring(Effect::die("defect")));
+        let exit = broken.retry(Schedule::forever()).sandbox().await;
+        assert_eq!((defect(exit).as_str(), runs.get()), ("defect", 1));
+    });
+}
+
+#[test]
+fn retry_does_not_run_while_interrupted_but_does_under_a_mask() {
+    on_virtual_time(|| async {
+        let slow = || numbered::<()>(|_| fail_after(2, "late").uninterruptible());
+        let (task, runs) = slow();
+        let exit = task.retry(Schedule::recurs(2)).timeout(SECOND).await;
+        assert_eq!((exit, runs.get()), (Err("late"), 1));
+        let (task, runs) = slow();
+        let exit = task.retry(Schedule::recurs(2)).uninterruptible().timeout(SECOND).await;
+        assert_eq!((exit, runs.get()), (Err("late"), 3));
+    });
+}
+
+#[test]
+fn a_timeout_can_bound_each_attempt_and_the_whole() {
+    on_virtual_time(|| async {
+        let (task, runs) = numbered::<()>(|_| Effect::never());
+        let attempt = task.each_run(|run| run.timeout_fail(SECOND, || "slow"));
+        let exit = attempt.retry(Schedule::spaced(9 * SECOND)).timeout(25 * SECOND).await;
+        assert_eq!((exit, runs.get()), (Ok(None), 3));
+    });
+}
+
+#[test]
+fn a_condition_that_panics_keeps_the_error_in_the_cause() {
+    on_every_host(|| async {
+        let (task, _) = numbered::<()>(|_| Effect::fail("error"));
+        let exit = task.retry(Schedule::forever().when(|_| panic!("condition"))).sandbox().await;
+        assert_eq!(exit.as_ref().unwrap_err().failure(), Some(&"error"));
+        assert_eq!(defect(exit), "condition");
+    });
+}
+
+#[test]
+fn repeat_gives_the_last_value_or_the_first_error() {
+    on_every_host(|| async {
+        let task =
+            || numbered(|run| Effect::from_result((run < 5).then_some(run).ok_or("error"))).0;
+        assert_eq!(task().repeat(Schedule::forever().when(|run| *run < 3)).await, Ok(3));
+        assert_eq!(task().repeat(Schedule::forever()).await, Err("error"));
+    });
+}
+
+#[test]
+fn memoize_runs_once_for_many_callers_whether_it_succeeds_or_fails() {
+    on_every_host(|| async {
+        for result in [Ok(1), Err("error")] {
+            let (task, runs) =
+                numbered(move |_| pause().flat_map(move |()| Effect::from_result(result)));
+            let task = task.memoize();
+            let Ok(exits) = Effect::all_settled(vec![task.clone(); 8]).await;
+            assert!(
+                exits
+                    .into_iter()
+                    .all(|exit| exit.map_err(|cause| cause.into_failure().unwrap()) == result)
+            );
+            assert_eq!((task.await, runs.get()), (result, 1));
+        }
+    });
+}
+
+#[test]
+fn a_second_caller_gets_a_value_when_the_first_is_interrupted() {
+    let first_runs: [fn() -> Work<usize>; 2] =
+        [|| Effect::never(), || fail_after(3, "aborted").uninterruptible()];
+    on_virtual_time(move || async move {
+        for first_run in first_runs {
+            let (task, _) = numbered(move |run| if run == 1 { first_run() } else { after(1, run) });
+            let task = task.memoize();
+            let (first, second) = (fork(task.clone()), fork(task.run().delay(SECOND)));
+            sleep(2 * SECOND).await;
+            first.interrupt().await.unwrap_err();
+            assert_eq!((second.await, task.await), (Ok(2), Ok(2)));
+        }
+    });
+}
+
+#[test]
+fn a_memoized_value_is_made_once_wherever_a_caller_is_interrupted() {
+    at_every_point(
+        |log: &Log| {
+            let (log, again) = (log.clone(), log.clone());
+            let task = Task::new(move || log.note_later("made").widen::<Error>()).memoize();
+            let check = task.run().timeout(HOUR).or_die().map(move |_| again.push("read"));
+            task.run().zip_par(task).ensuring(check)
+        },
+        |_, events| events == ["made", "read"],
+    );
+}
