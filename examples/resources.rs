@@ -54,11 +54,7 @@ fn process(
 }
 
 /// Gives the child `limit` to end. The scope releases in reverse order, however the job ends.
-fn job(
-    path: PathBuf,
-    limit: Duration,
-    log: Sender<Released>,
-) -> Effect<Option<ExitStatus>, io::Error> {
+fn job(path: PathBuf, limit: Duration, log: Sender<Released>) -> Effect<ExitStatus, io::Error> {
     Effect::scoped(move |scope| async move {
         let output = temporary_file(&scope, path, log.clone()).await?;
         let mut child = process(&scope, output.clone(), log).await?;
@@ -70,7 +66,7 @@ fn job(
                 sleep(Duration::from_millis(10)).await;
             }
         });
-        ended.timeout(limit).await
+        ended.timeout_fail(limit, || io::ErrorKind::TimedOut.into()).await
     })
 }
 
@@ -83,9 +79,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let path = directory.path().join("output");
     let (log, released) = channel::unbounded();
 
-    let status = Runtime::new()?.block_on(job(path.clone(), Duration::from_millis(200), log))?;
+    let exit = Runtime::new()?.block_on(job(path.clone(), Duration::from_millis(200), log));
 
-    assert_eq!(status, None, "the job should have timed out");
+    assert_eq!(exit.unwrap_err().failure().map(io::Error::kind), Some(io::ErrorKind::TimedOut));
     assert!(matches!(released.try_recv(), Ok(Released::Process(status)) if !status.success()));
     assert!(matches!(released.try_recv(), Ok(Released::File)));
     assert!(!path.exists());
