@@ -6,7 +6,7 @@ use fibrant::{Effect, channel, host};
 use tokio::task::coop::consume_budget;
 
 use crate::fixtures::on_both_tokios;
-use crate::support::{HOUR, Log, MILLI};
+use crate::support::{HOUR, MILLI};
 
 /// Checks that a tokio timer fires and its task runs, on the one thread where `step` loops for ever.
 fn assert_shares_its_thread<F: Future<Output = ()> + Send + 'static>(step: fn() -> F) {
@@ -72,16 +72,17 @@ fn a_fiber_that_has_spent_the_budget_returns_to_tokio() {
 
 #[test]
 fn in_a_single_future_one_fiber_cannot_take_all_of_the_budget() {
+    async fn modest() -> Result<(), Infallible> {
+        for _ in 0..1000 {
+            consume_budget().await;
+        }
+        Ok(())
+    }
     on_both_tokios(|tokio| {
-        let log = Log::default();
-        let note = log.note("finished");
-        let modest = async {
-            for _ in 0..1000 {
-                consume_budget().await;
-            }
-            note.await
-        };
-        tokio.block_on(host::single_future(Effect::new(spend_for_ever()).race(modest))).unwrap();
-        assert_eq!(log.take(), ["finished"]);
+        let greedy_first = Effect::new(spend_for_ever()).race(modest());
+        let greedy_last = Effect::new(modest()).race(spend_for_ever());
+        for race in [greedy_first, greedy_last] {
+            assert_eq!(tokio.block_on(host::single_future(race)), Ok(()));
+        }
     });
 }

@@ -65,19 +65,12 @@ fn fork_outside_a_fiber_points_to_spawn() {
     assert_panics("Runtime::spawn", || fork(Effect::<()>::unit()));
 }
 
-/// Blocks its worker until a child has run, or until `patience` is ready.
-fn blocked_on_child(patience: impl Future + Send + 'static) -> Effect<bool> {
-    Effect::from_future(async {
-        let either = futures::future::select(fork(Effect::<()>::unit()), Box::pin(patience));
-        matches!(block_on(either), futures::future::Either::Left(_))
-    })
-}
-
 #[test]
 fn a_foreign_block_on_can_wait_for_a_fiber_only_if_another_worker_is_free() {
-    watchdog(|| {
-        assert_eq!(workers(2).block_on(blocked_on_child(std::future::pending::<()>())), Ok(true));
-        let patience = async_io::Timer::after(50 * MILLI);
-        assert_eq!(workers(1).block_on(blocked_on_child(patience)), Ok(false));
+    let blocked = || Effect::<_>::from_future(async { block_on(fork(Effect::<_>::succeed(7))) });
+    watchdog(move || {
+        assert_eq!(workers(2).block_on(blocked()), Ok(Ok(7)));
+        let cause = workers(1).block_on(blocked()).unwrap_err();
+        assert!(cause.defect().unwrap().message().contains("foreign `block_on`"), "{cause}");
     });
 }

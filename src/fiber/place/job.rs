@@ -13,7 +13,7 @@ use crate::fiber::life::Record;
 use crate::support::tokio_context::TokioContext;
 
 /// Turns that a job with many fibers takes before it lets its host run something else.
-const TURNS_PER_POLL: usize = 64;
+const TURNS_PER_POLL: usize = 16;
 
 /// Somebody else's executor, on which a [`Runtime`](crate::Runtime) can put its fibers.
 ///
