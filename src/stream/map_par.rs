@@ -90,7 +90,7 @@ where
             if permit.is_none() {
                 permit = Some(ready!(Pin::new(&mut acquire).poll(cx)));
             }
-            // Dropping the stream frees its permits, which must not set off more reading.
+            // A drop of the stream during this poll frees permits, which must not set off more reading.
             if Current::with(|fiber| fiber.and_then(Current::interruption)).is_some() {
                 return Poll::Pending;
             }

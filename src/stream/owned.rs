@@ -30,13 +30,10 @@ impl<E: Debug + Send + 'static> OwnedFiber<E> {
 impl<E> Drop for OwnedFiber<E> {
     fn drop(&mut self) {
         let record = &self.0.record;
-        if record.is_done() {
-            return;
-        }
         let site = record.site;
         record.dismiss(site);
         Current::with(|fiber| {
-            let Some(fiber) = fiber else { return };
+            let Some(fiber) = fiber.filter(|_| record.can_be_awaited_here()) else { return };
             let ended = Ended::new(Arc::clone(record), site);
             let hold_scope_open = Effect::<()>::step(site, |run| {
                 run.mask();

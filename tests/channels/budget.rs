@@ -52,6 +52,20 @@ fn a_join_of_more_idle_waits_than_the_budget_reaches_its_last_branch() {
 }
 
 #[test]
+fn idle_waits_spend_no_budget_however_often_they_are_polled() {
+    on_every_host(|| async {
+        // Whether a starved branch is let through depends on its position, so try a few.
+        for waits in [WAITS, WAITS + 50, WAITS + 100] {
+            let (tx, rx) = channel::bounded::<()>(1);
+            let idle = (0..waits).map(|_| rx.clone().into_future().map(drop).boxed());
+            let last = async move { tx.send(()).await.unwrap() };
+            join_in_order(idle.chain([last.boxed()]).collect()).await;
+            assert!(rx.is_closed() && rx.is_empty());
+        }
+    });
+}
+
+#[test]
 fn join_all_of_more_receives_than_the_budget_gets_every_item() {
     on_every_host(|| async {
         let (tx, rx) = channel::rendezvous();

@@ -171,6 +171,28 @@ fn a_failure_is_reported_if_the_destructor_of_the_input_panics() {
 }
 
 #[test]
+fn a_stream_that_its_own_fiber_drops_reads_no_more_and_ends() {
+    on_virtual_time(|| async {
+        let (slot, read) = (Ref::new(None), Ref::new(0));
+        let (owner, reads) = (slot.clone(), read.clone());
+        let input = iter(1..).inspect(move |n| reads.set(*n));
+        let mut results = map(true, input, 3, move |n| {
+            owner.set(None);
+            after_seconds(n)
+        });
+        while read.get() == 0 {
+            assert!(futures::poll!(results.next()).is_pending());
+            slot.set(Some(results));
+            fibrant::yield_now().await;
+            let Some(alive) = slot.replace(None) else { break };
+            results = alive;
+        }
+        sleep(HOUR).await;
+        assert_eq!(read.get(), 1);
+    });
+}
+
+#[test]
 fn a_limit_of_zero_is_refused() {
     assert_panics("`limit`", || map(true, iter([1]), 0, after_seconds));
     assert_panics("`limit`", || map(false, iter([1]), 0, after_seconds));

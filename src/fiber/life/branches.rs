@@ -153,17 +153,22 @@ impl Wake for Dismissal {
 impl Record {
     /// Interrupts a fiber whose owner has been dropped, and has `wait_for_cleanup` wait for its end.
     pub(crate) fn dismiss(&self, site: Site) {
-        if self.is_done() {
-            return;
+        if self.can_be_awaited_here() {
+            let orphan = Current::with(|fiber| fiber.map(Current::begin_orphan));
+            let ticket = orphan.unwrap_or_else(|| {
+                let env = self.env();
+                let keeper = if env.clock.is_virtual() { env } else { ambient_roots().env() };
+                keeper.cleanups.begin(Some(self.root()))
+            });
+            let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(ticket)))));
+            let _ = self.poll_done(&mut None, &dismissal);
         }
-        let orphan = Current::with(|fiber| fiber.map(Current::begin_orphan));
-        let ticket = orphan.unwrap_or_else(|| {
-            let env = self.env();
-            let keeper = if env.clock.is_virtual() { env } else { ambient_roots().env() };
-            keeper.cleanups.begin(Some(self.root()))
-        });
-        let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(ticket)))));
-        let _ = self.poll_done(&mut None, &dismissal);
         self.interrupt(Interruption::new(Origin::Dropped, site));
+    }
+
+    /// Whether it has yet to end, and is neither the running fiber nor the root of that one's tree.
+    pub(crate) fn can_be_awaited_here(&self) -> bool {
+        let is_inside = |fiber: &Current| [fiber.record.id, fiber.record.root()].contains(&self.id);
+        !self.is_done() && !Current::with(|fiber| fiber.is_some_and(is_inside))
     }
 }
