@@ -24,7 +24,7 @@ use crate::support::thread_waker;
 ///
 /// let ticks = stream::from_callback(8, |feed| {
 ///     let ticker = std::thread::Builder::new().spawn(move || (0..).try_for_each(|n| feed.send_blocking(n)))?;
-///     Ok::<_, std::io::Error>(Effect::blocking(|_| Ok(drop(ticker.join()))))
+///     Ok::<_, std::io::Error>(Effect::blocking(|_| Ok(ticker.join())).map(drop))
 /// });
 /// futures::executor::block_on(async {
 ///     assert_eq!(ticks.take(3).try_collect::<Vec<u64>>().await?, [0, 1, 2]);

@@ -119,7 +119,7 @@ fn at_shutdown_the_canceller_can_join_a_thread_that_is_blocked_on_the_feed() {
         let joined = log.note("joined");
         let mut ticks = stream::from_callback(1, |feed: Feed<u64>| {
             let ticker = std::thread::spawn(move || (0..).try_for_each(|n| feed.send_blocking(n)));
-            Ok(Effect::blocking(|_| Ok(drop(ticker.join()))).flat_map(|()| joined))
+            Ok(Effect::blocking(|_| Ok(ticker.join())).map(drop).flat_map(|()| joined))
         });
         let started = runtime.spawn(async { Ok::<_, Error>((ticks.next().await, ticks)) });
         let (first, _ticks) = block_on(started).unwrap();
