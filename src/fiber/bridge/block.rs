@@ -120,7 +120,7 @@ where
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
-        if polled.is_pending() {
+        if polled.is_pending() && !fiber.record.is_interrupted() {
             fiber.record.pass_checkpoint(turn::last_site().unwrap_or(self.site));
         }
         loop {
@@ -153,6 +153,10 @@ where
                 }
                 Move::PollFuture => polled = self.as_mut().poll_future(fiber, cx),
                 Move::Conclude(cause) => {
+                    // Once interrupted, the block may have run on; this is where it stops.
+                    if fiber.record.is_interrupted() {
+                        fiber.record.pass_checkpoint(turn::last_site().unwrap_or(*this.site));
+                    }
                     let cause = fiber.record.retype(cause, this.site);
                     self.as_mut().conclude(Err(cause), fiber);
                 }
