@@ -5,12 +5,13 @@
 //! needs every fiber in it to pass that audit and then to sit in the same turn for two looks, which
 //! proves that there was a moment when all were waiting at once.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fmt;
 use std::time::{Duration, Instant};
 
+use super::cycles::Knot;
 use super::dump::{Sighting, sight};
-use super::{Dump, FiberInfo, WaitKind};
+use super::{Dump, FiberInfo};
 use crate::cause::FiberId;
 use crate::fiber::life::FiberStatus;
 use crate::fiber::place::Env;
@@ -21,7 +22,8 @@ use crate::support::{span, unwind};
 #[non_exhaustive]
 pub enum Finding {
     /// A certain deadlock: each fiber waits only to join the next, or for a lock that the next holds, and
-    /// the last waits for the first.
+    /// the last waits for the first. A race or parallel combinator counts as a join if all of its
+    /// branches are stuck.
     Cycle(Vec<FiberInfo>),
     /// A suspected deadlock: every fiber waits on this crate's primitives, and no timer is set. A thread
     /// outside the runtime may yet wake one.
@@ -34,14 +36,17 @@ impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Cycle(fibers) => {
-                write!(f, "deadlock: a cycle of {} fibers", fibers.len())?;
+                match fibers.len() {
+                    1 => f.write_str("deadlock: a fiber waits for itself")?,
+                    count => write!(f, "deadlock: a cycle of {count} fibers")?,
+                }
                 fibers.iter().try_for_each(|fiber| write!(f, "\n{fiber}"))
             }
             Self::Suspected(dump) => {
                 write!(f, "suspected deadlock: nothing in the runtime can wake its {dump}")
             }
             Self::Hog(fiber, held) => {
-                write!(f, "a fiber has held its thread for {held:.0?}: {fiber}")
+                write!(f, "a fiber has held its thread for {held:.0?}\n{fiber}")
             }
         }
     }
@@ -69,13 +74,14 @@ pub struct DeadlockDetector {
     pub(crate) interval: Duration,
     hog_threshold: Duration,
     on_finding: Box<dyn FnMut(Finding) + Send>,
+    after_look: Box<dyn FnMut() + Send>,
     seen: HashMap<FiberId, Seen>,
 }
 
 /// What earlier looks know of a fiber.
 struct Seen {
-    /// Its turn, its status, and whom it waits for.
-    state: (u32, FiberStatus, Option<FiberId>),
+    /// Its turn, its status, whom it waits for, and how many children it has.
+    state: (u32, FiberStatus, Option<FiberId>, usize),
     since: Instant,
     is_unchanged: bool,
     is_reported: bool,
@@ -94,6 +100,7 @@ impl DeadlockDetector {
             interval: Duration::from_secs(1),
             hog_threshold: Duration::from_secs(1),
             on_finding: Box::new(|finding| span::log_error(&finding)),
+            after_look: Box::new(|| {}),
             seen: HashMap::new(),
         }
     }
@@ -113,43 +120,80 @@ impl DeadlockDetector {
         Self { on_finding: Box::new(f), ..self }
     }
 
+    /// Calls `f` after each look, once its findings have been reported. It serves as a heartbeat, and
+    /// lets a test know that the detector has had its chance.
+    pub fn after_each_look(self, f: impl FnMut() + Send + 'static) -> Self {
+        Self { after_look: Box::new(f), ..self }
+    }
+
     pub(crate) fn look(&mut self, env: &Env) {
+        // Read first, so that a slow look never counts against a fiber.
+        let started = Instant::now();
         let fibers = sight(env);
         self.remember(&fibers);
-        for fiber in fibers.iter().filter(|fiber| fiber.info.status == FiberStatus::Running) {
-            let seen = &self.seen[&fiber.info.id];
-            let held = seen.since.elapsed();
-            if seen.is_unchanged && held >= self.hog_threshold {
-                self.report(&[fiber], || Finding::Hog(fiber.info.clone(), held));
-            }
+        self.find_hogs(&fibers, started);
+        if !self.find_cycles(&fibers) {
+            self.find_standstill(&fibers, env);
         }
-        let cycles = cycles(&fibers);
-        for cycle in &cycles {
-            if self.confirm(cycle) {
-                self.report(cycle, || {
-                    Finding::Cycle(cycle.iter().map(|fiber| fiber.info.clone()).collect())
-                });
-            }
-        }
-        let all: Vec<&Sighting> = fibers.iter().collect();
-        let is_explained =
-            cycles.iter().flatten().any(|fiber| fiber.glimpse.is_sealed != Some(false));
-        if !is_explained && self.is_standstill(&fibers, env) && self.confirm(&all) {
-            self.report(&all, || {
-                Finding::Suspected(Dump(fibers.iter().map(|fiber| fiber.info.clone()).collect()))
-            });
-        }
+        drop(fibers);
+        (self.after_look)();
     }
 
     fn remember(&mut self, fibers: &[Sighting]) {
         let (mut earlier, now) = (std::mem::take(&mut self.seen), Instant::now());
+        let mut children: HashMap<FiberId, usize> = HashMap::new();
+        for parent in fibers.iter().filter_map(|fiber| fiber.info.parent) {
+            *children.entry(parent).or_default() += 1;
+        }
         self.seen.extend(fibers.iter().map(|Sighting { info, glimpse, .. }| {
-            let state =
-                (glimpse.turn, info.status, info.waiting_on.as_ref().and_then(|wait| wait.fiber));
+            let awaited = info.waiting_on.as_ref().and_then(|wait| wait.fiber);
+            let children = children.get(&info.id).copied().unwrap_or(0);
+            let state = (glimpse.turn, info.status, awaited, children);
             let unchanged = earlier.remove(&info.id).filter(|seen| seen.state == state);
             let fresh = Seen { state, since: now, is_unchanged: false, is_reported: false };
             (info.id, unchanged.map_or(fresh, |seen| Seen { is_unchanged: true, ..seen }))
         }));
+    }
+
+    fn find_hogs(&mut self, fibers: &[Sighting], now: Instant) {
+        for fiber in fibers.iter().filter(|fiber| fiber.info.status == FiberStatus::Running) {
+            let seen = &self.seen[&fiber.info.id];
+            let held = now.saturating_duration_since(seen.since);
+            if seen.is_unchanged && held >= self.hog_threshold {
+                self.report(&[fiber], || Finding::Hog(fiber.info.clone(), held));
+            }
+        }
+    }
+
+    /// Says whether there is a cycle, or may be one.
+    fn find_cycles(&mut self, fibers: &[Sighting]) -> bool {
+        let is_proven = |fiber: &Sighting| {
+            fiber.glimpse.is_sealed == Some(true) && !fiber.glimpse.has_several_waits
+        };
+        // Before an audit, the other waits may be ones that the fiber has given up.
+        let suspects = Knot::among(fibers, |fiber| {
+            self.may_be_stuck(fiber) && (fiber.glimpse.is_sealed.is_none() || is_proven(fiber))
+        });
+        if suspects.fibers().is_empty() {
+            return false;
+        }
+        audit(suspects.fibers());
+        let proven = Knot::among(fibers, |fiber| self.may_be_stuck(fiber) && is_proven(fiber));
+        for cycle in proven.cycles() {
+            self.report(&cycle, || Finding::Cycle(describe(&cycle)));
+        }
+        true
+    }
+
+    fn find_standstill(&mut self, fibers: &[Sighting], env: &Env) {
+        let all: Vec<&Sighting> = fibers.iter().collect();
+        if self.is_standstill(fibers, env) && audit(&all) == 0 {
+            self.report(&all, || Finding::Suspected(Dump(describe(&all))));
+        }
+    }
+
+    fn may_be_stuck(&self, fiber: &Sighting) -> bool {
+        self.seen[&fiber.info.id].is_unchanged && fiber.glimpse.is_sealed != Some(false)
     }
 
     fn is_standstill(&self, fibers: &[Sighting], env: &Env) -> bool {
@@ -159,21 +203,9 @@ impl DeadlockDetector {
                     && wait.fiber.is_none_or(|awaited| self.seen.contains_key(&awaited))
             })
         };
-        fibers.iter().all(is_stuck)
+        fibers.iter().all(|fiber| is_stuck(fiber) && self.may_be_stuck(fiber))
             && env.clock.pending_timers() == 0
             && env.blocking.stats().unfinished == 0
-    }
-
-    /// Whether the fibers are known to be stuck. If that is still open, it has them audited.
-    fn confirm(&self, fibers: &[&Sighting]) -> bool {
-        let may_be_stuck = |fiber: &&Sighting| {
-            self.seen[&fiber.info.id].is_unchanged && fiber.glimpse.is_sealed != Some(false)
-        };
-        if !fibers.iter().all(may_be_stuck) {
-            return false;
-        }
-        let unaudited = fibers.iter().filter(|fiber| fiber.glimpse.is_sealed.is_none());
-        unaudited.inspect(|fiber| fiber.record.request_audit()).count() == 0
     }
 
     fn report(&mut self, fibers: &[&Sighting], finding: impl FnOnce() -> Finding) {
@@ -189,31 +221,14 @@ impl DeadlockDetector {
     }
 }
 
-/// The cycles among fibers that each seem to wait for one other.
-fn cycles(fibers: &[Sighting]) -> Vec<Vec<&Sighting>> {
-    let edges = fibers.iter().filter_map(|fiber| {
-        let wait = fiber
-            .info
-            .waiting_on
-            .as_ref()
-            .filter(|wait| matches!(wait.kind, WaitKind::Fiber | WaitKind::Lock))?;
-        // Before an audit, the other waits may be ones that the fiber has given up.
-        let is_sole = !wait.is_one_of_several || fiber.glimpse.is_sealed.is_none();
-        Some((fiber.info.id, (fiber, wait.fiber.filter(|_| is_sole)?)))
-    });
-    let edges: HashMap<FiberId, (&Sighting, FiberId)> = edges.collect();
-    let (mut visited, mut cycles) = (HashSet::new(), Vec::new());
-    for start in fibers {
-        let (mut path, mut next) = (Vec::new(), start.info.id);
-        while let Some((fiber, awaited)) = edges.get(&next).filter(|_| visited.insert(next)) {
-            path.push(*fiber);
-            next = *awaited;
-        }
-        cycles.extend(
-            path.iter().position(|fiber| fiber.info.id == next).map(|entry| path.split_off(entry)),
-        );
-    }
-    cycles
+/// Asks for an audit of each fiber that has not had one, and says how many those are.
+fn audit(fibers: &[&Sighting]) -> usize {
+    let unaudited = fibers.iter().filter(|fiber| fiber.glimpse.is_sealed.is_none());
+    unaudited.inspect(|fiber| fiber.record.request_audit()).count()
+}
+
+fn describe(fibers: &[&Sighting]) -> Vec<FiberInfo> {
+    fibers.iter().map(|fiber| fiber.info.clone()).collect()
 }
 
 impl fmt::Debug for DeadlockDetector {

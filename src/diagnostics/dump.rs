@@ -7,7 +7,9 @@ use std::sync::Arc;
 use super::WaitKind;
 use crate::cause::FiberId;
 use crate::fiber::life::{FiberStatus, Glimpse, Record};
-use crate::fiber::place::Env;
+use crate::fiber::place::{Env, ambient_roots};
+use crate::fiber::run::Current;
+use crate::support::wait::is_in_user_code;
 
 /// The fibers of a runtime, and what each is doing.
 ///
@@ -58,7 +60,7 @@ pub struct FiberInfo {
 pub struct WaitInfo {
     /// The kind of thing.
     pub kind: WaitKind,
-    /// The call that waits, unless the future is foreign.
+    /// The call that waits, if it is known. For a foreign future it is not.
     pub location: Option<&'static Location<'static>>,
     /// The fiber that is awaited, or that holds the lock.
     pub fiber: Option<FiberId>,
@@ -68,7 +70,35 @@ pub struct WaitInfo {
     pub is_one_of_several: bool,
 }
 
+impl FiberInfo {
+    /// Whether this fiber waits in the race or parallel combinator that forked `child`.
+    pub(super) fn awaits_branch(&self, child: &Self) -> bool {
+        child.parent == Some(self.id)
+            && self.waiting_on.as_ref().is_some_and(|wait| {
+                wait.kind == WaitKind::Children && wait.location == Some(child.forked_at)
+            })
+    }
+}
+
 impl Dump {
+    /// A dump for code that has no [`Handle`](crate::Handle).
+    ///
+    /// Inside a fiber, it is of that fiber's runtime. Outside, it is of the effects that are being awaited
+    /// with no runtime of their own, as in a tokio task, and of the fibers that those forked.
+    ///
+    /// ```
+    /// use fibrant::{Dump, Effect};
+    ///
+    /// let look = Effect::<_>::sync(Dump::current).named("curious");
+    /// let Ok(dump) = futures::executor::block_on(look.into_future());
+    /// assert_eq!(dump.fibers()[0].name, Some("curious"));
+    /// ```
+    pub fn current() -> Self {
+        Current::with(|fiber| {
+            Self::of(fiber.map_or_else(|| ambient_roots().env(), |fiber| fiber.record.env()))
+        })
+    }
+
     /// Every fiber that has not ended, each after its parent.
     pub fn fibers(&self) -> &[FiberInfo] {
         &self.0
@@ -133,7 +163,7 @@ fn describe_wait(
     let is_resource = wait.kind != WaitKind::Fiber && wait.target != 0;
     WaitInfo {
         kind: wait.kind,
-        location: wait.site,
+        location: wait.site.filter(|site| is_in_user_code(site)),
         fiber,
         resource: is_resource.then(|| *resources.entry(wait.target).or_insert(next)),
         is_one_of_several: glimpse.has_several_waits,

@@ -1,34 +1,47 @@
 //! A dump as a wait-for graph.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt::{self, Write};
 
 use super::{Dump, FiberInfo, WaitKind};
+use crate::cause::FiberId;
 
 impl Dump {
     /// The wait-for graph in Graphviz's DOT language, to draw with `dot -Tsvg`.
     ///
     /// Solid arrows lead from a fiber to what it waits on, and from a lock to its holder. Dashed ones
-    /// lead from parent to child.
+    /// lead from a parent to its other children.
     pub fn to_graphviz(&self) -> String {
         let mut dot = String::from("digraph fibers {\n  node [shape=box];\n");
+        let by_id = self.0.iter().map(|fiber| (fiber.id, fiber)).collect();
         let mut resources = HashSet::new();
         for fiber in &self.0 {
-            write_fiber(&mut dot, fiber, &mut resources).expect("writing to a string cannot fail");
+            write_fiber(&mut dot, fiber, &by_id, &mut resources)
+                .expect("writing to a string cannot fail");
         }
         dot + "}\n"
     }
 }
 
-fn write_fiber(dot: &mut String, fiber: &FiberInfo, resources: &mut HashSet<usize>) -> fmt::Result {
+fn write_fiber(
+    dot: &mut String,
+    fiber: &FiberInfo,
+    by_id: &HashMap<FiberId, &FiberInfo>,
+    resources: &mut HashSet<usize>,
+) -> fmt::Result {
     let id = fiber.id;
     writeln!(dot, "  \"{id}\" [label=\"{}\"];", escape(&fiber.to_string()))?;
-    if let Some(parent) = fiber.parent {
-        writeln!(dot, "  \"{parent}\" -> \"{id}\" [style=dashed];")?;
+    if let Some(parent) = fiber.parent.and_then(|parent| by_id.get(&parent)) {
+        let style = if parent.awaits_branch(fiber) { "" } else { " [style=dashed]" };
+        writeln!(dot, "  \"{}\" -> \"{id}\"{style};", parent.id)?;
     }
     let Some(wait) = &fiber.waiting_on else { return Ok(()) };
+    // A fiber of another runtime may print the same number as one of this.
+    let awaited = wait.fiber.map(|awaited| {
+        format!("{awaited}{}", if by_id.contains_key(&awaited) { "" } else { " (elsewhere)" })
+    });
     let Some(resource) = wait.resource else {
-        return wait.fiber.map_or(Ok(()), |awaited| writeln!(dot, "  \"{id}\" -> \"{awaited}\";"));
+        return awaited.map_or(Ok(()), |awaited| writeln!(dot, "  \"{id}\" -> \"{awaited}\";"));
     };
     writeln!(dot, "  \"{id}\" -> \"[{resource}]\";")?;
     if resources.insert(resource) {
@@ -37,7 +50,7 @@ fn write_fiber(dot: &mut String, fiber: &FiberInfo, resources: &mut HashSet<usiz
             kind => kind.to_string(),
         };
         writeln!(dot, "  \"[{resource}]\" [shape=ellipse, label=\"{noun} [{resource}]\"];")?;
-        if let Some(holder) = wait.fiber {
+        if let Some(holder) = awaited {
             writeln!(dot, "  \"[{resource}]\" -> \"{holder}\" [label=\"held by\"];")?;
         }
     }

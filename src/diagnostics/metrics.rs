@@ -40,7 +40,7 @@ pub struct Metrics {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct WorkerMetrics {
-    /// Fibers in its queue.
+    /// Fibers in its queue, besides one that it may have set aside to run next.
     pub queued: usize,
     /// Times that it has polled a fiber.
     pub polls: u64,

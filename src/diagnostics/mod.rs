@@ -2,6 +2,7 @@
 //!
 //! All of it works in release builds, from any thread, on any executor, without stopping anything.
 
+mod cycles;
 mod detector;
 mod dump;
 mod graphviz;

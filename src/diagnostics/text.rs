@@ -10,6 +10,8 @@ use crate::support::wait::Site;
 
 /// Ids that a line for several fibers lists.
 const IDS_SHOWN: usize = 3;
+/// The most fibers sharing a line for which each one's own wait is listed.
+const WAITS_SHOWN: usize = 8;
 
 /// What fibers must have in common to share a line.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -18,7 +20,7 @@ struct Likeness {
     forked_at: Site,
     status: FiberStatus,
     flags: [bool; 3],
-    wait: Option<(WaitKind, Option<Site>)>,
+    wait: Option<(WaitKind, Option<Site>, bool)>,
 }
 
 impl Likeness {
@@ -28,7 +30,10 @@ impl Likeness {
             forked_at: fiber.forked_at,
             status: fiber.status,
             flags: [fiber.is_masked, fiber.is_interrupted, fiber.is_daemon],
-            wait: fiber.waiting_on.as_ref().map(|wait| (wait.kind, wait.location)),
+            wait: fiber
+                .waiting_on
+                .as_ref()
+                .map(|wait| (wait.kind, wait.location, wait.is_one_of_several)),
         }
     }
 }
@@ -94,7 +99,7 @@ impl Display for FiberInfo {
     }
 }
 
-/// Two lines for fibers that are alike: who they are, and what they are doing.
+/// The lines for fibers that are alike: who they are, and what they are doing.
 fn write_fibers(f: &mut Formatter<'_>, fibers: &[&FiberInfo], indent: usize) -> fmt::Result {
     let first = fibers[0];
     let ids: Vec<String> =
@@ -123,7 +128,15 @@ fn write_fibers(f: &mut Formatter<'_>, fibers: &[&FiberInfo], indent: usize) -> 
         resource: wait.resource.filter(|_| waits().all(|other| other.resource == wait.resource)),
         ..wait.clone()
     };
-    write!(f, " on {shared}")
+    write!(f, " on {shared}")?;
+    // Who waits for whom is what explains a small deadlock.
+    if fibers.len() <= WAITS_SHOWN && waits().any(|other| other.fiber != wait.fiber) {
+        for (fiber, wait) in fibers.iter().zip(waits()) {
+            let own = WaitInfo { location: None, is_one_of_several: false, ..wait.clone() };
+            write!(f, "\n{:indent$}    {} on {own}", "", fiber.id)?;
+        }
+    }
+    Ok(())
 }
 
 impl Display for WaitInfo {
