@@ -3,20 +3,27 @@
 use std::fmt::{self, Debug};
 use std::ops::Range;
 use std::panic::Location;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::TestRuntime;
-use crate::cause::{Defect, Exit, Interruption, Origin};
-use crate::fiber::life::FiberHandle;
+use super::runtime::{JOB_PATIENCE, Stop, has_live_daemon};
+use super::tripwire::Tripwire;
+use crate::cause::{Defect, Exit};
 use crate::fiber::place::Settings;
 use crate::schedule::Task;
-use crate::support::shim::Mutex;
 use crate::support::unwind;
-use crate::support::wait::Site;
+
+const MAX_TURNS: u64 = 1_000_000;
+/// The turns in which what a task left behind may come to rest. A daemon may never do so.
+const SETTLING_TURNS: u64 = 1_000;
 
 /// Runs a [`Task`] again and again on a [`TestRuntime`], under different schedules and interruptions.
 ///
-/// Any run is at fault if it deadlocks, dies, loses a failure or leaves a daemon alive.
+/// Any run is at fault if it deadlocks, dies, does not end, loses a failure or leaves a daemon alive.
+///
+/// All seeds are tried with the default yield budget, and then with a budget of one step. That makes a
+/// fiber yield even at an operation that need not wait, as it may in production when its budget runs out.
 ///
 /// ```
 /// use fibrant::sync::Semaphore;
@@ -41,39 +48,27 @@ use crate::support::wait::Site;
 pub struct Checker {
     seeds: Option<Range<u64>>,
     yield_after: Option<u32>,
+    max_turns: Option<u64>,
+    job_patience: Option<Duration>,
     allows_daemons: bool,
+    allows_failures: bool,
 }
 
 /// The first run that a [`Checker`] found at fault. It is also printed to stderr.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Counterexample {
-    /// The seed of the run, with which [`TestRuntime::new`] replays it.
+    /// The seed of the run.
     pub seed: u64,
-    /// Where some fiber of the task was when the task was interrupted, if it was.
+    /// Its yield budget. Given this and the seed, [`TestRuntime::with_yield_after`] replays the schedule.
+    pub yield_after: u32,
+    /// Where the interruption took effect, if there was one. A fiber that only passed it on to its
+    /// children does not count.
     pub interrupted_at: Option<&'static Location<'static>>,
+    /// The other such places, if it stopped several fibers.
+    pub also_interrupted_at: Vec<&'static Location<'static>>,
     /// What went wrong.
     pub fault: String,
-}
-
-/// Interrupts the task when some fiber passes the chosen point.
-struct Tripwire {
-    points_left: Mutex<Option<usize>>,
-    task: OnceLock<FiberHandle>,
-    tripped_at: OnceLock<Site>,
-}
-
-impl Tripwire {
-    fn pass(&self, site: Site) {
-        let mut points_left = self.points_left.lock();
-        let is_chosen = *points_left == Some(0);
-        *points_left = points_left.and_then(|left| left.checked_sub(1));
-        drop(points_left);
-        if let Some(task) = self.task.get().filter(|task| is_chosen && !task.is_done()) {
-            self.tripped_at.get_or_init(|| site);
-            task.0.interrupt(Interruption::new(Origin::Request, site));
-        }
-    }
 }
 
 impl Checker {
@@ -92,7 +87,7 @@ impl Checker {
         Self { seeds: Some(seeds), ..self }
     }
 
-    /// Has fibers yield after `steps` steps, as [`TestRuntime::with_yield_after`] does.
+    /// Tries only the budget of `steps` steps, as [`TestRuntime::with_yield_after`] sets it.
     ///
     /// # Panics
     /// If `steps` is zero.
@@ -102,12 +97,33 @@ impl Checker {
         Self { yield_after: Some(steps), ..self }
     }
 
+    /// Sets how many polls of fibers a run may take before it counts as endless. The default is a million.
+    ///
+    /// # Panics
+    /// If `turns` is zero.
+    #[track_caller]
+    pub fn max_turns(self, turns: u64) -> Self {
+        assert!(turns > 0, "`turns` must be at least 1");
+        Self { max_turns: Some(turns), ..self }
+    }
+
+    /// Sets the [`job_patience`](TestRuntime::job_patience) of each run.
+    pub fn job_patience(self, limit: Duration) -> Self {
+        Self { job_patience: Some(limit), ..self }
+    }
+
     /// Lets runs leave daemons alive. They are interrupted, and cleaned up, after each.
     pub fn allow_daemons(self) -> Self {
         Self { allows_daemons: true, ..self }
     }
 
-    /// Runs `task` once for each seed. Every run must succeed.
+    /// Lets runs fail, die or lose a failure, for a task that does so on purpose. An invariant still gets
+    /// the exit.
+    pub fn allow_failures(self) -> Self {
+        Self { allows_failures: true, ..self }
+    }
+
+    /// Runs `task` under each seed and budget. Every run must succeed, unless failures are allowed.
     ///
     /// # Errors
     /// The first run at fault.
@@ -117,15 +133,18 @@ impl Checker {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        for seed in self.seeds.clone().unwrap_or(0..100) {
-            self.run(task, seed, None, |exit| {
-                exit.as_ref().err().map(|cause| format!("{cause:?}"))
+        for schedule in self.to_try(0..100) {
+            self.run(task, schedule, None, |exit| {
+                exit.as_ref()
+                    .err()
+                    .filter(|_| !self.allows_failures)
+                    .map(|cause| format!("{cause:?}"))
             })?;
         }
         Ok(())
     }
 
-    /// For each seed, runs `task` interrupted at its first possible point, then at its second, and so on
+    /// For each seed and budget, runs `task` interrupted at its first possible point, then at its second, and so on
     /// until a run ends undisturbed. After each run, `invariant` must hold. Gives the number of runs.
     ///
     /// The points are the waits and the starts of steps in all of the task's fibers, masked or not. The
@@ -152,10 +171,10 @@ impl Checker {
             )),
         };
         let mut runs = 0;
-        for seed in self.seeds.clone().unwrap_or(0..4) {
+        for schedule in self.to_try(0..4) {
             for point in 0.. {
                 runs += 1;
-                if !self.run(task, seed, Some(point), &mut judge)? {
+                if !self.run(task, schedule, Some(point), &mut judge)? {
                     break;
                 }
             }
@@ -163,12 +182,20 @@ impl Checker {
         Ok(runs)
     }
 
+    /// Each seed with each yield budget.
+    fn to_try(&self, default_seeds: Range<u64>) -> impl Iterator<Item = (u64, u32)> {
+        let seeds = self.seeds.clone().unwrap_or(default_seeds);
+        let budgets =
+            self.yield_after.map_or(vec![Settings::default().yield_after, 1], |steps| vec![steps]);
+        budgets.into_iter().flat_map(move |steps| seeds.clone().map(move |seed| (seed, steps)))
+    }
+
     /// One run. It says whether the task got as far as `point`, and was interrupted there.
     #[track_caller]
     fn run<A, E>(
         &self,
         task: &Task<A, E>,
-        seed: u64,
+        (seed, yield_after): (u64, u32),
         point: Option<usize>,
         judge: impl FnOnce(&Exit<A, E>) -> Option<String>,
     ) -> Result<bool, Counterexample>
@@ -176,55 +203,74 @@ impl Checker {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let wire = Arc::new(Tripwire {
-            points_left: Mutex::new(point),
-            task: OnceLock::new(),
-            tripped_at: OnceLock::new(),
-        });
-        let mut settings = Settings::default();
-        settings.yield_after = self.yield_after.unwrap_or(settings.yield_after);
+        let wire = Arc::new(Tripwire::new(point, Location::caller()));
+        let mut settings = Settings { yield_after, ..Settings::default() };
         // Weak, as the wire holds a fiber, and every fiber holds its runtime's settings.
         let weak = Arc::downgrade(&wire);
         settings.probe =
             Some(Arc::new(move |site| weak.upgrade().into_iter().for_each(|wire| wire.pass(site))));
 
-        let runtime = TestRuntime::with_settings(seed, settings);
-        let fiber = runtime.spawn(task.clone());
-        wire.task.get_or_init(|| fiber.handle());
-        let fault = match runtime.finish(fiber) {
-            Err(dump) => Some(format!("deadlock: nothing can wake the {dump}")),
-            Ok(Err(cause)) if cause.has_defect() => Some(format!("{cause:?}")),
-            Ok(exit) => self.wind_down(&runtime).or_else(|| judge(&exit)),
+        let runtime = TestRuntime::with_settings(seed, settings)
+            .job_patience(self.job_patience.unwrap_or(JOB_PATIENCE));
+        let mut fiber = runtime.spawn(task.clone());
+        wire.attach(fiber.handle());
+        let turns = self.max_turns.unwrap_or(MAX_TURNS);
+        let stop = runtime.run_bounded(turns, || fiber.is_done());
+        let fault = match (fiber.try_take(), stop) {
+            (Some(Err(cause)), _) if cause.has_defect() && !self.allows_failures => {
+                Some(format!("{cause:?}"))
+            }
+            (Some(exit), _) => self.wind_down(&runtime).or_else(|| judge(&exit)),
+            (None, Stop::Settled) => {
+                Some(format!("deadlock: nothing can wake the {}", runtime.dump()))
+            }
+            (None, Stop::OutOfTurns) => {
+                Some(format!("no end after {turns} turns of {}", runtime.dump()))
+            }
+            (None, Stop::StuckJob) => {
+                Some(format!("a blocking job does not end, among {}", runtime.dump()))
+            }
         };
-        let interrupted_at = wire.tripped_at.get().copied();
-        runtime.shut_down();
+        let mut places = wire.places().into_iter();
+        let (interrupted_at, also_interrupted_at) = (places.next(), places.collect());
+        runtime.shut_down(Location::caller());
         let Some(fault) = fault else { return Ok(interrupted_at.is_some()) };
-        let counterexample = Counterexample { seed, interrupted_at, fault };
+        let counterexample =
+            Counterexample { seed, yield_after, interrupted_at, also_interrupted_at, fault };
         eprintln!("{counterexample}");
         Err(counterexample)
     }
 
     /// Lets what the task left behind clean up, and says what was wrong with that.
+    #[track_caller]
     fn wind_down(&self, runtime: &TestRuntime) -> Option<String> {
-        runtime.run_until_idle();
+        runtime.settle(SETTLING_TURNS + 100 * runtime.metrics().alive);
         let alive = runtime.dump();
-        runtime.shut_down();
-        // One that has been interrupted is only cleaning up, as after `disconnect`.
-        if !self.allows_daemons
-            && alive.fibers().iter().any(|fiber| fiber.is_daemon && !fiber.is_interrupted)
-        {
-            return Some(format!("daemons were left alive among {alive}"));
+        let stuck = runtime.shut_down(Location::caller());
+        if !self.allows_daemons && has_live_daemon(&alive) {
+            Some(format!("daemons were left alive among {alive}"))
+        } else if !stuck.is_empty() {
+            Some(format!("cleanup did not end in {stuck}"))
+        } else {
+            runtime
+                .take_unobserved()
+                .first()
+                .filter(|_| !self.allows_failures)
+                .map(ToString::to_string)
         }
-        runtime.take_unobserved().first().map(ToString::to_string)
     }
 }
 
 impl fmt::Display for Counterexample {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "with seed {}", self.seed)?;
+        if self.yield_after != Settings::default().yield_after {
+            write!(f, " and `yield_after({})`", self.yield_after)?;
+        }
         if let Some(site) = self.interrupted_at {
             write!(f, ", interrupted at {site}")?;
         }
+        self.also_interrupted_at.iter().try_for_each(|site| write!(f, " and {site}"))?;
         write!(f, ": {}", self.fault)
     }
 }

@@ -2,6 +2,7 @@
 
 mod checker;
 mod runtime;
+mod tripwire;
 
 pub use checker::{Checker, Counterexample};
 pub use runtime::TestRuntime;

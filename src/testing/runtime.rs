@@ -12,14 +12,46 @@ use crate::fiber::place::{Env, Host, Roots, Settings};
 use crate::fiber::run::IntoEffect;
 use crate::runtime::Handle;
 use crate::support::shim::Mutex;
+use crate::support::wait::Site;
 use crate::support::{random, span};
 use crate::time::{Clock, Instant, NEVER, Ticks, ticks_after};
 
-/// How long a turn that starts a blocking job waits for it, so that short jobs replay exactly.
-const SHORT_JOB: Duration = Duration::from_millis(20);
-/// The limits of a shutdown, in virtual time and in turns, for fibers that never stop.
+/// How long a turn that starts a blocking job waits for it by default.
+pub(super) const JOB_PATIENCE: Duration = Duration::from_millis(20);
+/// How long it takes, with only blocking jobs left to wait for, before they are taken to be stuck.
+const STUCK_JOB: Duration = Duration::from_secs(10);
+/// The virtual time that each stage of a shutdown may take.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(24 * 60 * 60);
-const SHUTDOWN_TURNS: u64 = 1_000_000;
+/// The turns that each stage of a shutdown may take, besides a hundred for each fiber.
+const SHUTDOWN_TURNS: [u64; 2] = [10_000, 1_000_000];
+
+/// What a run may use before it stops short.
+#[derive(Clone, Copy)]
+struct Limits {
+    /// No timer after this fires.
+    horizon: Ticks,
+    turns: u64,
+    waits_for_stuck_jobs: bool,
+}
+
+impl Limits {
+    const NONE: Self = Self { horizon: NEVER, turns: u64::MAX, waits_for_stuck_jobs: true };
+}
+
+/// Why a run stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stop {
+    /// It reached its goal, or nothing more could happen.
+    Settled,
+    OutOfTurns,
+    StuckJob,
+}
+
+enum Step {
+    TookTurn,
+    WaitedForJob,
+    MovedTime,
+}
 
 /// The real run loop on the calling thread, with a seeded scheduler and virtual time.
 ///
@@ -50,10 +82,14 @@ pub struct TestRuntime {
     handle: Handle,
     inbox: Arc<Inbox>,
     unobserved: Arc<Mutex<Vec<UnobservedFailure>>>,
+    job_patience: Duration,
+    /// Where it was made, which stands for where it is dropped.
+    site: Site,
 }
 
 impl TestRuntime {
     /// A runtime whose every choice follows from `seed`.
+    #[track_caller]
     pub fn new(seed: u64) -> Self {
         Self::with_settings(seed, Settings::default())
     }
@@ -68,12 +104,32 @@ impl TestRuntime {
         Self::with_settings(seed, Settings { yield_after: steps, ..Settings::default() })
     }
 
+    /// Sets how long, in real time, all fibers stand still for a [`blocking`](crate::Effect::blocking) job
+    /// that has just been started. The default is 20 ms.
+    ///
+    /// A job that ends within it replays exactly. A longer one runs beside the fibers, so that it can
+    /// wait for them, and when it ends is then not up to the seed.
+    #[must_use]
+    pub fn job_patience(mut self, limit: Duration) -> Self {
+        self.job_patience = limit;
+        self
+    }
+
+    #[track_caller]
     pub(super) fn with_settings(seed: u64, mut settings: Settings) -> Self {
         let (inbox, unobserved) = (Arc::<Inbox>::default(), Arc::<Mutex<Vec<_>>>::default());
         let lost = Arc::clone(&unobserved);
         settings.on_unobserved = Arc::new(move |failure| lost.lock().push(failure));
         let roots = Roots::new(Host::Inbox(Arc::clone(&inbox)), Clock::stopped(), settings, 1);
-        Self { seed, chance: Mutex::new(seed), handle: Handle::new(roots, None), inbox, unobserved }
+        Self {
+            seed,
+            chance: Mutex::new(seed),
+            handle: Handle::new(roots, None),
+            inbox,
+            unobserved,
+            job_patience: JOB_PATIENCE,
+            site: Location::caller(),
+        }
     }
 
     /// Runs `effect` until it and its children have ended.
@@ -119,17 +175,24 @@ impl TestRuntime {
     ///
     /// # Errors
     /// The dump, on a deadlock.
+    ///
+    /// # Panics
+    /// If `fiber` belongs to another runtime.
     #[track_caller]
     pub fn finish<A, E>(&self, mut fiber: Fiber<A, E>) -> Result<Exit<A, E>, Dump>
     where
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        self.run(NEVER, || fiber.is_done());
+        assert!(
+            Arc::ptr_eq(fiber.record.env(), self.handle.env()),
+            "`finish` was given a fiber of another runtime"
+        );
+        self.run(Limits::NONE, || fiber.is_done());
         fiber.try_take().ok_or_else(|| self.dump())
     }
 
-    /// Runs until every fiber waits, and leaves the time as it is.
+    /// Runs until every fiber waits and every blocking job has ended, and leaves the time as it is.
     #[track_caller]
     pub fn run_until_idle(&self) {
         self.advance(Duration::ZERO);
@@ -139,13 +202,19 @@ impl TestRuntime {
     #[track_caller]
     pub fn advance(&self, duration: Duration) {
         let end = ticks_after(self.env().clock.now(), duration);
-        self.run(end, || false);
+        self.run(Limits { horizon: end, ..Limits::NONE }, || false);
         self.env().clock.advance_to(end);
     }
 
     /// The virtual time.
     pub fn now(&self) -> Instant {
         Instant::from_ticks(self.env().clock.now())
+    }
+
+    /// Takes one turn of the runnable fiber that the seed picks, and says whether there was one.
+    #[track_caller]
+    pub fn step(&self) -> bool {
+        self.enter(|| self.take_turn())
     }
 
     /// Lists the fibers and what each is doing.
@@ -170,7 +239,7 @@ impl TestRuntime {
     #[track_caller]
     pub fn check_for_leaks(self) -> Result<(), Dump> {
         let alive = self.dump();
-        self.shut_down();
+        self.shut_down(Location::caller());
         if alive.is_empty() { Ok(()) } else { Err(alive) }
     }
 
@@ -178,68 +247,130 @@ impl TestRuntime {
         self.handle.env()
     }
 
-    /// Takes turns until `is_done`, or until nothing can happen before `horizon`.
+    /// Runs until `is_done` for at most `turns`, and gives up on a job that seems stuck.
     #[track_caller]
-    fn run(&self, horizon: Ticks, mut is_done: impl FnMut() -> bool) {
+    pub(super) fn run_bounded(&self, turns: u64, is_done: impl FnMut() -> bool) -> Stop {
+        self.run(Limits { horizon: NEVER, turns, waits_for_stuck_jobs: false }, is_done)
+    }
+
+    /// [`run_until_idle`](Self::run_until_idle) with the bounds of [`run_bounded`](Self::run_bounded).
+    #[track_caller]
+    pub(super) fn settle(&self, turns: u64) {
+        let horizon = self.env().clock.now();
+        self.run(Limits { horizon, turns, waits_for_stuck_jobs: false }, || false);
+    }
+
+    #[track_caller]
+    fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
         assert!(
             !self.handle.needs_current_thread(),
             "a `TestRuntime` cannot be run from one of its own fibers"
         );
         let chance = Cell::new(*self.chance.lock());
-        let home = self.handle.roots().local().home();
-        random::seeded(&chance, || home.enter(|| while !is_done() && self.step(horizon) {}));
+        let result = random::seeded(&chance, || self.handle.roots().local().home().enter(f));
         *self.chance.lock() = chance.get();
+        result
     }
 
-    fn step(&self, horizon: Ticks) -> bool {
+    /// Takes turns until `is_done`, or until nothing can happen within `limits`.
+    #[track_caller]
+    fn run(&self, limits: Limits, mut is_done: impl FnMut() -> bool) -> Stop {
+        let (mut turns, mut idle_since, mut has_warned) = (0, None, false);
+        self.enter(|| {
+            while !is_done() {
+                if turns == limits.turns {
+                    return Stop::OutOfTurns;
+                }
+                match self.make_progress(limits.horizon) {
+                    None => break,
+                    Some(Step::MovedTime) => {}
+                    Some(Step::TookTurn) => (turns, idle_since) = (turns + 1, None),
+                    Some(Step::WaitedForJob) => {
+                        let since = idle_since.get_or_insert_with(std::time::Instant::now);
+                        if since.elapsed() < STUCK_JOB || has_warned {
+                            continue;
+                        } else if !limits.waits_for_stuck_jobs {
+                            return Stop::StuckJob;
+                        }
+                        has_warned = true;
+                        span::log_error(&format_args!(
+                            "virtual time has stood still for {STUCK_JOB:?}, as a blocking job has not \
+                             ended, among {}",
+                            self.dump()
+                        ));
+                    }
+                }
+            }
+            Stop::Settled
+        })
+    }
+
+    fn make_progress(&self, horizon: Ticks) -> Option<Step> {
         let Env { blocking, clock, .. } = self.env();
         // Read first: a job wakes its fiber before it counts as finished.
-        let before = blocking.stats();
-        if let Some(runnable) = self.inbox.pop_chosen(random::below) {
-            runnable.run();
-            if blocking.stats().submitted > before.submitted {
-                blocking.wait_until_unfinished(before.unfinished, SHORT_JOB);
-            }
-        } else if before.unfinished > 0 {
+        let jobs = blocking.stats().unfinished;
+        if self.take_turn() {
+            Some(Step::TookTurn)
+        } else if jobs > 0 {
             // In short waits, since a job may wake a fiber long before it ends.
-            blocking.wait_until_unfinished(before.unfinished - 1, Duration::from_millis(1));
-        } else if let Some(deadline) = clock.next_deadline().filter(|deadline| *deadline <= horizon)
-        {
-            clock.advance_to(deadline);
+            blocking.wait_until_unfinished(jobs - 1, Duration::from_millis(1));
+            Some(Step::WaitedForJob)
         } else {
-            return false;
+            clock.advance_to(clock.next_deadline().filter(|deadline| *deadline <= horizon)?);
+            Some(Step::MovedTime)
+        }
+    }
+
+    fn take_turn(&self) -> bool {
+        let blocking = &self.env().blocking;
+        let Some(runnable) = self.inbox.pop_chosen(random::below) else { return false };
+        let before = blocking.stats();
+        runnable.run();
+        if blocking.stats().submitted > before.submitted {
+            blocking.wait_until_unfinished(before.unfinished, self.job_patience);
         }
         true
     }
 
-    #[track_caller]
-    pub(super) fn shut_down(&self) {
-        let (env, why) = (self.env(), Interruption::new(Origin::Shutdown, Location::caller()));
+    /// Interrupts the roots and then any fiber that is left. Gives those that still did not end.
+    pub(super) fn shut_down(&self, site: Site) -> Dump {
+        let (env, why) = (self.env(), Interruption::new(Origin::Shutdown, site));
         self.handle.roots().close(why);
         if self.handle.needs_current_thread() {
-            return;
+            return self.dump();
         }
-        let mut turns = 0..SHUTDOWN_TURNS + 100 * self.metrics().alive;
-        for _ in 0..2 {
-            self.run(ticks_after(env.clock.now(), SHUTDOWN_TIME), || turns.next().is_none());
+        for turns in SHUTDOWN_TURNS {
+            let limits = Limits {
+                horizon: ticks_after(env.clock.now(), SHUTDOWN_TIME),
+                turns: turns + 100 * self.metrics().alive,
+                waits_for_stuck_jobs: false,
+            };
+            self.run(limits, || self.metrics().alive == 0);
             env.fibers().iter().for_each(|fiber| fiber.interrupt(why));
         }
+        let stuck = self.dump();
         self.inbox.close();
         env.fibers().iter().rev().for_each(|fiber| fiber.abandon());
-        env.blocking.close(std::time::Instant::now() + SHORT_JOB);
+        env.blocking.close(std::time::Instant::now() + JOB_PATIENCE);
         env.clock.close();
+        stuck
     }
+}
+
+/// Whether there is a daemon in `dump`. One that was interrupted is only cleaning up, as after `disconnect`.
+pub(super) fn has_live_daemon(dump: &Dump) -> bool {
+    dump.fibers().iter().any(|fiber| fiber.is_daemon && !fiber.is_interrupted)
 }
 
 impl Drop for TestRuntime {
     fn drop(&mut self) {
         let alive = self.dump();
-        if alive.fibers().iter().any(|fiber| fiber.is_daemon) {
+        if has_live_daemon(&alive) {
             span::log_error(&format_args!(
                 "a test runtime was dropped with daemons among its {alive}"
             ));
         }
-        self.shut_down();
+        self.shut_down(self.site);
         self.take_unobserved().iter().for_each(|failure| span::log_error(failure));
     }
 }

@@ -62,7 +62,10 @@ fn with_an_interrupt_at_every_wait() {
                 let task = fibrant::Task::new(move || {
                     build(&program, &current.lock().unwrap(), || {}).ignore()
                 });
-                let checker = fibrant::testing::Checker::new().seeds(seed..seed + 1);
+                let checker = fibrant::testing::Checker::new()
+                    .seeds(seed..seed + 1)
+                    .yield_after(2048)
+                    .allow_failures();
                 let runs = checker.interruptions(&task, |_| {
                     let faults =
                         std::mem::replace(&mut *ledger.lock().unwrap(), Ledger::new()).faults();

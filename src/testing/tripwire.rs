@@ -1,0 +1,84 @@
+//! Interrupting a task at one chosen point, and seeing where that stops its fibers.
+
+use std::sync::OnceLock;
+
+use crate::cause::{FiberId, Interruption, Origin};
+use crate::fiber::life::FiberHandle;
+use crate::fiber::run::Current;
+use crate::support::shim::Mutex;
+use crate::support::wait::{Site, is_in_user_code};
+
+/// Interrupts the task when some fiber passes the chosen point.
+pub(super) struct Tripwire {
+    state: Mutex<State>,
+    task: OnceLock<FiberHandle>,
+}
+
+struct State {
+    points_left: Option<usize>,
+    /// The latest point in the user's code, which stands for any in a library that follow it.
+    latest: Site,
+    tripped_at: Option<Site>,
+    stops: Vec<Stop>,
+}
+
+/// Where interruption first took effect in one fiber.
+struct Stop {
+    fiber: FiberId,
+    parent: Option<FiberId>,
+    site: Site,
+}
+
+impl Tripwire {
+    /// A wire that lets `point` points pass. With `None` it never trips.
+    pub(super) fn new(point: Option<usize>, site: Site) -> Self {
+        let state = State { points_left: point, latest: site, tripped_at: None, stops: Vec::new() };
+        Self { state: Mutex::new(state), task: OnceLock::new() }
+    }
+
+    pub(super) fn attach(&self, task: FiberHandle) {
+        self.task.get_or_init(|| task);
+    }
+
+    pub(super) fn pass(&self, site: Site) {
+        let Some(task) = self.task.get().filter(|task| !task.is_done()) else { return };
+        let mut state = self.state.lock();
+        if is_in_user_code(site) {
+            state.latest = site;
+        }
+        let (site, left) = (state.latest, state.points_left);
+        state.points_left = left.and_then(|left| left.checked_sub(1));
+        if left == Some(0) {
+            state.tripped_at = Some(site);
+            task.0.interrupt(Interruption::new(Origin::Request, site));
+        }
+        if state.tripped_at.is_some()
+            && let Some(stop) = Current::with(|fiber| stop_of(fiber?, site))
+            && state.stops.iter().all(|earlier| earlier.fiber != stop.fiber)
+        {
+            state.stops.push(stop);
+        }
+    }
+
+    /// Where the interruption stopped the innermost fibers, or where it was made if it stopped none.
+    /// It is empty if the wire has not tripped.
+    pub(super) fn places(&self) -> Vec<Site> {
+        let State { stops, tripped_at, .. } = &*self.state.lock();
+        let mut places = Vec::new();
+        for stop in stops {
+            let is_innermost = || stops.iter().all(|other| other.parent != Some(stop.fiber));
+            if !places.contains(&stop.site) && is_innermost() {
+                places.push(stop.site);
+            }
+        }
+        places.extend(tripped_at.filter(|_| stops.is_empty()));
+        places
+    }
+}
+
+fn stop_of(fiber: &Current, site: Site) -> Option<Stop> {
+    // A block runs on for as long as it awaits a masked effect.
+    let is_stopping = fiber.interruption().is_some() && fiber.parked_masked.get() != Some(true);
+    let parent = fiber.record.nursery.owner().map(|owner| owner.point().fiber());
+    is_stopping.then_some(Stop { fiber: fiber.record.id, parent, site })
+}
