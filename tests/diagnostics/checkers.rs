@@ -1,3 +1,4 @@
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use fibrant::sync::{Mutex, Ref, Semaphore};
@@ -183,6 +184,25 @@ fn the_interruption_checker_names_the_lines_in_child_fibers() {
     assert_eq!(places.len(), 2);
     assert_points_at(places[0], "sleep(2 * SECOND)");
     assert_points_at(places[1], "Effect::never()");
+}
+
+#[test]
+fn an_interruption_that_a_mask_held_off_is_placed_where_it_took_effect() {
+    watchdog(|| {
+        let busy = Ref::new(false);
+        let flag = busy.clone();
+        let task = Task::new(move || {
+            let flag = flag.clone();
+            block(async move {
+                let Ok(()) =
+                    flag.set_effect::<Infallible>(true).delay(SECOND).uninterruptible().await;
+                sleep(2 * SECOND).await;
+                flag.set(false);
+            })
+        });
+        let found = Checker::new().interruptions(&task, |_| !busy.get()).unwrap_err();
+        assert_points_at(found.interrupted_at.unwrap(), "sleep(2 * SECOND)");
+    });
 }
 
 #[test]
