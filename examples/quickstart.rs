@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{env, fs, io};
 
 use fibrant::sync::Ref;
-use fibrant::{Effect, Registration, Runtime, fork, sleep};
+use fibrant::{Effect, Registration, Runtime, fork, sleep, yield_now};
 
 /// Wraps a callback API: rayon calls back from one of its own threads.
 fn count_newlines(file: PathBuf) -> Effect<usize, String> {
@@ -35,7 +35,9 @@ fn progress(lines: Ref<usize>) -> Effect<()> {
         }
     })
     .ensuring(async move {
-        Effect::blocking(move |_| Ok(println!("{} lines counted", total.get()))).await
+        yield_now().await;
+        println!("{} lines counted", total.get());
+        Ok(())
     })
 }
 

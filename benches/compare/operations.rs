@@ -107,7 +107,7 @@ pub async fn timers<P: Peer>(_: P, scale: u64) -> u64 {
 
 /// Work for the CPU alone: 200 items of about a quarter of a millisecond.
 pub fn cpu_bound(runtime: &fibrant::Runtime) -> u64 {
-    const ROUNDS: u64 = 200_000;
+    const ROUNDS: u64 = 1_000_000;
     let churn = |item: u64| (0..ROUNDS).fold(item, |state, _| black_box(state).wrapping_mul(5));
     let work =
         fibrant::Effect::<_>::for_each_par(0..200, move |item| async move { Ok(churn(item)) });

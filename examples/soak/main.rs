@@ -5,7 +5,7 @@
 
 mod effect;
 mod ledger;
-pub mod program;
+mod program;
 
 use std::alloc::System;
 use std::error::Error;

@@ -62,7 +62,7 @@ impl Owned {
             return self.finish(grace, why);
         }
         let dump = self.handle.dump();
-        let ticket = ambient_roots().env().cleanups.begin(None);
+        let ticket = ambient_roots().env().cleanups.begin_shutdown(self.handle.env());
         let reaper = thread::Builder::new().name("fibrant-shutdown".to_owned()).spawn(move || {
             self.finish(grace, why).log();
             drop(ticket);

@@ -61,7 +61,8 @@ pub trait Needs<Available, Path>: Sized + Sealed {
 }
 
 #[diagnostic::on_unimplemented(
-    message = "a layer needs the service `{S}`, which no layer before it provides"
+    message = "a layer needs the service `{S}`, which no layer before it provides",
+    label = "add a layer that provides `{S}` before this one"
 )]
 pub trait Has<S: ?Sized, Path> {
     fn find(&self) -> Arc<S>;
@@ -76,6 +77,7 @@ pub struct InLeft<Path>(Path);
 #[derive(Debug)]
 pub struct InRight<Path>(Path);
 
+#[diagnostic::do_not_recommend]
 impl<S: ?Sized> Has<S, Here> for Arc<S> {
     fn find(&self) -> Self {
         Self::clone(self)

@@ -140,8 +140,11 @@ fn a_runtime_that_is_dropped_by_its_own_fiber_still_cleans_up() {
     watchdog(|| {
         let runtime = Runtime::builder().workers(1).shutdown_grace(HOUR).build().unwrap();
         let (handle, log) = (runtime.handle(), Log::default());
-        handle.spawn(Effect::<()>::never().ensuring(log.note_later("cleaned")));
-        assert_eq!(block_on(handle.spawn(Effect::<_>::sync(|| drop(runtime)))), Ok(()));
+        // The finalizer must not wait for the shutdown, which waits for it.
+        let wait = Effect::suspend(|| Effect::from_future(wait_for_cleanup()));
+        let dropper = Effect::<_>::sync(|| drop(runtime));
+        let fiber = handle.spawn(dropper.ensuring(wait).ensuring(log.note_later("cleaned")));
+        assert_eq!(block_on(fiber), Ok(()));
         block_on(wait_for_cleanup());
         assert_eq!(log.take(), ["cleaned"]);
     });

@@ -118,9 +118,10 @@ pub struct At(Site);
 /// let from_future = logged(async { Ok(1) });
 /// ```
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` is not an effect that gives `{A}` or fails with `{E}`",
+    message = "`{Self}` cannot be used as an `Effect<{A}, {E}>`",
     label = "expected an `Effect<{A}, {E}>`, or a future of `Result<{A}, {E}>`",
-    note = "`map_err`, `err_into` and `widen` change an effect's error type; `or_die` and `ignore` remove it",
+    note = "`map` changes an effect's value, and `map_err`, `err_into` and `widen` its error type",
+    note = "a finalizer cannot fail: `or_die` and `ignore` remove an error type",
     note = "`Effect::succeed` lifts a value, and `Effect::from_future` a future that cannot fail"
 )]
 pub trait IntoEffect<A, E>: Sized + Send + 'static {
