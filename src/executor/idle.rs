@@ -86,20 +86,33 @@ impl Idle {
         wanted
     }
 
-    /// Ends a search that found work. The last searcher must then look for more, and notify.
-    pub(super) fn stop_searching(&self) -> bool {
-        let was_last = self.counts.fetch_sub(SEARCHER, Ordering::Relaxed) % SLEEPER == 1;
-        fence(Ordering::SeqCst);
-        was_last
+    pub(super) fn is_only_searcher(&self) -> bool {
+        self.counts.load(Ordering::Relaxed) % SLEEPER == SEARCHER
     }
 
-    /// Counts `worker` as asleep. It must then look at the queues once more, and notify.
-    pub(super) fn lie_down(&self, worker: usize, was_searching: bool) {
+    /// Ends a search that found work. Pushers have relied on it, so the last searcher looks for more.
+    pub(super) fn stop_searching(&self, has_work: impl FnOnce() -> bool) -> Option<usize> {
+        let was_last = self.counts.fetch_sub(SEARCHER, Ordering::Relaxed) % SLEEPER == 1;
+        if was_last { self.look_again(has_work) } else { None }
+    }
+
+    /// Counts `worker` as asleep, and looks at the queues once more.
+    pub(super) fn lie_down(
+        &self,
+        worker: usize,
+        was_searching: bool,
+        has_work: impl FnOnce() -> bool,
+    ) -> Option<usize> {
         let mut dormitory = self.dormitory.lock();
         dormitory.sleepers.push(worker);
         self.counts.fetch_add(SLEEPER - usize::from(was_searching), Ordering::Relaxed);
         drop(dormitory);
+        self.look_again(has_work)
+    }
+
+    fn look_again(&self, has_work: impl FnOnce() -> bool) -> Option<usize> {
         fence(Ordering::SeqCst);
+        if has_work() { self.notify() } else { None }
     }
 
     pub(super) fn rest(&self, worker: usize) -> Rest {

@@ -7,6 +7,7 @@ mod blocking;
 mod idle;
 mod inbox;
 mod pool;
+mod search;
 mod task;
 mod threads;
 mod worker;

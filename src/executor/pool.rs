@@ -24,7 +24,7 @@ use parking::Unparker;
 use super::Runnable;
 use super::idle::Idle;
 use super::threads::{ThreadOptions, Threads};
-use super::worker::Seat;
+use super::worker::{Seat, Worker};
 use crate::support::deep_drop;
 use crate::time::Clock;
 
@@ -54,9 +54,18 @@ pub(crate) struct Pool {
 
 /// What other threads can reach of one worker.
 pub(super) struct Remote {
-    pub(super) stealer: Stealer<Runnable>,
+    /// The ends of its queue and its stack that hold the oldest tasks.
+    pub(super) queue: Stealer<Runnable>,
+    pub(super) stack: Stealer<Runnable>,
     unparker: Unparker,
     pub(super) hot: CachePadded<Hot>,
+}
+
+impl Remote {
+    /// The tasks that can be stolen.
+    pub(super) fn len(&self) -> usize {
+        self.queue.len() + self.stack.len()
+    }
 }
 
 /// The part of a [`Remote`] that its worker writes all the time.
@@ -92,9 +101,9 @@ impl Unstarted {
         surround: impl Fn(&mut dyn FnMut()) + Clone + Send + 'static,
     ) -> io::Result<()> {
         for (index, seat) in self.seats.into_iter().enumerate() {
-            let worker = seat.into_worker(Arc::clone(&self.pool), index);
+            let mut worker = Some(seat.into_worker(Arc::clone(&self.pool), index));
             let surround = surround.clone();
-            let body = move || surround(&mut || worker.run());
+            let body = move || surround(&mut || worker.take().into_iter().for_each(Worker::run));
             self.pool.threads.spawn(options, &format!("worker-{index}"), body)?;
         }
         Ok(())
@@ -106,7 +115,8 @@ impl Pool {
         static NEXT_ID: AtomicU32 = AtomicU32::new(1);
         let seats: Vec<Seat> = std::iter::repeat_with(Seat::new).take(workers).collect();
         let remotes = seats.iter().map(|seat| Remote {
-            stealer: seat.queue.stealer(),
+            queue: seat.queue.stealer(),
+            stack: seat.stack.stealer(),
             unparker: seat.parker.unparker(),
             hot: CachePadded::default(),
         });
@@ -136,7 +146,7 @@ impl Pool {
 
     pub(crate) fn workers(&self) -> impl Iterator<Item = WorkerStats> {
         self.remotes.iter().map(|remote| WorkerStats {
-            queued: remote.stealer.len(),
+            queued: remote.len(),
             polls: remote.hot.polls.load(Ordering::Relaxed),
             steals: remote.hot.steals.load(Ordering::Relaxed),
             parks: remote.hot.parks.load(Ordering::Relaxed),
@@ -164,12 +174,9 @@ impl Pool {
         }
     }
 
-    /// Wakes a worker if there is anything for it to find.
-    pub(super) fn notify_if_work_remains(&self) {
-        if !self.injector.is_empty() || self.remotes.iter().any(|remote| !remote.stealer.is_empty())
-        {
-            self.unpark(self.idle.notify());
-        }
+    /// Whether there is anything for a searching worker to find.
+    pub(super) fn has_work(&self) -> bool {
+        !self.injector.is_empty() || self.remotes.iter().any(|remote| remote.len() > 0)
     }
 
     /// Drops every queued task, including those behind a worker that is stuck.
@@ -178,8 +185,11 @@ impl Pool {
             deep_drop::drop_link(runnable);
         }
         for remote in &self.remotes {
-            while let Some(runnable) =
-                remote.hot.slot.take().or_else(|| settle(|| remote.stealer.steal()))
+            while let Some(runnable) = remote
+                .hot
+                .slot
+                .take()
+                .or_else(|| settle(|| remote.queue.steal().or_else(|| remote.stack.steal())))
             {
                 deep_drop::drop_link(runnable);
             }

@@ -14,6 +14,14 @@ pub(crate) enum Route {
     Inbox(Arc<Inbox>),
 }
 
+/// Why a task is being queued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Arrival {
+    New,
+    Woken,
+    Yielded,
+}
+
 /// A [`Route`] and a flag, laid out to take two words.
 struct Tag {
     inbox: Option<Arc<Inbox>>,
@@ -33,7 +41,7 @@ impl Runnable {
 
     #[inline]
     pub(crate) fn schedule(self) {
-        dispatch(self.0, false);
+        dispatch(self.0, Arrival::New);
     }
 }
 
@@ -55,8 +63,12 @@ impl Task {
             Route::Inbox(inbox) => (Some(inbox), PoolId::NONE),
         };
         // A schedule function that captures nothing spares async-task a refcount on each wake.
-        let schedule =
-            WithInfo(|runnable, info: ScheduleInfo| dispatch(runnable, info.woken_while_running));
+        let schedule = WithInfo(|runnable, info: ScheduleInfo| {
+            dispatch(
+                runnable,
+                if info.woken_while_running { Arrival::Yielded } else { Arrival::Woken },
+            )
+        });
         let tag = Tag { inbox, pool, queued: AtomicBool::new(true) };
         let (runnable, cell) = async_task::Builder::new().metadata(tag).spawn(|_| future, schedule);
         (Self { waker: runnable.waker(), cell }, Runnable(runnable))
@@ -77,15 +89,13 @@ impl Task {
     }
 }
 
-fn dispatch(runnable: async_task::Runnable<Tag>, yielded: bool) {
+fn dispatch(runnable: async_task::Runnable<Tag>, arrival: Arrival) {
     let tag = runnable.metadata();
     tag.queued.store(true, Ordering::Release);
     let pool = tag.pool;
-    match tag.inbox.clone() {
-        Some(inbox) => inbox.push(Runnable(runnable)),
-        None if worker::current_pool() == Some(pool) => {
-            worker::push_local(Runnable(runnable), yielded)
-        }
-        None => pool::push_remote(pool, Runnable(runnable)),
+    if let Some(inbox) = &tag.inbox {
+        Arc::clone(inbox).push(Runnable(runnable));
+    } else if let Some(runnable) = worker::push_local(pool, Runnable(runnable), arrival) {
+        pool::push_remote(pool, runnable);
     }
 }

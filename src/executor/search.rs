@@ -1,0 +1,132 @@
+//! What a worker with no task does: it steals, sleeps, and watches for workers that are stuck.
+
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use super::Runnable;
+use super::idle::Rest;
+use super::pool::{Remote, settle};
+use super::worker::{BACKLOG, Worker, bump};
+use crate::support::random;
+
+/// How long a worker must stay in one poll to count as stuck.
+const STUCK_AFTER: Duration = Duration::from_millis(1);
+/// Rounds of stealing before a worker sleeps.
+const SEARCH_ROUNDS: u32 = 8;
+/// Spins between those rounds.
+const SEARCH_PAUSE: u32 = 64;
+/// How long a task must be likely to wait for moving it to another core to pay.
+const WORTH_MOVING: Duration = Duration::from_micros(2);
+/// How long a worker stays away after it found only tasks that were not worth moving.
+const NAP: Duration = Duration::from_micros(100);
+
+impl Worker {
+    /// Searches, and sleeps between searches. `None` means that the pool has closed.
+    #[inline(never)]
+    pub(super) fn find_work(&self) -> Option<Runnable> {
+        let idle = &self.pool.idle;
+        let mut is_searching = idle.start_searching();
+        while !self.pool.is_closed() {
+            let found = if is_searching { self.search() } else { None };
+            if let Some(runnable) = found.or_else(|| self.sleep(is_searching)) {
+                self.pool.unpark(idle.stop_searching(|| self.pool.has_work()));
+                return Some(runnable);
+            }
+            is_searching = true;
+        }
+        None
+    }
+
+    fn search(&self) -> Option<Runnable> {
+        let mut has_declined = false;
+        for _ in 0..SEARCH_ROUNDS {
+            if let Some(runnable) = settle(|| self.pool.injector.steal_batch_and_pop(&self.queue)) {
+                return Some(runnable);
+            }
+            for victim in self.others().filter(|&worker| self.queued_on(worker) > 0) {
+                if self.keeps_up(victim) {
+                    has_declined = true;
+                } else if let Some(runnable) = self.steal(victim) {
+                    return Some(runnable);
+                }
+            }
+            (0..SEARCH_PAUSE).for_each(|_| std::hint::spin_loop());
+        }
+        // While it counts as searching, the busy worker does not wake it again for each new task.
+        if has_declined && self.pool.idle.is_only_searcher() {
+            std::thread::sleep(NAP);
+        }
+        None
+    }
+
+    fn queued_on(&self, worker: usize) -> usize {
+        self.pool.remotes[worker].len()
+    }
+
+    /// Whether `worker` gets through its whole queue sooner than a task could be moved.
+    fn keeps_up(&self, worker: usize) -> bool {
+        if self.queued_on(worker) >= BACKLOG {
+            return false;
+        }
+        let polls = || self.pool.remotes[worker].hot.polls.load(Ordering::Relaxed);
+        let (before, start) = (polls(), Instant::now());
+        while start.elapsed() < WORTH_MOVING {
+            std::hint::spin_loop();
+        }
+        polls().saturating_sub(before) > self.queued_on(worker) as u64
+    }
+
+    /// The other workers, from a random one on.
+    fn others(&self) -> impl Iterator<Item = usize> {
+        let count = self.pool.remotes.len();
+        let first = random::below(count);
+        (first..count).chain(0..first).filter(|&worker| worker != self.index)
+    }
+
+    fn steal(&self, victim: usize) -> Option<Runnable> {
+        let Remote { queue, stack, .. } = &self.pool.remotes[victim];
+        let runnable = settle(|| queue.steal_batch_and_pop(&self.queue).or_else(|| stack.steal()))?;
+        bump(&self.hot().steals);
+        Some(runnable)
+    }
+
+    /// Takes work from a worker that has been in one poll since the last patrol.
+    pub(super) fn patrol(&self) -> Option<Runnable> {
+        let (when, seen) = &mut *self.last_patrol.borrow_mut();
+        if when.elapsed() < STUCK_AFTER {
+            return None;
+        }
+        *when = Instant::now();
+        let mut found = None;
+        for victim in self.others() {
+            let hot = &self.pool.remotes[victim].hot;
+            let polls = hot.polls.load(Ordering::Relaxed);
+            if std::mem::replace(&mut seen[victim], polls) == polls && found.is_none() {
+                found = hot.slot.take().or_else(|| self.steal(victim));
+            }
+        }
+        found
+    }
+
+    /// Sleeps until there may be work. It counts as searching afterwards, unless the pool has closed.
+    fn sleep(&self, was_searching: bool) -> Option<Runnable> {
+        let idle = &self.pool.idle;
+        self.is_watched.set(false);
+        bump(&self.hot().parks);
+        self.pool.unpark(idle.lie_down(self.index, was_searching, || self.pool.has_work()));
+        while !self.pool.is_closed() {
+            match idle.rest(self.index) {
+                Rest::Search => break,
+                Rest::Sleep => self.parker.park(),
+                Rest::Watch => {
+                    self.parker.park_timeout(STUCK_AFTER);
+                    if let Some(runnable) = self.patrol() {
+                        self.pool.unpark(idle.get_up(self.index));
+                        return Some(runnable);
+                    }
+                }
+            }
+        }
+        None
+    }
+}
