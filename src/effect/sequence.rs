@@ -45,7 +45,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         site: Site,
         f: impl FnOnce(A) -> I + Send + 'static,
     ) -> Effect<B, E> {
-        self.then(site, |exit, run| match exit {
+        self.then_in_row(site, |exit, run| match exit {
             Ok(value) => Effect::built(f(value), run.site),
             Err(cause) => Effect::done(discard(f, Err(cause), run.site)),
         })

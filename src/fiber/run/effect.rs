@@ -2,8 +2,10 @@
 
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
+use std::num::NonZeroUsize;
 use std::panic::Location;
 
+use super::chain::Chain;
 use super::instruction::{Instruction, Op, Ready};
 use crate::cause::{Exit, Interruption};
 use crate::fiber::bridge::Block;
@@ -44,19 +46,32 @@ pub(crate) enum Repr<A, E> {
 }
 
 /// Owns an instruction, and drops it without recursing through the effects inside it.
-pub(crate) struct Link(Option<Op>);
+pub(crate) struct Link {
+    op: Option<Op>,
+    /// The length of the row of binds that it ends, until that row becomes a [`Chain`].
+    pub(super) row: NonZeroUsize,
+}
 
 impl Link {
     #[inline]
+    pub(super) fn new(op: Op) -> Self {
+        Self { op: Some(op), row: NonZeroUsize::MIN }
+    }
+
+    pub(super) fn as_chain(&mut self) -> Option<&mut Chain> {
+        self.op.as_mut()?.as_mut().as_chain()
+    }
+
+    #[inline]
     pub(crate) fn into_op(mut self) -> Op {
-        self.0.take().expect("only `drop` leaves a link empty")
+        self.op.take().expect("only `drop` leaves a link empty")
     }
 }
 
 impl Drop for Link {
     #[inline]
     fn drop(&mut self) {
-        if let Some(op) = self.0.take() {
+        if let Some(op) = self.op.take() {
             deep_drop::drop_link(op);
         }
     }
@@ -75,7 +90,7 @@ impl<A, E> Effect<A, E> {
     /// The caller vouches that `instruction` ends with an `Exit<A, E>`.
     #[inline]
     pub(crate) fn from_instruction(instruction: impl Instruction) -> Self {
-        Self(Repr::Pending(Link(Some(Box::pin(instruction)))))
+        Self(Repr::Pending(Link::new(Box::pin(instruction))))
     }
 }
 

@@ -7,6 +7,7 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::Poll;
 
+use super::chain::Chain;
 use super::{Effect, Parcel, Repr, Run};
 use crate::cause::{Defect, Exit};
 use crate::support::unwind;
@@ -24,6 +25,10 @@ pub(crate) trait Instruction: Send + 'static {
     /// Takes the exit of what ran above it on the stack.
     fn resume(self: Pin<Box<Self>>, _: &mut dyn Parcel, _: &mut Run<'_, '_>) -> Step {
         unreachable!("only frames are pushed on the stack")
+    }
+
+    fn as_chain(self: Pin<&mut Self>) -> Option<&mut Chain> {
+        None
     }
 }
 

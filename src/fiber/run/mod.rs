@@ -1,6 +1,7 @@
 //! Effects as instructions, and the loop that runs them.
 
 mod callback;
+mod chain;
 mod context;
 mod deadlines;
 mod effect;
