@@ -4,9 +4,10 @@ use std::task::Waker;
 
 use super::TryRecvError;
 use super::shared::{self, Shared};
+use super::state::State;
 use crate::select::{Attempt, Claim};
 use crate::support::wait::{Site, WaitKind};
-use crate::support::wait_list::Key;
+use crate::support::wait_list::{Key, Wakes};
 
 /// Its owner passes the same channel to every call, and calls [`leave`](Self::leave) when dropped.
 ///
@@ -14,6 +15,7 @@ use crate::support::wait_list::Key;
 #[derive(Clone, Copy)]
 pub(super) enum Place {
     Nowhere,
+    Head,
     Queued(Key),
     Watching(Key),
 }
@@ -24,15 +26,40 @@ impl Place {
         !matches!(self, Self::Nowhere)
     }
 
-    /// Receives, or else joins the queue if there is a waker.
+    /// Receives outside any select, or else waits.
     #[inline]
-    pub(super) fn receive<T>(
+    pub(super) fn receive_alone<T>(
+        &mut self,
+        shared: &Shared<T>,
+        waker: &Waker,
+    ) -> Option<Option<T>> {
+        match self {
+            Self::Nowhere => shared.with(|state, wakes| {
+                settled(state.try_recv(None, |_| true, wakes)).or_else(|| {
+                    *self = if state.take_head(waker) {
+                        Self::Head
+                    } else {
+                        Self::Queued(state.queue_receiver(None, waker))
+                    };
+                    None
+                })
+            }),
+            Self::Head => shared.with(|state, wakes| {
+                state.settle_head(waker, wakes).inspect(|_| *self = Self::Nowhere)
+            }),
+            Self::Queued(_) | Self::Watching(_) => self.receive(shared, None, Some(waker)),
+        }
+    }
+
+    /// Receives, or else joins the queue if there is a waker.
+    #[inline(never)]
+    fn receive<T>(
         &mut self,
         shared: &Shared<T>,
         ours: Option<&Claim>,
         waker: Option<&Waker>,
     ) -> Option<Option<T>> {
-        if let Self::Watching(_) = self {
+        if let Self::Watching(_) | Self::Head = self {
             self.leave(shared);
         }
         shared.with(|state, wakes| {
@@ -60,9 +87,7 @@ impl Place {
         accept: impl FnMut(&T) -> bool,
     ) -> Option<Option<T>> {
         shared.with(|state, wakes| {
-            if let Some(key) = self.take() {
-                state.cancel_receiver(key, wakes);
-            }
+            self.cancel(state, wakes);
             settled(state.try_recv(ours, accept, wakes)).or_else(|| {
                 *self = Self::Watching(state.add_watcher(waker?));
                 None
@@ -90,20 +115,20 @@ impl Place {
     #[inline]
     pub(super) fn leave<T>(&mut self, shared: &Shared<T>) {
         #[cold]
-        fn cancel<T>(shared: &Shared<T>, key: Key) {
-            shared.with(|state, wakes| state.cancel_receiver(key, wakes));
+        fn leave_now<T>(place: &mut Place, shared: &Shared<T>) {
+            shared.with(|state, wakes| place.cancel(state, wakes));
             shared.forget_wait(WaitKind::Receive);
         }
-        if let Some(key) = self.take() {
-            cancel(shared, key);
+        if self.is_waiting() {
+            leave_now(self, shared);
         }
     }
 
-    #[inline]
-    fn take(&mut self) -> Option<Key> {
+    fn cancel<T>(&mut self, state: &mut State<T>, wakes: &mut Wakes) {
         match std::mem::replace(self, Self::Nowhere) {
-            Self::Nowhere => None,
-            Self::Queued(key) | Self::Watching(key) => Some(key),
+            Self::Nowhere => {}
+            Self::Head => state.cancel_head(wakes),
+            Self::Queued(key) | Self::Watching(key) => state.cancel_receiver(key, wakes),
         }
     }
 }

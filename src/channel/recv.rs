@@ -31,13 +31,18 @@ impl<T> Future for Recv<'_, T> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { shared, site, place } = self.get_mut();
-        turn::metered_unless(place.is_waiting(), site, cx, |cx| {
-            if let Some(item) = place.receive(shared, None, Some(cx.waker())) {
-                return Poll::Ready(item);
-            }
+        let has_waited = place.is_waiting();
+        if !has_waited {
+            ready!(turn::poll_allowed_at(site, cx));
+        }
+        let Some(item) = place.receive_alone(shared, cx.waker()) else {
             turn::note_wait(shared.wait(WaitKind::Receive, Some(site)), cx.waker());
-            Poll::Pending
-        })
+            return Poll::Pending;
+        };
+        if !has_waited {
+            turn::charge();
+        }
+        Poll::Ready(item)
     }
 }
 

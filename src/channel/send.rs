@@ -1,13 +1,17 @@
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::{fmt, mem};
 
-use super::shared::Shared;
+use super::shared::{Shared, UNBOUNDED};
 use super::{SendError, TrySendError};
 use crate::select::{Attempt, Claim, Source};
 use crate::support::turn;
 use crate::support::wait::{Site, WaitKind};
 use crate::support::wait_list::Key;
+
+/// Extra steps for a send that never waits for room. Nothing else makes such a sender let its receiver
+/// run, and a long buffer is slow because it leaves the cache.
+const UNBOUNDED_SURCHARGE: u8 = 31;
 
 /// The future of [`Sender::send`](super::Sender::send), and a [`Source`].
 ///
@@ -53,7 +57,6 @@ impl<'a, T> SendFuture<'a, T> {
         }
     }
 
-    #[inline]
     fn advance(
         &mut self,
         ours: Option<&Claim>,
@@ -74,21 +77,38 @@ impl<'a, T> SendFuture<'a, T> {
                 *stage = Stage::Finished;
                 Some(state.remove_sender(key, wakes).map_or(Ok(()), |item| Err(SendError(item))))
             }),
-            Stage::Holding(_) => self.shared.with(|state, wakes| {
-                let Stage::Holding(item) = mem::replace(stage, Stage::Finished) else {
-                    unreachable!("matched above")
-                };
-                *stage = match (state.try_send(item, ours, wakes), waker) {
-                    (Ok(()), _) => return Some(Ok(())),
-                    (Err(TrySendError::Closed(item)), _) => return Some(Err(SendError(item))),
-                    (Err(TrySendError::Full(item)), None) => Stage::Holding(item),
-                    (Err(TrySendError::Full(item)), Some(waker)) => {
-                        Stage::Waiting(state.queue_sender(item, ours, waker, wakes))
-                    }
-                };
-                None
-            }),
+            Stage::Holding(_) => self.start(ours, waker),
         }
+    }
+
+    #[inline]
+    fn start(
+        &mut self,
+        ours: Option<&Claim>,
+        waker: Option<&Waker>,
+    ) -> Option<Result<(), SendError<T>>> {
+        let stage = &mut self.stage;
+        self.shared.with(|state, wakes| {
+            let Stage::Holding(item) = mem::replace(stage, Stage::Finished) else {
+                unreachable!("only a send that holds its item starts")
+            };
+            *stage = match (state.try_send(item, ours, wakes), waker) {
+                (Ok(()), _) => {
+                    turn::spend_up_to(if state.capacity() == UNBOUNDED {
+                        UNBOUNDED_SURCHARGE
+                    } else {
+                        0
+                    });
+                    return Some(Ok(()));
+                }
+                (Err(TrySendError::Closed(item)), _) => return Some(Err(SendError(item))),
+                (Err(TrySendError::Full(item)), None) => Stage::Holding(item),
+                (Err(TrySendError::Full(item)), Some(waker)) => {
+                    Stage::Waiting(state.queue_sender(item, ours, waker, wakes))
+                }
+            };
+            None
+        })
     }
 
     #[cold]
@@ -106,13 +126,18 @@ impl<T> Future for SendFuture<'_, T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        turn::metered_unless(!matches!(self.stage, Stage::Holding(_)), self.site, cx, |cx| {
-            if let Some(sent) = self.advance(None, Some(cx.waker())) {
-                return Poll::Ready(sent);
-            }
+        let has_waited = !matches!(self.stage, Stage::Holding(_));
+        let sent = if has_waited {
+            self.advance(None, Some(cx.waker()))
+        } else {
+            ready!(turn::poll_allowed_at(self.site, cx));
+            self.start(None, Some(cx.waker())).inspect(|_| turn::charge())
+        };
+        let Some(sent) = sent else {
             turn::note_wait(self.shared.wait(WaitKind::Send, Some(self.site)), cx.waker());
-            Poll::Pending
-        })
+            return Poll::Pending;
+        };
+        Poll::Ready(sent)
     }
 }
 

@@ -18,6 +18,7 @@ use std::task::Waker;
 
 use super::{TryRecvError, TrySendError};
 use crate::select::{Claim, Pairing};
+use crate::support::unwind;
 use crate::support::wait_list::{Key, WaitList, Wakes};
 
 const RECEIVERS: u8 = 0;
@@ -30,20 +31,32 @@ struct Waiter<T> {
     claim: Option<Claim>,
 }
 
+/// The place of a plain receive that found nobody waiting before it. It is ahead of the queue.
+///
+/// Most channels never have a second receiver waiting, and this spares them the list.
+enum Head<T> {
+    Vacant,
+    Waiting(Option<Waker>),
+    Served(T),
+}
+
+/// What a send or a receive writes comes first, next to the lock, to share its cache line.
+#[repr(C)]
 pub(super) struct State<T> {
     buffer: VecDeque<T>,
-    waiters: WaitList<Waiter<T>, 3>,
-    capacity: usize,
     /// Items that served receivers have yet to collect. They may come back, so the channel is not
     /// drained until there are none.
     handed: u32,
     closed: bool,
+    capacity: usize,
+    head: Head<T>,
+    waiters: WaitList<Waiter<T>, 3>,
 }
 
 impl<T> State<T> {
     pub(super) fn new(capacity: usize) -> Self {
         let (buffer, waiters) = (VecDeque::new(), WaitList::new());
-        Self { buffer, waiters, capacity, handed: 0, closed: false }
+        Self { buffer, head: Head::Vacant, waiters, capacity, handed: 0, closed: false }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -64,7 +77,7 @@ impl<T> State<T> {
     }
 
     pub(super) fn waiters(&self) -> usize {
-        self.waiters.len()
+        self.waiters.len() + usize::from(!matches!(self.head, Head::Vacant))
     }
 
     #[inline]
@@ -78,9 +91,8 @@ impl<T> State<T> {
             let refusal = if Claim::take(ours) { TrySendError::Closed } else { TrySendError::Full };
             return Err(refusal(item));
         }
-        if let Some(receiver) = self.pair(RECEIVERS, ours, |_| true) {
-            self.hand(receiver, item, wakes);
-        } else if !self.is_full() && Claim::take(ours) {
+        let Some(item) = self.offer(item, ours, wakes) else { return Ok(()) };
+        if !self.is_full() && Claim::take(ours) {
             self.buffer.push_back(item);
             self.wake_watchers(wakes);
         } else {
@@ -99,7 +111,7 @@ impl<T> State<T> {
         None
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn queue_sender(
         &mut self,
         item: T,
@@ -150,7 +162,7 @@ impl<T> State<T> {
         item.ok_or(TryRecvError::Empty)
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn queue_receiver(&mut self, ours: Option<&Claim>, waker: &Waker) -> Key {
         self.waiters.push(RECEIVERS, Waiter { item: None, claim: ours.cloned() }, waker)
     }
@@ -171,13 +183,53 @@ impl<T> State<T> {
 
     /// Removes a receiver or a watcher. An item that it was handed goes to whoever is next.
     pub(super) fn cancel_receiver(&mut self, key: Key, wakes: &mut Wakes) {
-        let Some(item) = self.waiters.remove(key, wakes).item else { return };
-        match self.pair(RECEIVERS, None, |_| true) {
-            Some(receiver) => self.hand(receiver, item, wakes),
-            None => {
-                self.buffer.push_front(item);
-                self.wake_watchers(wakes);
-            }
+        if let Some(item) = self.waiters.remove(key, wakes).item {
+            self.pass_on(item, wakes);
+        }
+    }
+
+    /// Takes the [`Head`], if nobody has it or is queued.
+    #[inline]
+    pub(super) fn take_head(&mut self, waker: &Waker) -> bool {
+        let is_first = matches!(self.head, Head::Vacant) && self.waiters.front(RECEIVERS).is_none();
+        if is_first {
+            self.head = Head::Waiting(Some(waker.clone()));
+        }
+        is_first
+    }
+
+    /// Ends the wait of the receiver at the head if it is done, and otherwise keeps `waker`.
+    #[inline]
+    pub(super) fn settle_head(&mut self, waker: &Waker, wakes: &mut Wakes) -> Option<Option<T>> {
+        if let Head::Waiting(slot) = &mut self.head
+            && !(self.closed && self.handed == 0)
+        {
+            wakes.discard(unwind::replace_waker(slot, waker));
+            return None;
+        }
+        Some(self.vacate_head(wakes).inspect(|_| self.end_handover(wakes)))
+    }
+
+    pub(super) fn cancel_head(&mut self, wakes: &mut Wakes) {
+        if let Some(item) = self.vacate_head(wakes) {
+            self.pass_on(item, wakes);
+        }
+    }
+
+    #[inline]
+    fn vacate_head(&mut self, wakes: &mut Wakes) -> Option<T> {
+        match std::mem::replace(&mut self.head, Head::Vacant) {
+            Head::Served(item) => return Some(item),
+            Head::Waiting(waker) => wakes.discard(waker),
+            Head::Vacant => {}
+        }
+        None
+    }
+
+    fn pass_on(&mut self, item: T, wakes: &mut Wakes) {
+        if let Some(item) = self.offer(item, None, wakes) {
+            self.buffer.push_front(item);
+            self.wake_watchers(wakes);
         }
         self.end_handover(wakes);
     }
@@ -188,7 +240,9 @@ impl<T> State<T> {
 
     #[inline]
     pub(super) fn wake_watchers(&mut self, wakes: &mut Wakes) {
-        self.waiters.serve_all(WATCHERS, wakes);
+        if self.waiters.front(WATCHERS).is_some() {
+            self.waiters.serve_all(WATCHERS, wakes);
+        }
     }
 
     #[inline]
@@ -216,9 +270,19 @@ impl<T> State<T> {
         &mut self,
         queue: u8,
         ours: Option<&Claim>,
+        suits: impl FnMut(Option<&T>) -> bool,
+    ) -> Option<Key> {
+        self.pair_from(self.waiters.front(queue)?, ours, suits)
+    }
+
+    #[inline(never)]
+    fn pair_from(
+        &mut self,
+        first: Key,
+        ours: Option<&Claim>,
         mut suits: impl FnMut(Option<&T>) -> bool,
     ) -> Option<Key> {
-        let mut cursor = self.waiters.front(queue);
+        let mut cursor = Some(first);
         while let Some(key) = cursor {
             cursor = self.waiters.behind(key);
             let peer = &self.waiters[key];
@@ -235,10 +299,21 @@ impl<T> State<T> {
         None
     }
 
+    /// Hands `item` to the first receiver, or gives it back.
     #[inline]
-    fn hand(&mut self, receiver: Key, item: T, wakes: &mut Wakes) {
-        self.waiters.serve(receiver, wakes).item = Some(item);
+    fn offer(&mut self, item: T, ours: Option<&Claim>, wakes: &mut Wakes) -> Option<T> {
+        if let Head::Waiting(waker) = &mut self.head {
+            if !Claim::take(ours) {
+                return Some(item);
+            }
+            wakes.push(waker.take());
+            self.head = Head::Served(item);
+        } else {
+            let Some(receiver) = self.pair(RECEIVERS, ours, |_| true) else { return Some(item) };
+            self.waiters.serve(receiver, wakes).item = Some(item);
+        }
         self.handed += 1;
+        None
     }
 
     #[inline]
@@ -252,6 +327,9 @@ impl<T> State<T> {
     #[cold]
     fn announce_end(&mut self, wakes: &mut Wakes) {
         if self.handed == 0 {
+            if let Head::Waiting(waker) = &mut self.head {
+                wakes.push(waker.take());
+            }
             self.waiters.nudge_all(RECEIVERS, wakes);
         }
         self.wake_watchers(wakes);

@@ -61,6 +61,7 @@ impl Builder {
     /// Sets how many steps a fiber takes before it lets others run. The default is 2,048.
     ///
     /// A step is an instruction, a fork, or a completed operation on one of this crate's primitives.
+    /// A send on an unbounded channel counts as 32, since nothing else holds its sender back.
     pub fn yield_after(mut self, steps: u32) -> Self {
         self.settings.yield_after = steps;
         self

@@ -9,6 +9,8 @@ use std::sync::PoisonError;
 pub(crate) use backend::MutexGuard;
 pub(crate) use backend::atomic;
 
+const BACKOFF: [u32; 3] = [32, 64, 64];
+
 /// A mutex without poisoning: no critical section here leaves its data half changed.
 #[derive(Debug)]
 pub(crate) struct Mutex<T: ?Sized>(backend::Mutex<T>);
@@ -33,5 +35,29 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// For a lock that several cores may each take in a tight loop.
+    #[inline]
+    pub(crate) fn lock_backing_off(&self) -> MutexGuard<'_, T> {
+        if !cfg!(fibrant_loom)
+            && let Ok(guard) = self.0.try_lock()
+        {
+            return guard;
+        }
+        self.lock_contended()
+    }
+
+    /// Staying away for a while lets the other core do many operations with the data in its cache,
+    /// where taking turns would move the data for each one.
+    #[cold]
+    fn lock_contended(&self) -> MutexGuard<'_, T> {
+        for spins in if cfg!(fibrant_loom) { &[][..] } else { &BACKOFF } {
+            (0..*spins).for_each(|_| std::hint::spin_loop());
+            if let Ok(guard) = self.0.try_lock() {
+                return guard;
+            }
+        }
+        self.lock()
     }
 }

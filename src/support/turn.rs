@@ -36,8 +36,29 @@ struct Turn {
     fiber: Cell<u64>,
     allowance: Cell<u32>,
     budget: Cell<i64>,
-    waits: Cell<Waits>,
+    // The parts of a `Waits`, apart so that each is written with one store.
+    wait_kind: Cell<WaitKind>,
+    wait_count: Cell<u32>,
+    wait_target: Cell<u64>,
+    wait_site: Cell<Option<Site>>,
     audit: Cell<Option<Audit>>,
+}
+
+impl Turn {
+    #[inline]
+    fn waits(&self) -> Waits {
+        let (kind, target, site) =
+            (self.wait_kind.get(), self.wait_target.get(), self.wait_site.get());
+        Waits { last: Wait { kind, target, site }, count: self.wait_count.get() }
+    }
+
+    #[inline]
+    fn set_waits(&self, Waits { last, count }: Waits) {
+        self.wait_kind.set(last.kind);
+        self.wait_count.set(count);
+        self.wait_target.set(last.target);
+        self.wait_site.set(last.site);
+    }
 }
 
 thread_local! {
@@ -46,7 +67,10 @@ thread_local! {
             fiber: Cell::new(0),
             allowance: Cell::new(0),
             budget: Cell::new(0),
-            waits: Cell::new(Waits::NONE),
+            wait_kind: Cell::new(WaitKind::Foreign),
+            wait_count: Cell::new(0),
+            wait_target: Cell::new(0),
+            wait_site: Cell::new(None),
             audit: Cell::new(None),
         }
     };
@@ -62,7 +86,7 @@ pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
                 turn.fiber.set(self.0);
                 turn.allowance.set(self.1);
                 turn.budget.set(self.2);
-                turn.waits.set(self.3);
+                turn.set_waits(self.3);
                 turn.audit.set(self.4);
             });
         }
@@ -70,7 +94,7 @@ pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
     let _resume = TURN.with(|turn| {
         let allowance = turn.allowance.replace(allowance);
         let budget = turn.budget.replace(0);
-        Resume(turn.fiber.take(), allowance, budget, turn.waits.get(), turn.audit.take())
+        Resume(turn.fiber.take(), allowance, budget, turn.waits(), turn.audit.take())
     });
     f()
 }
@@ -88,7 +112,7 @@ pub(crate) fn begin(fiber: u64) {
     TURN.with(|turn| {
         turn.fiber.set(fiber);
         turn.budget.set(turn.allowance.get().into());
-        turn.waits.set(Waits::NONE);
+        turn.set_waits(Waits::NONE);
     });
 }
 
@@ -97,7 +121,7 @@ pub(crate) fn end() -> Waits {
     TURN.with(|turn| {
         turn.fiber.set(0);
         turn.budget.set(0);
-        turn.waits.get()
+        turn.waits()
     })
 }
 
@@ -112,9 +136,20 @@ pub(crate) fn current_fiber() -> u64 {
 pub(crate) fn spend() -> bool {
     TURN.with(|turn| {
         let left = turn.budget.get();
-        turn.budget.set(left - i64::from(left > 0));
+        if left > 0 {
+            turn.budget.set(left - 1);
+        }
         left > 0
     })
+}
+
+/// Spends `steps`, or as many as are left.
+#[inline]
+pub(crate) fn spend_up_to(steps: u8) {
+    TURN.with(|turn| {
+        let left = turn.budget.get();
+        turn.budget.set(left - left.clamp(0, steps.into()));
+    });
 }
 
 /// Polls `operation` if the budget allows, and otherwise arranges a yield.
@@ -127,7 +162,11 @@ pub(crate) fn metered<T>(
     operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<T> {
     ready!(poll_allowed(cx));
-    charge(operation(cx))
+    let poll = operation(cx);
+    if poll.is_ready() {
+        charge();
+    }
+    poll
 }
 
 /// [`metered`], except for an operation that `has_waited`. That one has yielded already, and may
@@ -139,20 +178,32 @@ pub(crate) fn metered_unless<T>(
     cx: &mut Context<'_>,
     operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<T> {
-    if !has_waited && poll_allowed(cx).is_pending() {
-        note_yield(site);
-        return Poll::Pending;
+    if !has_waited {
+        ready!(poll_allowed_at(site, cx));
     }
     let poll = operation(cx);
-    if has_waited { poll } else { charge(poll) }
-}
-
-#[inline]
-fn charge<T>(poll: Poll<T>) -> Poll<T> {
-    if poll.is_ready() && !spend() && current_fiber() == 0 {
-        host::spend();
+    if poll.is_ready() && !has_waited {
+        charge();
     }
     poll
+}
+
+/// The first half of [`metered`], for an operation that is too hot to be put in a closure.
+#[inline]
+pub(crate) fn poll_allowed_at(site: Site, cx: &mut Context<'_>) -> Poll<()> {
+    let poll = poll_allowed(cx);
+    if poll.is_pending() {
+        note_yield(site);
+    }
+    poll
+}
+
+/// The second half: pays for an operation that has completed.
+#[inline]
+pub(crate) fn charge() {
+    if !spend() && current_fiber() == 0 {
+        host::spend();
+    }
 }
 
 /// Spends one step, or arranges a yield. For an operation that may wait, use [`metered`].
@@ -220,7 +271,7 @@ pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
 #[inline]
 pub(crate) fn note_idle(wait: Wait) {
     TURN.with(|turn| {
-        turn.waits.set(Waits { last: wait, count: turn.waits.get().count.saturating_add(1) });
+        turn.set_waits(Waits { last: wait, count: turn.wait_count.get().wrapping_add(1) });
     });
 }
 
@@ -235,29 +286,34 @@ pub(crate) fn note_lock_wait(wait: Wait, holder: &Arc<Holder>, waker: &Waker) {
 /// Records a clone of `waker` that is kept for something other than what the fiber waits on.
 #[inline]
 pub(crate) fn note_waker(waker: &Waker, wakes_unaided: bool) {
-    TURN.with(|turn| {
-        if let Some(mut audit) = turn.audit.get() {
-            audit.known_wakers += 1;
+    #[cold]
+    fn count(waker: &Waker, wakes_unaided: bool) {
+        let counted = |audit: Audit| Audit {
+            known_wakers: audit.known_wakers + 1,
             // Behind another waker there may be futures that this turn did not poll.
-            audit.open |= wakes_unaided || audit.waker != waker.data().addr();
-            turn.audit.set(Some(audit));
-        }
-    });
+            open: audit.open || wakes_unaided || audit.waker != waker.data().addr(),
+            ..audit
+        };
+        TURN.with(|turn| turn.audit.set(turn.audit.get().map(counted)));
+    }
+    if TURN.with(|turn| turn.audit.get().is_some()) {
+        count(waker, wakes_unaided);
+    }
 }
 
 /// Records where the fiber yields.
 #[inline]
 pub(crate) fn note_yield(site: Site) {
     TURN.with(|turn| {
-        let waits = turn.waits.get();
-        turn.waits.set(Waits { last: Wait::new(WaitKind::Foreign, site), ..waits });
+        let waits = turn.waits();
+        turn.set_waits(Waits { last: Wait::new(WaitKind::Foreign, site), ..waits });
     });
 }
 
 /// Where this turn last waited or yielded, if that is known.
 #[inline]
 pub(crate) fn last_site() -> Option<Site> {
-    TURN.with(|turn| turn.waits.get().last.site)
+    TURN.with(|turn| turn.waits().last.site)
 }
 
 /// Records that a pending future was dropped, so that a dump does not show its wait.
@@ -268,19 +324,19 @@ pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
             // Its waker may have been counted, and would then hide a foreign one.
             turn.audit.set(Some(Audit { open: true, ..audit }));
         }
-        let Waits { last, count } = turn.waits.get();
+        let Waits { last, count } = turn.waits();
         if count > 0 && last.kind == kind && last.target == target {
-            turn.waits.set(Waits { last: Wait::FOREIGN, count: count - 1 });
+            turn.set_waits(Waits { last: Wait::FOREIGN, count: count - 1 });
         }
     });
 }
 
 /// Polls through `f` and forgets the waits that it noted: the caller notes one for them all.
 pub(crate) fn muted<R>(f: impl FnOnce() -> R) -> R {
-    let (waits, audit) = TURN.with(|turn| (turn.waits.get(), turn.audit.get()));
+    let (waits, audit) = TURN.with(|turn| (turn.waits(), turn.audit.get()));
     let result = f();
     TURN.with(|turn| {
-        turn.waits.set(waits);
+        turn.set_waits(waits);
         turn.audit.set(audit);
     });
     result

@@ -128,7 +128,7 @@ impl<V, const QUEUES: usize> WaitList<V, QUEUES> {
         &mut entry.value
     }
 
-    #[inline]
+    #[inline(never)]
     pub(crate) fn serve_all(&mut self, queue: u8, wakes: &mut Wakes) {
         while let Some(key) = self.front(queue) {
             self.serve(key, wakes);
@@ -189,17 +189,25 @@ pub(crate) struct Wakes {
 #[inline]
 pub(crate) fn locked<S, R>(lock: &Mutex<S>, f: impl FnOnce(&mut S, &mut Wakes) -> R) -> R {
     let mut wakes = Wakes { first: None, rest: None, stale: None };
-    let mut state = lock.lock();
-    f(&mut state, &mut wakes)
+    let result = f(&mut lock.lock_backing_off(), &mut wakes);
+    if wakes.rest.is_none() && wakes.stale.is_none() {
+        let only = wakes.first.take();
+        // It is empty, and its destructor is not inlined.
+        std::mem::forget(wakes);
+        if let Some(only) = only {
+            unwind::wake(only);
+        }
+    }
+    result
 }
 
 impl Wakes {
     #[inline]
-    fn push(&mut self, waker: Option<Waker>) {
+    pub(crate) fn push(&mut self, waker: Option<Waker>) {
         match (&self.first, waker) {
-            (None, waker) => self.first = waker,
+            (None, Some(waker)) => _ = self.first.get_or_insert(waker),
             (Some(_), Some(waker)) => self.spill(waker),
-            (Some(_), None) => {}
+            (_, None) => {}
         }
     }
 
@@ -209,7 +217,7 @@ impl Wakes {
     }
 
     #[inline]
-    fn discard(&mut self, waker: Option<Waker>) {
+    pub(crate) fn discard(&mut self, waker: Option<Waker>) {
         if waker.is_some() {
             debug_assert!(self.stale.is_none(), "one hold of a lock acts for one waiter");
             self.stale = waker;
@@ -227,7 +235,6 @@ impl Wakes {
 }
 
 impl Drop for Wakes {
-    #[inline]
     fn drop(&mut self) {
         if let Some(first) = self.first.take() {
             unwind::wake(first);
