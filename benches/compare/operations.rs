@@ -79,11 +79,11 @@ pub async fn race<P: Peer>(peer: P, scale: u64) -> u64 {
     20_000 * scale
 }
 
-/// The body wakes itself once, in the same way on every runtime.
+/// The body yields once.
 pub async fn timeout<P: Peer>(_: P, scale: u64) -> u64 {
     for value in 0..50_000 * scale {
         let body = async move {
-            futures_lite::future::yield_now().await;
+            P::yield_now().await;
             value
         };
         assert_eq!(P::timeout(HOUR, body).await, Some(value));

@@ -6,7 +6,7 @@ macro_rules! sender {
     ($($sender:ty),*) => {$(
         impl<T: Item> Sender<T> for $sender {
             fn put(&self, item: T) -> impl Future + Send {
-                self.send(item).map(|sent| assert!(sent.is_ok()))
+                self.send(item)
             }
 
             fn put_now(&self, item: T) {
@@ -30,18 +30,23 @@ impl<T: Item> Sender<T> for tokio::sync::mpsc::UnboundedSender<T> {
 }
 
 macro_rules! receiver {
-    ($($receiver:ty: $convert:expr),*) => {$(
+    ($($receiver:ty),*) => {$(
         impl<T: Item> Receiver<T> for $receiver {
             fn take(&mut self) -> impl Future<Output = Option<T>> + Send {
-                self.recv().map($convert)
+                self.recv()
             }
         }
     )*};
 }
 
 receiver!(
-    fibrant::channel::Receiver<T>: std::convert::identity,
-    tokio::sync::mpsc::Receiver<T>: std::convert::identity,
-    tokio::sync::mpsc::UnboundedReceiver<T>: std::convert::identity,
-    async_channel::Receiver<T>: Result::ok
+    fibrant::channel::Receiver<T>,
+    tokio::sync::mpsc::Receiver<T>,
+    tokio::sync::mpsc::UnboundedReceiver<T>
 );
+
+impl<T: Item> Receiver<T> for async_channel::Receiver<T> {
+    fn take(&mut self) -> impl Future<Output = Option<T>> + Send {
+        self.recv().map(Result::ok)
+    }
+}

@@ -5,7 +5,7 @@
 
 use std::fmt::Debug;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use pin_project_lite::pin_project;
 
@@ -60,15 +60,18 @@ where
             }
             *self.as_mut().project().phase = Phase::Running;
         }
-        // Whoever dropped the effect will take no result, so it must not consume anything more.
-        let is_unwanted = fiber.interruption().is_some_and(|why| why.origin() == Origin::Dropped);
-        let may_run = self.phase == Phase::Running && !is_unwanted;
+        let may_run = self.phase == Phase::Running && !is_unwanted(fiber);
         let polled = if may_run { self.as_mut().poll_future(fiber, cx) } else { Poll::Pending };
-        if self.awaits.is_some() {
+        if let Some(awaits) = self.as_mut().project().awaits {
+            if may_run && polled.is_pending() && fiber.is_undisturbed() && awaits.rests(cx.waker())
+            {
+                return Poll::Pending;
+            }
             return self.tend_awaits(polled, may_run, fiber, cx);
         }
         let exit = match polled {
             Poll::Ready(exit) => exit,
+            Poll::Pending if fiber.is_undisturbed() => return Poll::Pending,
             Poll::Pending => match fiber.check(turn::last_site().unwrap_or(self.site)) {
                 Some(why) => Err(why.into_cause()),
                 None => return Poll::Pending,
@@ -85,7 +88,7 @@ where
     ) -> Poll<Exit<A, E>> {
         let this = self.project();
         let Some(future) = this.future.as_pin_mut() else { return Poll::Pending };
-        let outer_awaits = fiber.awaits.replace(this.awaits.take());
+        std::mem::swap(this.awaits, &mut fiber.awaits.borrow_mut());
         let outer_waker = fiber.block_waker.replace(cx.waker().data().addr());
         let nesting = fiber.nesting.replace(fiber.nesting.get() + 1);
         fiber.in_block.set(true);
@@ -93,7 +96,7 @@ where
         fiber.in_block.set(false);
         fiber.nesting.set(nesting);
         fiber.block_waker.set(outer_waker);
-        *this.awaits = fiber.awaits.replace(outer_awaits);
+        std::mem::swap(this.awaits, &mut fiber.awaits.borrow_mut());
         match polled {
             Ok(poll) => poll.map(|result| result.map_err(Cause::fail)),
             Err(payload) => Poll::Ready(Err(Defect::from_panic(payload, this.site).into_cause())),
@@ -113,6 +116,7 @@ where
     }
 
     /// Goes on from a poll of a block that has effects of its own to look after.
+    #[inline(never)]
     fn tend_awaits(
         mut self: Pin<&mut Self>,
         mut polled: Poll<Exit<A, E>>,
@@ -210,6 +214,12 @@ where
     }
 }
 
+/// Whoever dropped an effect will take no result from it, so it must not consume anything more.
+#[inline]
+fn is_unwanted(fiber: &Current) -> bool {
+    fiber.interruption().is_some_and(|why| why.origin() == Origin::Dropped)
+}
+
 /// What a block with awaited effects does next.
 enum Move {
     Wait {
@@ -222,6 +232,17 @@ enum Move {
 }
 
 impl Awaits {
+    /// Waits for mail, if there is nothing else to do.
+    #[inline]
+    fn rests(&mut self, waker: &Waker) -> bool {
+        self.listen(waker);
+        let is_quiet = self.is_quiet();
+        if is_quiet {
+            self.note_wakers(waker);
+        }
+        is_quiet
+    }
+
     fn next_move(&mut self, is_concluded: bool, fiber: &Current, cx: &Context<'_>) -> Move {
         self.listen(cx.waker());
         if !is_concluded && self.is_quiet() && !fiber.is_stop_requested() {

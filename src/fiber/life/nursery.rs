@@ -1,6 +1,6 @@
 //! The fibers of one scope.
 //!
-//! Any thread may add a fiber, and each fiber removes itself as the last thing it does. Closing
+//! Any thread may add a fiber, and its [`Record`] decides who removes it once it is done. Closing
 //! interrupts them all and waits until none is left. A fiber added meanwhile starts out interrupted,
 //! and one added afterwards is refused.
 
@@ -19,17 +19,24 @@ use crate::support::{turn, unwind};
 
 /// Capacity that an empty nursery keeps for its next fibers.
 const KEPT_CAPACITY: usize = 64;
+const MAX_SPENT: usize = 32;
 
+/// In this order, a fiber on another core reads `home` without touching the lock's cache line.
+#[repr(C)]
 pub(crate) struct Nursery {
-    home: Home,
+    state: Mutex<State>,
     /// The fiber that the scope is in, and the root of its tree. `None` for a runtime's roots.
     owner: Option<(Arc<Lineage>, FiberId)>,
-    state: Mutex<State>,
+    home: Home,
 }
 
 #[derive(Default)]
+#[repr(C)]
 struct State {
     members: Slab<Arc<Record>>,
+    /// Fibers that have left and hold nothing but memory, which the next forks free. An allocator is
+    /// slow when one thread frees what another keeps allocating.
+    spent: Vec<Arc<Record>>,
     closing: Option<Interruption>,
     closers: Vec<Waker>,
 }
@@ -64,42 +71,55 @@ impl Nursery {
         self.owner.as_ref().map(|(lineage, _)| lineage)
     }
 
-    /// Adds a fiber that has not started, interrupting it if the scope is closing.
+    /// Adds a fiber that has not started, evicting it if the scope is closing.
     /// Says whether it may start.
     #[inline]
     pub(super) fn admit(&self, fiber: &Arc<Record>) -> bool {
         let mut state = self.state.lock();
-        let closing = state.closing;
-        let is_admitted = closing.is_none() || (self.owner.is_some() && !state.members.is_empty());
+        let is_admitted =
+            state.closing.is_none() || (self.owner.is_some() && !state.members.is_empty());
         if is_admitted {
             let key = state.members.insert(Arc::clone(fiber));
             let seat = u32::try_from(key + 1).expect("four billion fibers do not fit in memory");
             fiber.seat.0.store(seat, Ordering::Relaxed);
         }
+        let (closing, _spent) = (state.closing, state.spent.pop());
         drop(state);
         if let Some(why) = closing {
-            fiber.interrupt(why);
+            fiber.evict(why);
         }
         is_admitted
     }
 
+    /// `is_spent` says that the fiber is leaving by itself, and holds no value of the user's.
     #[inline]
-    pub(super) fn remove(&self, seat: &Seat) {
+    pub(super) fn remove(&self, seat: &Seat, is_spent: bool) {
         let mut state = self.state.lock();
         let Some(key) = seat.0.load(Ordering::Relaxed).checked_sub(1) else { return };
-        let _member = state.members.remove(key as usize);
+        let mut member = Some(state.members.remove(key as usize));
+        if is_spent && state.spent.len() < MAX_SPENT && state.closing.is_none() {
+            state.spent.extend(member.take());
+        }
         if !state.members.is_empty() {
             return drop(state);
         }
         if state.members.capacity() > KEPT_CAPACITY {
             state.members = Slab::new();
         }
-        let closers = std::mem::take(&mut state.closers);
-        drop(state);
-        closers.into_iter().for_each(unwind::wake);
+        if !state.closers.is_empty() {
+            let closers = std::mem::take(&mut state.closers);
+            drop(state);
+            closers.into_iter().for_each(unwind::wake);
+        }
     }
 
     pub(crate) fn members(&self) -> Vec<Arc<Record>> {
+        let mut members = self.seated();
+        members.retain(|member| !member.is_done());
+        members
+    }
+
+    fn seated(&self) -> Vec<Arc<Record>> {
         self.state.lock().members.iter().map(|(_, member)| Arc::clone(member)).collect()
     }
 
@@ -107,14 +127,15 @@ impl Nursery {
         self.state.lock().closing.is_some()
     }
 
-    /// Interrupts every fiber, the first time. Says whether any is left.
+    /// Interrupts every fiber, the first time. Says whether any may be left.
     pub(crate) fn close(&self, why: Interruption) -> bool {
         let mut state = self.state.lock();
         let (is_first, is_inhabited) = (state.closing.is_none(), !state.members.is_empty());
         state.closing.get_or_insert(why);
+        let _spent = std::mem::take(&mut state.spent);
         drop(state);
         if is_first && is_inhabited {
-            self.members().iter().for_each(|member| member.interrupt(why));
+            self.seated().iter().for_each(|member| member.evict(why));
         }
         is_inhabited
     }

@@ -2,6 +2,9 @@
 //!
 //! `flags` is written only under the lock and read anywhere. The exit has one reader: the `Fiber`, or
 //! if that has been dropped, whichever of it and the ending fiber comes second.
+//!
+//! A fiber that has ended stays in its scope until its exit is read or given up, or the scope closes.
+//! The reader is usually the thread that forked, so the scope's lock then never changes cores.
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -34,6 +37,11 @@ const AUDIT: u8 = 1 << 3;
 const CHANGES: u8 = 1 << 4;
 /// The fiber is polled by whoever awaits it. Set before it starts.
 const IN_PLACE: u8 = 1 << 5;
+/// Nobody will read the exit. Implies `RELEASED`.
+const DETACHED: u8 = 1 << 6;
+/// Nothing keeps the fiber in its scope once it is done. Whoever sets the second of this and `DONE`
+/// takes it out.
+const RELEASED: u8 = 1 << 7;
 
 /// `Slot` is an `Option<Exit<A, E>>` whose type has been erased.
 pub(crate) struct Record<Slot: ?Sized = dyn Parcel> {
@@ -53,7 +61,6 @@ struct State<Slot: ?Sized> {
     task: Option<Task>,
     joiner: Option<Waker>,
     rare: Option<Box<Rare>>,
-    is_detached: bool,
     exit: Slot,
 }
 
@@ -88,13 +95,7 @@ impl Record {
             activity: Activity::default(),
             seat: Seat::default(),
             flags: AtomicU8::new(if env.is_probed() { PROBED } else { 0 }),
-            state: Mutex::new(State {
-                task: None,
-                joiner: None,
-                rare: None,
-                is_detached: false,
-                exit,
-            }),
+            state: Mutex::new(State { task: None, joiner: None, rare: None, exit }),
         })
     }
 
@@ -108,6 +109,7 @@ impl Record {
         self.flags.load(Ordering::Acquire) & flag != 0
     }
 
+    #[inline]
     fn set_flags(&self, _locked: &mut State<dyn Parcel>, change: impl FnOnce(u8) -> u8) {
         self.flags.store(change(self.flags.load(Ordering::Relaxed)), Ordering::Release);
     }
@@ -120,6 +122,36 @@ impl Record {
     #[inline]
     pub(crate) fn is_interrupted(&self) -> bool {
         self.has(INTERRUPTED)
+    }
+
+    /// Whether the fiber is neither interrupted nor probed.
+    #[inline]
+    pub(crate) fn is_undisturbed(&self) -> bool {
+        !self.has(INTERRUPTED | PROBED)
+    }
+
+    /// Whether a checker or the detector wants a look at the next turn.
+    #[inline]
+    pub(super) fn is_watched(&self) -> bool {
+        self.has(PROBED | AUDIT)
+    }
+
+    /// Sets `flags`, and says whether the caller must then take the fiber out of its scope.
+    #[inline]
+    fn departs_by(&self, flags: u8, locked: &mut State<dyn Parcel>) -> bool {
+        let before = self.flags.load(Ordering::Relaxed);
+        self.set_flags(locked, |_| before | flags);
+        let is_gone = |flags| flags & (DONE | RELEASED) == DONE | RELEASED;
+        is_gone(before | flags) && !is_gone(before)
+    }
+
+    /// Interrupts the fiber, and has it leave its scope as soon as it is done.
+    pub(super) fn evict(&self, why: Interruption) {
+        let departs = self.departs_by(RELEASED, &mut self.state.lock());
+        if departs {
+            self.nursery.remove(&self.seat, false);
+        }
+        self.interrupt(why);
     }
 
     #[inline]
@@ -165,8 +197,9 @@ impl Record {
         self.set_flags(&mut state, |flags| flags | CHANGES);
     }
 
+    #[inline]
     pub(super) fn attach(&self, task: Task) {
-        self.state.lock().task = Some(task);
+        self.state.lock().task.get_or_insert(task);
     }
 
     /// Asks the fiber to stop. The first request is the one that counts.
@@ -213,7 +246,7 @@ impl Record {
         let _task = self.state.lock().task.take();
     }
 
-    /// Publishes the exit, leaves the scope, and wakes whoever waits.
+    /// Publishes the exit, and wakes whoever waits.
     #[inline]
     pub(super) fn finish<A: 'static, E: 'static>(&self, exit: Exit<A, E>)
     where
@@ -221,24 +254,32 @@ impl Record {
     {
         self.env().count_exit(&exit);
         let mut state = self.state.lock();
-        if state.is_detached {
+        if self.has(DETACHED) {
             drop(state);
             self.dispose(&mut Some(exit));
             state = self.state.lock();
         } else {
-            *state.exit.typed().expect("a record has its fiber's type") = Some(exit);
+            state.exit.typed().expect("a record has its fiber's type").get_or_insert(exit);
         }
-        self.set_flags(&mut state, |flags| flags | DONE);
+        let departs = self.departs_by(DONE, &mut state);
         let joiner = state.joiner.take();
-        let watchers = state.rare.as_mut().map(|rare| std::mem::take(&mut rare.watchers));
+        let has_watchers = state.rare.as_ref().is_some_and(|rare| !rare.watchers.is_empty());
+        let is_bare = state.rare.is_none();
         drop(state);
-        self.nursery.remove(&self.seat);
+        if departs {
+            self.nursery.remove(&self.seat, is_bare && self.has(DETACHED));
+        }
         if let Some(joiner) = joiner {
             unwind::wake(joiner);
         }
-        if let Some(watchers) = watchers {
-            watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
+        if has_watchers {
+            self.wake_watchers();
         }
+    }
+
+    fn wake_watchers(&self) {
+        let watchers = self.edit(|rare| std::mem::take(&mut rare.watchers));
+        watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
     }
 
     /// Once the fiber is done, shows `f` the exit's slot. Until then, sets or clears the joiner.
@@ -250,7 +291,13 @@ impl Record {
     ) -> Poll<R> {
         let mut state = self.state.lock();
         if self.is_done() {
-            return Poll::Ready(f(state.exit.typed().expect("a record has its fiber's type")));
+            let seen = f(state.exit.typed().expect("a record has its fiber's type"));
+            let departs = self.departs_by(RELEASED, &mut state);
+            drop(state);
+            if departs {
+                self.nursery.remove(&self.seat, false);
+            }
+            return Poll::Ready(seen);
         }
         let _stale = match joiner {
             Some(joiner) => unwind::replace_waker(&mut state.joiner, joiner),
@@ -263,9 +310,13 @@ impl Record {
     /// Says that nobody will read the exit.
     pub(super) fn detach(&self) {
         let mut state = self.state.lock();
-        state.is_detached = true;
-        let (_joiner, unread) = (state.joiner.take(), state.exit.boxed());
+        let departs = self.departs_by(DETACHED | RELEASED, &mut state);
+        let _joiner = state.joiner.take();
+        let unread = if self.is_done() { state.exit.boxed() } else { None };
         drop(state);
+        if departs {
+            self.nursery.remove(&self.seat, false);
+        }
         if let Some(mut unread) = unread {
             if unread.is_success() {
                 // The value may own the handle of another fiber, and so on.
@@ -356,15 +407,15 @@ impl Record {
         self.nursery.owner().is_none() && self.read(|rare| rare.forker.as_ref().map(drop)).is_some()
     }
 
+    /// The scopes in this fiber that have had something forked into them.
+    pub(super) fn scopes(&self) -> Vec<Arc<Nursery>> {
+        let inner: Option<Vec<_>> = self.read(|rare| Some(rare.scopes.values().cloned().collect()));
+        self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
+    }
+
     /// The fibers of every scope in this fiber.
     pub(crate) fn children(&self) -> Vec<Arc<Self>> {
-        let inner: Option<Vec<_>> = self.read(|rare| Some(rare.scopes.values().cloned().collect()));
-        self.children
-            .get()
-            .into_iter()
-            .chain(inner.iter().flatten())
-            .flat_map(|scope| scope.members())
-            .collect()
+        self.scopes().iter().flat_map(|scope| scope.members()).collect()
     }
 
     /// The fiber that holds the lock that this one last waited for.

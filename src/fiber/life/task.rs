@@ -88,6 +88,7 @@ pin_project! {
                 this.body.clear();
                 unwind::contain(|| *this.extras = None);
                 let why = record.interruption().unwrap_or_else(|| Interruption::new(Origin::Shutdown, record.site));
+                record.scopes().iter().for_each(|scope| _ = scope.close(why));
                 record.finish::<A, E>(Err(why.into_cause()));
             }
         }
@@ -106,21 +107,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let mut this = self.project();
-        let record = this.record.take().expect("a task is not polled after it has ended");
-        let fiber = Current::new(record, this.extras.take());
         let mut exit = None;
-        take_turn(&fiber, cx, &mut |cx| {
+        take_turn(this.record, this.extras, cx, &mut |fiber, cx| {
             // An audited turn advances twice.
             if exit.is_none() {
-                exit = advance(this.body.as_mut(), &fiber, cx);
+                advance(this.body.as_mut(), &mut exit, fiber, cx);
             }
         });
-        let Current { record, extras, .. } = fiber;
-        let Some(exit) = exit else {
-            (*this.record, *this.extras) = (Some(record), extras.into_inner());
-            return Poll::Pending;
-        };
-        if let Some(extras) = extras.into_inner() {
+        let Some(exit) = exit else { return Poll::Pending };
+        let record = this.record.take().expect("a turn gives the record back");
+        if let Some(extras) = this.extras.take() {
             retire(extras, &record);
         }
         record.finish(exit);
@@ -128,75 +124,85 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
     }
 }
 
+/// Polls the body, and then the children. It sets `ended` once both have.
 #[inline]
 fn advance<A, E>(
     body: Pin<&mut impl Body<A, E>>,
+    ended: &mut Option<Exit<A, E>>,
     fiber: &Current,
     cx: &mut Context<'_>,
-) -> Option<Exit<A, E>>
-where
+) where
     A: Send + 'static,
     E: Debug + Send + 'static,
 {
     let held = fiber.extras.borrow_mut().as_mut().and_then(|extras| extras.exit.take());
-    let Poll::Ready(mut exit) =
-        held.map_or_else(|| body.poll(fiber, cx), |mut held| Poll::Ready(held.open()))
-    else {
-        return None;
+    let mut exit = match held {
+        Some(mut held) => held.open(),
+        None => match body.poll(fiber, cx) {
+            Poll::Ready(exit) => exit,
+            Poll::Pending => return,
+        },
     };
     let record = &fiber.record;
     if let Some(children) = record.children.get()
         && children.poll_close(Interruption::new(Origin::ScopeEnd, record.site), cx).is_pending()
     {
         fiber.extras().exit = Some(Box::new(Some(exit)));
-        return None;
+        return;
     }
     if let Err(cause) = &mut exit {
         cause.stamp(|| record.lineage());
     }
-    Some(exit)
+    ended.get_or_insert(exit);
 }
 
-/// Runs `advance` as a turn of `fiber`, and publishes what the fiber then waits on.
-#[inline]
-fn take_turn(fiber: &Current, cx: &mut Context<'_>, advance: &mut impl FnMut(&mut Context<'_>)) {
+type Advance<'a> = &'a mut dyn FnMut(&Current, &mut Context<'_>);
+
+/// Runs `advance` as a turn of the fiber, and publishes what the fiber then waits on.
+///
+/// It is not generic, so that it is compiled here, where its thread-locals are a plain load away.
+fn take_turn(
+    home_of_record: &mut Option<Arc<Record>>,
+    extras: &mut Option<Box<Extras>>,
+    cx: &mut Context<'_>,
+    advance: Advance<'_>,
+) {
+    let record = home_of_record.take().expect("a task is not polled after it has ended");
+    let is_plain = extras.is_none() && !record.is_watched();
+    let fiber = Current::new(record, extras.take());
     let record = &*fiber.record;
-    record.pass_resumption();
+    if !is_plain {
+        record.pass_resumption();
+    }
     record.activity.begin_turn();
     turn::begin(record.id.raw());
-    let is_sealed = fiber.enter(|| {
-        if record.take_audit_request() {
-            return Some(audit(fiber, cx.waker(), advance));
-        }
-        if fiber.extras.borrow().is_some() {
-            advance_with_extras(fiber, cx, advance)
-        } else {
-            advance(cx)
-        }
-        wind_up_turn(fiber, cx);
-        None
-    });
+    let mut is_sealed = None;
+    if is_plain {
+        fiber.enter(|| advance(&fiber, cx));
+    } else if record.take_audit_request() {
+        is_sealed = Some(fiber.enter(|| audit(&fiber, cx.waker(), advance)));
+    } else {
+        fiber.enter(|| advance_with_extras(&fiber, cx, advance));
+    }
+    if is_sealed.is_none() && fiber.extras.borrow().is_some() {
+        fiber.enter(|| wind_up_turn(&fiber, cx));
+    }
     let waits = turn::end();
     if waits.last.kind == WaitKind::Lock {
         remember_lock(record);
     }
     record.activity.end_turn(waits, fiber.parked_masked.get() == Some(true), is_sealed);
+    fiber.leave(home_of_record, extras);
 }
 
-fn advance_with_extras(
-    fiber: &Current,
-    cx: &mut Context<'_>,
-    advance: &mut dyn FnMut(&mut Context<'_>),
-) {
+#[inline(never)]
+fn advance_with_extras(fiber: &Current, cx: &mut Context<'_>, advance: Advance<'_>) {
     let _entered = fiber.enter_span();
-    advance(cx);
+    advance(fiber, cx);
 }
 
-#[inline]
+#[inline(never)]
 fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
-    if fiber.extras.borrow().is_none() {
-        return;
-    }
     if !fiber.extras().hoisted.is_empty() {
         let _entered = fiber.enter_span();
         Hoisted::poll(fiber, cx);
@@ -212,7 +218,7 @@ fn remember_lock(record: &Record) {
 
 /// Takes a turn with a fresh waker, and says whether only this crate's primitives kept clones of it.
 #[cold]
-fn audit(fiber: &Current, waker: &Waker, advance: &mut dyn FnMut(&mut Context<'_>)) -> bool {
+fn audit(fiber: &Current, waker: &Waker, advance: Advance<'_>) -> bool {
     struct Counted(Waker);
     impl Wake for Counted {
         fn wake(self: Arc<Self>) {

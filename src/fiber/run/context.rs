@@ -73,10 +73,14 @@ impl Extras {
     /// What a new fiber gets from the one that forks it, and from the current span.
     #[inline]
     pub(crate) fn inherit(parent: Option<&Current>) -> Option<Box<Self>> {
-        let locals = parent.and_then(|parent| {
-            parent.extras.borrow().as_ref()?.locals.for_child(parent.strand.get())
-        });
-        let span = span::current();
+        let (parent, span) =
+            (parent.filter(|parent| parent.extras.borrow().is_some()), span::current());
+        if parent.is_none() && span.is_none() { None } else { Self::copy_from(parent, span) }
+    }
+
+    fn copy_from(parent: Option<&Current>, span: Option<Span>) -> Option<Box<Self>> {
+        let locals =
+            parent.and_then(|parent| parent.extras().locals.for_child(parent.strand.get()));
         (locals.is_some() || span.is_some())
             .then(|| Box::new(Self { locals: locals.unwrap_or_default(), span, ..Self::default() }))
     }
@@ -127,6 +131,15 @@ impl Current {
         }
     }
 
+    /// Puts what outlasts the turn back into the empty places that it came from.
+    #[inline]
+    pub(crate) fn leave(self, record: &mut Option<Arc<Record>>, extras: &mut Option<Box<Extras>>) {
+        // All three are `None`, and forgetting them spares a call to each destructor.
+        std::mem::forget(record.replace(self.record));
+        std::mem::forget(std::mem::replace(extras, self.extras.into_inner()));
+        std::mem::forget(self.awaits);
+    }
+
     #[inline]
     pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
         CURRENT.set(self, f)
@@ -171,6 +184,10 @@ impl Current {
     /// A point where interruption takes effect: the caller must act on the answer.
     #[inline]
     pub(crate) fn check(&self, site: Site) -> Option<Interruption> {
+        if self.is_undisturbed() { None } else { self.check_carefully(site) }
+    }
+
+    fn check_carefully(&self, site: Site) -> Option<Interruption> {
         self.record.pass_checkpoint(site);
         self.interruption().inspect(|why| self.give_in(why))
     }
@@ -182,6 +199,19 @@ impl Current {
     /// A [`check`](Self::check) before user work, which yields first if a timeout is overdue.
     #[inline]
     pub(crate) fn admit(&self, site: Site, cx: &mut Context<'_>) -> Poll<Result<(), Interruption>> {
+        if self.is_undisturbed() && self.deadline.get() == NEVER {
+            return Poll::Ready(Ok(()));
+        }
+        self.admit_carefully(site, cx)
+    }
+
+    /// Whether no check can find anything, and nobody needs to hear of one.
+    #[inline]
+    pub(crate) fn is_undisturbed(&self) -> bool {
+        self.stop.get().is_none() && self.record.is_undisturbed()
+    }
+
+    fn admit_carefully(&self, site: Site, cx: &mut Context<'_>) -> Poll<Result<(), Interruption>> {
         if let Some(why) = self.check(site) {
             return Poll::Ready(Err(why));
         }
