@@ -8,8 +8,11 @@ use std::task::{Context, Poll, Waker, ready};
 use super::wait::{Holder, Site, Wait, WaitKind};
 
 /// Refusals after which the budget is topped up. A caller that polls this often without ending the
-/// turn is a foreign `block_on`, which would otherwise spin for ever.
-const PATIENCE: i64 = 64;
+/// turn is a foreign `block_on`, which would otherwise spin for ever. It is far more than the branches
+/// of any select, each of which is refused once.
+const PATIENCE: i64 = 1 << 16;
+/// Steps that work which runs last in a turn can count on.
+const RESERVE: u32 = 64;
 
 /// The waits of one turn.
 #[derive(Clone, Copy, Debug)]
@@ -105,6 +108,18 @@ pub(crate) fn unmetered<R>(f: impl FnOnce() -> R) -> R {
         TURN.with(|turn| turn.budget.set(i64::MAX));
         f()
     })
+}
+
+/// Runs `f` with some budget, even if what ran before it in this turn has used it all.
+pub(crate) fn with_reserve<R>(f: impl FnOnce() -> R) -> R {
+    let (left, reserve) = TURN.with(|turn| (turn.budget.get(), turn.allowance.get().min(RESERVE)));
+    if left >= reserve.into() {
+        return f();
+    }
+    TURN.with(|turn| turn.budget.set(reserve.into()));
+    let result = f();
+    TURN.with(|turn| turn.budget.set(left.min(turn.budget.get())));
+    result
 }
 
 #[inline]

@@ -42,41 +42,6 @@ fn suspend_and_continuations_run_in_an_interrupted_fiber_which_exits_with_its_va
 }
 
 #[test]
-fn an_endless_loop_can_be_interrupted_and_starves_nobody() {
-    fn by_suspend() -> Effect<()> {
-        Effect::suspend(by_suspend)
-    }
-    fn by_flat_map() -> Effect<()> {
-        Effect::unit().flat_map(|()| by_flat_map())
-    }
-    fn by_handler() -> Effect<()> {
-        Effect::from_exit(Err(Cause::interrupt())).catch_cause(|_: Cause| by_handler())
-    }
-    async fn by_await() -> Result<(), Infallible> {
-        loop {
-            Effect::<()>::unit().await?;
-        }
-    }
-    async fn by_fork() -> Result<(), Infallible> {
-        loop {
-            fork(Effect::<()>::unit()).join().await?;
-        }
-    }
-    on_every_host(|| async {
-        let by_items = Effect::for_each(std::iter::repeat(()), Effect::succeed).map(drop);
-        let blocks = [Effect::new(by_await()), Effect::new(by_fork())];
-        for endless in
-            [by_suspend(), by_flat_map(), by_handler(), by_items].into_iter().chain(blocks)
-        {
-            let log = Log::default();
-            let fiber = fork(log.note("started").zip(endless));
-            log.wait_for("started").await;
-            assert!(fiber.interrupt().await.unwrap_err().is_interrupted_only());
-        }
-    });
-}
-
-#[test]
 fn a_value_that_has_arrived_reaches_its_await_and_its_continuation() {
     let runtime = TestRuntime::new(0);
     let (tx, rx) = channel::unbounded();

@@ -4,6 +4,7 @@
 //! or the block is interrupted, the block adopts the effect and drives it to its end. Only the fiber
 //! touches this state; everyone else goes through the [`Mailbox`].
 
+use std::cell::RefMut;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
@@ -16,6 +17,10 @@ use crate::fiber::run::{Current, Machine, Parcel};
 use crate::support::wait::Site;
 use crate::support::{turn, unwind};
 
+/// Late starts after which a block may start no more. A loop of effects that only ever wait inside
+/// their finalizers would otherwise never come to a point where it can be stopped.
+const MAX_LATE_STARTS: u32 = 4;
+
 #[derive(Default)]
 pub(crate) struct Awaits {
     slots: Slab<Slot>,
@@ -24,6 +29,10 @@ pub(crate) struct Awaits {
     mailbox_waker: Option<usize>,
     /// The defects and interruptions with which awaited effects have ended.
     pub(super) halted: Option<Cause<AnyError>>,
+    /// The futures of those effects that are still alive.
+    pub(super) halts: usize,
+    /// Effects that were started, and had to wait, after the block was interrupted.
+    pub(super) late_starts: u32,
     /// The block's result, once that is fixed.
     pub(super) verdict: Option<Box<dyn Parcel>>,
     /// Adopted effects that are due a poll.
@@ -77,6 +86,31 @@ pub(super) enum Lodged {
     Ended(Option<Box<dyn Parcel>>),
 }
 
+/// Why a block may not start another effect.
+pub(super) enum Refusal {
+    Interrupted(Interruption),
+    Died,
+}
+
+impl Current {
+    /// The innermost block's effects. No user code may run while they are borrowed.
+    #[inline]
+    pub(super) fn awaits(&self) -> RefMut<'_, Awaits> {
+        RefMut::map(self.awaits.borrow_mut(), |awaits| &mut **awaits.get_or_insert_default())
+    }
+
+    #[inline]
+    pub(super) fn refusal_to_start(&self) -> Option<Refusal> {
+        let awaits = self.awaits.borrow();
+        let awaits = awaits.as_ref()?;
+        if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
+            return Some(Refusal::Died);
+        }
+        (awaits.late_starts >= MAX_LATE_STARTS)
+            .then(|| self.interruption().map(Refusal::Interrupted))?
+    }
+}
+
 impl Awaits {
     pub(super) fn lodge(&mut self, machine: Machine, site: Site, awaiter: Option<Waker>) -> usize {
         self.unadopted += 1;
@@ -96,6 +130,14 @@ impl Awaits {
                 self.slots.remove(key);
                 Lodged::Ended(parcel)
             }
+        }
+    }
+
+    /// Starts a visit, if the future still has the effect to itself.
+    pub(super) fn borrow_machine(&mut self, key: usize) -> Option<Machine> {
+        match &mut self.slots[key].state {
+            State::Awaited(machine) => machine.take(),
+            _ => None,
         }
     }
 
@@ -302,7 +344,8 @@ impl Adopted {
         let outer_stop = fiber.stop.replace(self.dropped.or(fiber.stop.get()));
         let was_in_orphan =
             fiber.in_orphan.replace(self.dropped.is_some() || fiber.in_orphan.get());
-        let ended = self.machine.poll_boxed(fiber, &mut Context::from_waker(&self.waker));
+        let cx = &mut Context::from_waker(&self.waker);
+        let ended = turn::with_reserve(|| self.machine.poll_boxed(fiber, cx));
         fiber.in_orphan.set(was_in_orphan);
         fiber.stop.set(outer_stop);
         ended

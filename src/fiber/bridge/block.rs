@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker, ready};
 use pin_project_lite::pin_project;
 
 use super::awaits::{Awaits, Role};
-use crate::cause::{AnyError, Cause, Defect, Exit, Origin};
+use crate::cause::{AnyError, Cause, Defect, Exit};
 use crate::fiber::life::Body;
 use crate::fiber::run::{Current, Instruction, Run, Step, discard};
 use crate::support::wait::Site;
@@ -60,7 +60,8 @@ where
             }
             *self.as_mut().project().phase = Phase::Running;
         }
-        let may_run = self.phase == Phase::Running && !is_unwanted(fiber);
+        // Whoever dropped the effect will take no result, so it must not consume anything more.
+        let may_run = self.phase == Phase::Running && !fiber.is_unwanted();
         let polled = if may_run { self.as_mut().poll_future(fiber, cx) } else { Poll::Pending };
         if let Some(awaits) = self.as_mut().project().awaits {
             if may_run && polled.is_pending() && fiber.is_undisturbed() && awaits.rests(cx.waker())
@@ -214,12 +215,6 @@ where
     }
 }
 
-/// Whoever dropped an effect will take no result from it, so it must not consume anything more.
-#[inline]
-fn is_unwanted(fiber: &Current) -> bool {
-    fiber.interruption().is_some_and(|why| why.origin() == Origin::Dropped)
-}
-
 /// What a block with awaited effects does next.
 enum Move {
     Wait {
@@ -299,6 +294,13 @@ where
                 run.deliver(exit)
             }
             Poll::Pending => run.park(self),
+        }
+    }
+
+    fn stop_waiting(self: Pin<&mut Self>) {
+        let mut this = self.project();
+        if *this.phase == Phase::Running && this.awaits.as_ref().is_none_or(|a| a.is_settled()) {
+            this.future.set(None);
         }
     }
 }

@@ -5,16 +5,16 @@ use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
 use futures_core::FusedFuture;
 
-use super::awaits::Lodged;
+use super::awaits::{Lodged, Refusal};
 use super::hoist;
-use super::mailbox::{Letter, Mailbox};
+use super::lodging::{Halt, Lodging};
 use crate::cause::{Cause, Exit};
 use crate::fiber::place::InPlace;
-use crate::fiber::run::{Current, Effect, Machine, Repr};
+use crate::fiber::run::{Current, Effect, Machine, Repr, discard};
 use crate::support::turn;
 use crate::support::wait::Site;
 
@@ -67,6 +67,7 @@ enum State<A, E> {
     Halted {
         turn: u32,
         polls: u32,
+        halt: Halt,
     },
     Finished,
 }
@@ -89,12 +90,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for EffectFuture<A, E>
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<A, E>> {
         let this = self.get_mut();
-        if let State::Unstarted(_) = this.state {
-            ready!(turn::metered_unless(false, this.site, cx, |_| Poll::Ready(())));
-        }
+        let may_run = !matches!(this.state, State::Unstarted(_))
+            || turn::metered_unless(false, this.site, cx, |_| Poll::Ready(())).is_ready();
         Current::with(|fiber| {
             // From a plain closure, the caller is a foreign `block_on` and the fiber cannot help.
             let block = fiber.filter(|fiber| fiber.in_block.get());
+            if !may_run {
+                this.start_unpolled(block, cx);
+                return Poll::Pending;
+            }
             let Poll::Ready(exit) = this.poll_exit(block, cx) else {
                 if let Some(fiber) = fiber.filter(|fiber| fiber.is_foreign(cx.waker())) {
                     fiber.watch_for_stall(cx.waker(), this.site);
@@ -107,7 +111,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for EffectFuture<A, E>
                     Poll::Ready(Err(cause.into_failure().expect("it holds only failures")))
                 }
                 (Err(cause), Some(fiber)) => {
-                    fiber.awaits.borrow_mut().get_or_insert_default().halt(cause.erase());
+                    fiber.awaits().halt(cause.erase());
                     this.halt(fiber, cx)
                 }
                 (Err(cause), None) => raise(&cause),
@@ -129,8 +133,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             (State::Nested(lodging), Some(fiber)) if lodging.is_in(fiber) => {
                 self.poll_nested(lodging, fiber, cx)
             }
-            (State::Halted { turn, polls }, Some(fiber)) => {
-                self.poll_halted(turn, polls, fiber, cx)
+            (State::Halted { turn, polls, halt }, Some(fiber)) => {
+                self.poll_halted(turn, polls, halt, fiber, cx)
             }
             (State::Nested(_) | State::Halted { .. }, _) => panic!(
                 "the effect awaited at {} was started in one async block and then polled elsewhere; \
@@ -162,17 +166,49 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
-        let op = hoist::if_too_deep(effect.into_op(), fiber);
-        let mut machine = Machine::new(op, fiber.strand.get().deeper());
+        match fiber.refusal_to_start() {
+            None => {}
+            Some(Refusal::Interrupted(why)) => {
+                return Poll::Ready(discard(effect, Err(why.into_cause()), self.site));
+            }
+            Some(Refusal::Died) => return self.halt(fiber, cx),
+        }
+        let mut machine = self.machine_for(effect, fiber);
         let poll = machine.poll(fiber, cx);
         if poll.is_pending() {
-            let awaiter = distinct_waker(fiber, cx);
-            let mut awaits = fiber.awaits.borrow_mut();
-            let awaits = awaits.get_or_insert_default();
-            let key = awaits.lodge(machine, self.site, awaiter);
-            self.state = State::Nested(Lodging { mailbox: Some(Arc::clone(&awaits.mailbox)), key });
+            self.lodge(machine, fiber, cx);
         }
         poll
+    }
+
+    /// Out of budget, an effect still counts as started, so that dropping it runs its finalizers.
+    #[cold]
+    fn start_unpolled(&mut self, block: Option<&Current>, cx: &Context<'_>) {
+        let is_stopping = block.is_some_and(|fiber| fiber.interruption().is_some());
+        match (std::mem::replace(&mut self.state, State::Finished), block) {
+            (State::Unstarted(effect @ Effect(Repr::Pending(_))), Some(fiber)) if !is_stopping => {
+                self.lodge(self.machine_for(effect, fiber), fiber, cx);
+            }
+            (State::Unstarted(effect @ Effect(Repr::Pending(_))), None) => {
+                self.state = State::Root(Box::new(InPlace::ambient(effect, self.site)));
+            }
+            (unstarted, _) => self.state = unstarted,
+        }
+    }
+
+    #[inline]
+    fn machine_for(&self, effect: Effect<A, E>, fiber: &Current) -> Machine {
+        let op = hoist::if_too_deep(effect.into_op(), self.site, fiber);
+        Machine::new(op, fiber.strand.get().deeper())
+    }
+
+    #[inline]
+    fn lodge(&mut self, machine: Machine, fiber: &Current, cx: &Context<'_>) {
+        let (awaiter, is_late) = (distinct_waker(fiber, cx), fiber.interruption().is_some());
+        let mut awaits = fiber.awaits();
+        awaits.late_starts += u32::from(is_late);
+        let key = awaits.lodge(machine, self.site, awaiter);
+        self.state = State::Nested(Lodging { mailbox: Some(Arc::clone(&awaits.mailbox)), key });
     }
 
     #[inline]
@@ -182,17 +218,13 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
-        let awaits = || {
-            std::cell::RefMut::map(fiber.awaits.borrow_mut(), |awaits| {
-                awaits.get_or_insert_default()
-            })
-        };
-        let lodged = awaits().visit(lodging.key);
+        hoist::note_await(self.site, fiber);
+        let lodged = fiber.awaits().visit(lodging.key);
         let machine = match lodged {
             Lodged::Machine(mut machine) => {
                 if let Poll::Ready(exit) = machine.poll(fiber, cx) {
                     lodging.mailbox = None;
-                    let _awaiter = awaits().vacate(lodging.key);
+                    let _awaiter = fiber.awaits().vacate(lodging.key);
                     return Poll::Ready(exit);
                 }
                 Some(machine)
@@ -205,13 +237,14 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             }
         };
         let awaiter = distinct_waker(fiber, cx);
-        let _stale = awaits().put_back(lodging.key, machine, awaiter);
+        let _stale = fiber.awaits().put_back(lodging.key, machine, awaiter);
         self.state = State::Nested(lodging);
         Poll::Pending
     }
 
     fn halt<T>(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<T> {
-        self.poll_halted(fiber.record.turn(), 0, fiber, cx)
+        let halt = Halt::new(&mut fiber.awaits());
+        self.poll_halted(fiber.record.turn(), 0, halt, fiber, cx)
     }
 
     /// The block ends when this `Pending` reaches it. If a foreign `block_on` stands in between, it
@@ -221,6 +254,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         &mut self,
         turn: u32,
         polls: u32,
+        halt: Halt,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<T> {
@@ -230,11 +264,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
              which cannot end the enclosing block; `.await` it instead",
             self.site
         );
-        let is_same_turn = turn == fiber.record.turn();
-        self.state = State::Halted { turn, polls: polls + u32::from(is_same_turn) };
-        if is_same_turn && let Some(waker) = distinct_waker(fiber, cx) {
-            waker.wake();
-        }
+        let waker = distinct_waker(fiber, cx).filter(|_| turn == fiber.record.turn());
+        self.state = State::Halted { turn, polls: polls + u32::from(waker.is_some()), halt };
+        waker.into_iter().for_each(Waker::wake);
         Poll::Pending
     }
 }
@@ -270,44 +302,5 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FusedFuture for EffectFuture<
 impl<A, E> Debug for EffectFuture<A, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("EffectFuture").finish_non_exhaustive()
-    }
-}
-
-/// A slot in a block's [`Awaits`](super::Awaits). Dropping it hands the effect to the block.
-struct Lodging {
-    /// `None` once the slot has been given up.
-    mailbox: Option<Arc<Mailbox>>,
-    key: usize,
-}
-
-impl Lodging {
-    #[inline]
-    fn is_in(&self, fiber: &Current) -> bool {
-        let awaits = fiber.awaits.borrow();
-        self.mailbox
-            .as_ref()
-            .zip(awaits.as_ref())
-            .is_some_and(|(own, awaits)| Arc::ptr_eq(own, &awaits.mailbox))
-    }
-
-    #[cold]
-    fn abandon(&self, mailbox: &Mailbox) {
-        Current::with(|fiber| {
-            let letter = Letter::Dropped(self.key, fiber.map(Current::begin_orphan));
-            if fiber.is_some_and(|fiber| self.is_in(fiber)) {
-                mailbox.leave(letter)
-            } else {
-                mailbox.post(letter)
-            }
-        });
-    }
-}
-
-impl Drop for Lodging {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(mailbox) = &self.mailbox {
-            self.abandon(mailbox);
-        }
     }
 }

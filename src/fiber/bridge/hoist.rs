@@ -13,16 +13,33 @@ use futures_util::stream::FuturesUnordered;
 use crate::cause::Interruption;
 use crate::fiber::run::{Current, Instruction, Machine, Op, Parcel, Run, Step};
 use crate::support::shim::Mutex;
+use crate::support::wait::Site;
 use crate::support::{turn, unwind};
 
-const MAX_NESTING: u32 = 24;
+/// From this nesting on, an effect is hoisted if it is awaited at the same place as the one here.
+///
+/// A hoisted effect runs ahead of its future, so it can finish unseen in a `select!` that it then loses.
+/// Hoisting only where the program recurses spares the effects that the recursion awaits on its way.
+const DEEP: u32 = 16;
+/// The nesting at which any effect is hoisted.
+const TOO_DEEP: u32 = 32;
 
 /// Polls of a stand-in in one turn, beyond which its caller is taken to be a foreign `block_on`.
 const MAX_POLLS_UNSTARTED: u32 = 10_000;
 
 #[inline]
-pub(super) fn if_too_deep(op: Op, fiber: &Current) -> Op {
-    if fiber.nesting.get() < MAX_NESTING { op } else { stand_in_for(op, fiber) }
+pub(super) fn if_too_deep(op: Op, site: Site, fiber: &Current) -> Op {
+    note_await(site, fiber);
+    let nesting = fiber.nesting.get();
+    let recurses = || fiber.deep_await.get() == Some(site);
+    if nesting > DEEP && (nesting >= TOO_DEEP || recurses()) { stand_in_for(op, fiber) } else { op }
+}
+
+#[inline]
+pub(super) fn note_await(site: Site, fiber: &Current) {
+    if fiber.nesting.get() == DEEP {
+        fiber.deep_await.set(Some(site));
+    }
 }
 
 #[cold]
@@ -107,7 +124,10 @@ impl Future for Remote {
             let fiber = fiber.expect("only its own fiber polls a hoisted effect");
             fiber.stop.set(stop);
             fiber.in_orphan.set(in_orphan);
-            machine.poll_boxed(fiber, cx)
+            let exit = machine.poll_boxed(fiber, cx);
+            fiber.stop.set(None);
+            fiber.in_orphan.set(false);
+            exit
         });
         let Some(exit) = exit else { return Poll::Pending };
         let mut state = relay.lock();

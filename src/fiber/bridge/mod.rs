@@ -9,6 +9,7 @@ mod awaits;
 mod block;
 mod future;
 mod hoist;
+mod lodging;
 mod mailbox;
 mod stall;
 

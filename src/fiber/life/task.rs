@@ -205,7 +205,7 @@ fn advance_with_extras(fiber: &Current, cx: &mut Context<'_>, advance: Advance<'
 fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
     if !fiber.extras().hoisted.is_empty() {
         let _entered = fiber.enter_span();
-        Hoisted::poll(fiber, cx);
+        turn::with_reserve(|| Hoisted::poll(fiber, cx));
     }
     let _stall = fiber.extras().stall.take();
 }

@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 
 use super::Parcel;
 use super::locals::Locals;
-use crate::cause::Interruption;
+use crate::cause::{Interruption, Origin};
 use crate::fiber::bridge::{Awaits, Hoisted, Stall};
 use crate::fiber::life::Record;
 use crate::fiber::place::Cleanups;
@@ -105,6 +105,8 @@ pub(crate) struct Current {
     pub(crate) in_orphan: Cell<bool>,
     /// Blocks on the native stack.
     pub(crate) nesting: Cell<u32>,
+    /// Where the effect was awaited that took the nesting past the depth at which hoisting begins.
+    pub(crate) deep_await: Cell<Option<Site>>,
     /// The innermost block's suspended effects, lent for the length of its poll.
     pub(crate) awaits: RefCell<Option<Box<Awaits>>>,
     /// The address in the innermost block's waker.
@@ -126,6 +128,7 @@ impl Current {
             in_block: Cell::new(false),
             in_orphan: Cell::new(false),
             nesting: Cell::new(0),
+            deep_await: Cell::new(None),
             awaits: RefCell::new(None),
             block_waker: Cell::new(0),
         }
@@ -171,14 +174,23 @@ impl Current {
     /// The request to stop that no mask hides, if any.
     #[inline]
     pub(crate) fn interruption(&self) -> Option<Interruption> {
-        if self.is_stop_requested() { self.unmasked_request() } else { None }
+        self.is_stop_requested()
+            .then(|| self.unmasked_requests())
+            .and_then(|[own, inner]| own.or(inner))
+    }
+
+    /// Whether the running effect has been dropped, and no mask hides that.
+    #[inline]
+    pub(crate) fn is_unwanted(&self) -> bool {
+        let is_drop = |why: &Interruption| why.origin() == Origin::Dropped;
+        self.is_stop_requested() && self.unmasked_requests().iter().flatten().any(is_drop)
     }
 
     #[cold]
-    fn unmasked_request(&self) -> Option<Interruption> {
+    fn unmasked_requests(&self) -> [Option<Interruption>; 2] {
         let floor = self.strand.get().floor;
         let own = if floor == 0 { self.record.interruption() } else { None };
-        own.or(self.stop.get().filter(|why| why.depth() >= floor))
+        [own, self.stop.get().filter(|why| why.depth() >= floor)]
     }
 
     /// A point where interruption takes effect: the caller must act on the answer.

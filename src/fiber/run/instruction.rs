@@ -27,6 +27,9 @@ pub(crate) trait Instruction: Send + 'static {
         unreachable!("only frames are pushed on the stack")
     }
 
+    /// Gives up what a parked instruction waits on, as it is about to be interrupted.
+    fn stop_waiting(self: Pin<&mut Self>) {}
+
     fn as_chain(self: Pin<&mut Self>) -> Option<&mut Chain> {
         None
     }

@@ -15,16 +15,20 @@ use crate::time::Ticks;
 /// Exits handed from frame to frame on the native stack before one is bounced off the loop.
 const MAX_HAND_OVERS: usize = 32;
 
+/// Late polls after which the next new step is interrupted, whatever it is. Running out of budget
+/// uses them all up. A loop that waits only inside its finalizers never does that.
+const MAX_LATE_POLLS: u8 = 4;
+
 /// One effect in progress. A fiber has one for its own effect, and one for each that it awaits.
 pub(crate) struct Machine {
     stack: Vec<Op>,
     next: Option<Op>,
     strand: Strand,
     pub(super) deadlines: Option<Box<Deadlines>>,
-    /// The last poll ended because the budget ran out.
-    preempted: bool,
-    /// An interruption was pending when the budget ran out, so the next new step must take it.
-    overdue: bool,
+    /// Polls in which new, unmasked work was started although a stop had been requested.
+    late_polls: u8,
+    /// Whether this poll began with a stop requested, and has yet to be counted.
+    is_wary: bool,
     /// The shallowest interruption that has taken effect.
     stopped_at: u32,
 }
@@ -50,9 +54,17 @@ impl Machine {
             next: Some(op),
             strand,
             deadlines: None,
-            preempted: false,
-            overdue: false,
+            late_polls: 0,
+            is_wary: false,
             stopped_at: u32::MAX,
+        }
+    }
+
+    /// For an effect that its block has just dropped: drops the future that it waits on, if unmasked.
+    pub(crate) fn drop_awaited_future(&mut self, fiber: &Current) {
+        let is_unmasked = self.strand.floor <= fiber.strand.get().depth + 1;
+        if let Some(parked) = self.next.as_mut().filter(|_| is_unmasked) {
+            parked.as_mut().stop_waiting();
         }
     }
 
@@ -129,8 +141,9 @@ impl Run<'_, '_> {
     fn drive(&mut self) {
         // The first instruction is free, so every poll makes progress whatever the budget.
         while let Some(mut op) = self.machine.next.take() {
-            if std::mem::take(&mut self.machine.preempted) {
-                self.machine.overdue |= self.fiber.is_stop_requested();
+            self.machine.is_wary = self.fiber.is_stop_requested();
+            if !self.machine.is_wary {
+                self.machine.late_polls = 0;
             }
             loop {
                 self.hand_overs = 0;
@@ -150,7 +163,7 @@ impl Run<'_, '_> {
     #[cold]
     fn preempt(&mut self, next: Op) {
         self.machine.next = Some(next);
-        self.machine.preempted = true;
+        self.machine.late_polls = MAX_LATE_POLLS;
         turn::note_yield(self.site);
         // A refusal rather than a bare wake, so that a foreign `block_on` gets its top-up.
         let _ = turn::poll_budget(self.cx);
@@ -208,15 +221,22 @@ impl Run<'_, '_> {
     ) -> Step {
         match next.0 {
             Repr::Done(exit) => self.deliver(exit),
-            Repr::Pending(link) if self.machine.overdue => self.stop_overdue(link.into_op()),
+            Repr::Pending(link) if self.machine.is_wary => self.start_warily(link.into_op()),
             Repr::Pending(link) => Some(link.into_op()),
         }
     }
 
     #[cold]
-    fn stop_overdue(&mut self, unstarted: Op) -> Step {
+    fn start_warily(&mut self, unstarted: Op) -> Step {
+        if self.machine.late_polls < MAX_LATE_POLLS {
+            if self.fiber.interruption().is_some() {
+                self.machine.late_polls += 1;
+                self.machine.is_wary = false;
+            }
+            return Some(unstarted);
+        }
         let Some(why) = self.check() else { return Some(unstarted) };
-        self.machine.overdue = false;
+        (self.machine.late_polls, self.machine.is_wary) = (0, false);
         Some(Box::pin(Ready(
             <dyn Parcel>::halt(why.into_cause()).map(|halt| discard(unstarted, halt, self.site)),
         )))
