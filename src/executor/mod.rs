@@ -6,6 +6,8 @@
 mod blocking;
 mod idle;
 mod inbox;
+#[cfg(all(test, fibrant_loom))]
+mod models;
 mod pool;
 mod search;
 mod task;

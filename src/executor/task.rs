@@ -7,6 +7,7 @@ use std::task::Waker;
 use async_task::{ScheduleInfo, WithInfo};
 
 use super::{Inbox, PoolId, pool, worker};
+use crate::support::shim;
 
 /// Where a task is queued when it is woken.
 pub(crate) enum Route {
@@ -36,6 +37,7 @@ impl Runnable {
     #[inline]
     pub(crate) fn run(self) {
         self.0.metadata().queued.store(false, Ordering::Release);
+        shim::order_wake_and_poll();
         self.0.run();
     }
 

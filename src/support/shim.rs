@@ -9,6 +9,15 @@ use std::sync::PoisonError;
 pub(crate) use backend::MutexGuard;
 pub(crate) use backend::atomic;
 
+/// Shows loom the order that async-task puts between a wake and the next poll, which it cannot see.
+#[inline]
+pub(crate) fn order_wake_and_poll() {
+    if cfg!(fibrant_loom) {
+        atomic::fence(atomic::Ordering::SeqCst);
+    }
+}
+
+/// Spins before each further try at a contended lock.
 const BACKOFF: [u32; 3] = [32, 64, 64];
 
 /// A mutex without poisoning: no critical section here leaves its data half changed.

@@ -11,6 +11,8 @@ mod branches;
 mod fiber;
 mod fork;
 mod handle;
+#[cfg(all(test, fibrant_loom))]
+mod models;
 mod nursery;
 mod record;
 mod shared;

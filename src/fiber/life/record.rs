@@ -24,7 +24,7 @@ use crate::fiber::run::{Change, Parcel, ScopeKey};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU8, Ordering};
 use crate::support::wait::{Holder, Site};
-use crate::support::{deep_drop, unwind};
+use crate::support::{deep_drop, shim, unwind};
 
 const INTERRUPTED: u8 = 1;
 /// The exit is final, and the finalizers and children have ended.
@@ -225,6 +225,7 @@ impl Record {
         self.set_flags(&mut state, |flags| flags | flag);
         let waker = state.task.as_ref().map(|task| task.waker().clone());
         drop(state);
+        shim::order_wake_and_poll();
         waker.into_iter().for_each(Waker::wake);
     }
 
