@@ -76,7 +76,8 @@ fn operations(suite: &mut Suite, hosts: &Hosts, table: &str) {
         "callback" operations::callback,
         "fork+interrupt" operations::fork_interrupt,
         "race" operations::race,
-        "timeout" operations::timeout,
+        "timeout, yield" operations::timeout,
+        "timeout, request" operations::timed_request,
         "timers" operations::timers,
     }
     on_each!(hosts, |contender, host| {

@@ -91,6 +91,22 @@ pub async fn timeout<P: Peer>(_: P, scale: u64) -> u64 {
     50_000 * scale
 }
 
+/// The body waits for another fiber's answer.
+pub async fn timed_request<P: Peer>(peer: P, scale: u64) -> u64 {
+    let (requests, mut inbox) = P::unbounded();
+    peer.detach(async move {
+        while let Some((reply, value)) = inbox.take().await {
+            assert!(futures::channel::oneshot::Sender::send(reply, value).is_ok());
+        }
+    });
+    for value in 0..50_000 * scale {
+        let (reply, answer) = futures::channel::oneshot::channel();
+        requests.put_now((reply, value));
+        assert_eq!(P::timeout(HOUR, answer).await, Some(Ok(value)));
+    }
+    50_000 * scale
+}
+
 /// Sets every timer, then cancels every one.
 pub async fn timers<P: Peer>(_: P, scale: u64) -> u64 {
     let mut sleeps = Vec::new();

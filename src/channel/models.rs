@@ -35,6 +35,24 @@ fn a_cancelled_receive_passes_its_item_on_even_across_a_close() {
 }
 
 #[test]
+fn a_receive_at_the_head_waits_for_an_item_that_may_come_back() {
+    model(|| {
+        let (tx, rx) = unbounded();
+        let (mut gone, mut cancelled) = (rx.recv(), rx.recv());
+        assert!(poll_once(&mut gone).is_pending() && poll_once(&mut cancelled).is_pending());
+        drop(gone);
+        tx.try_send(1).unwrap();
+        let other = rx.clone();
+        let mut last = Box::pin(async move { other.recv().await });
+        assert!(poll_once(&mut last).is_pending());
+        let receiver = spawn(move || block_on(last));
+        drop(tx);
+        drop(cancelled);
+        assert_eq!(receiver.join().unwrap(), Some(1));
+    });
+}
+
+#[test]
 fn collecting_the_last_item_ends_the_other_receives() {
     model(|| {
         let (tx, rx) = unbounded();
