@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use cap::Cap;
 use fibrant::{Builder, Runtime};
 use futures::executor::block_on;
+use proptest::prop_oneof;
 use proptest::strategy::{Strategy, ValueTree};
 use proptest::test_runner::TestRunner;
 
@@ -92,7 +93,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let seconds = std::env::args().nth(1).map_or(Ok(4), |seconds| seconds.parse());
     let seconds: u64 =
         seconds.map_err(|error| format!("SECONDS must be a whole number: {error}"))?;
-    let (strategy, mut runner) = (program::concurrent(), TestRunner::deterministic());
+    let strategy = prop_oneof![7 => program::concurrent(), 1 => program::sequential()];
+    let mut runner = TestRunner::deterministic();
     let programs: Vec<_> =
         (0..2000).flat_map(|_| strategy.new_tree(&mut runner).map(|tree| tree.current())).collect();
 

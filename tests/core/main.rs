@@ -1,5 +1,7 @@
 //! Effects, fibers, the bridge to futures, and the bundled executor.
 
+#![expect(clippy::unit_arg, reason = "the call is what is tested, and `()` is the effect's value")]
+
 #[path = "../support/mod.rs"]
 pub mod support;
 
