@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::event::{Event, Listener};
+use super::set_once::{Listener, SetOnce};
 use crate::select::{Attempt, Source};
 use crate::support::shim::atomic::{AtomicUsize, Ordering};
 use crate::support::thread_waker;
@@ -22,13 +22,14 @@ use crate::support::thread_waker;
 #[derive(Clone)]
 pub struct Latch {
     count: Arc<AtomicUsize>,
-    opened: Arc<Event<()>>,
+    opened: Arc<SetOnce<()>>,
 }
 
 impl Latch {
     /// Makes a latch that opens after `count` calls of [`count_down`](Self::count_down).
     pub fn new(count: usize) -> Self {
-        let latch = Self { count: Arc::new(AtomicUsize::new(count)), opened: Event::new().into() };
+        let latch =
+            Self { count: Arc::new(AtomicUsize::new(count)), opened: SetOnce::new().into() };
         if count == 0 {
             latch.open();
         }
@@ -111,6 +112,6 @@ impl Source for LatchWait {
 
 impl fmt::Debug for LatchWait {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LatchWait").field("open", &self.0.event.is_set()).finish()
+        f.debug_struct("LatchWait").field("open", &self.0.once.is_set()).finish()
     }
 }

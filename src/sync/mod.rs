@@ -4,7 +4,6 @@
 //! served in the order in which they came.
 
 mod effects;
-mod event;
 mod hub;
 mod latch;
 #[cfg(all(test, fibrant_loom))]
@@ -13,6 +12,7 @@ mod mutex;
 mod permits;
 mod promise;
 mod semaphore;
+mod set_once;
 mod shared_ref;
 
 pub use hub::{Hub, Publish};

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::event::{Event, Listener};
+use super::set_once::{Listener, SetOnce};
 use crate::cause::{Cause, Exit};
 use crate::fiber::run::Effect;
 use crate::select::{Attempt, Filterable, Source};
@@ -23,12 +23,12 @@ use crate::support::thread_waker;
 /// assert_eq!(futures::executor::block_on(port.wait()).unwrap(), 8080);
 /// assert_eq!(port.succeed(80), Err(80));
 /// ```
-pub struct Promise<A, E = Infallible>(Arc<Event<Exit<A, E>>>);
+pub struct Promise<A, E = Infallible>(Arc<SetOnce<Exit<A, E>>>);
 
 impl<A, E> Promise<A, E> {
     /// Makes a promise that is not complete.
     pub fn new() -> Self {
-        Self(Arc::new(Event::new()))
+        Self(Arc::new(SetOnce::new()))
     }
 
     /// Completes the promise with `exit`.
@@ -142,6 +142,6 @@ impl<A: Clone, E: Clone> Filterable for PromiseWait<A, E> {
 
 impl<A, E> Debug for PromiseWait<A, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PromiseWait").field("done", &self.0.event.is_set()).finish()
+        f.debug_struct("PromiseWait").field("done", &self.0.once.is_set()).finish()
     }
 }

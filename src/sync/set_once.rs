@@ -12,7 +12,7 @@ use crate::support::turn;
 use crate::support::wait::{Site, Wait, WaitKind};
 use crate::support::wait_list::{Key, ONLY, WaitList, locked};
 
-pub(super) struct Event<V> {
+pub(super) struct SetOnce<V> {
     state: Mutex<State>,
     value: Mutex<Option<V>>,
 }
@@ -22,7 +22,7 @@ struct State {
     waiters: WaitList<()>,
 }
 
-impl<V> Event<V> {
+impl<V> SetOnce<V> {
     pub(super) fn new() -> Self {
         let state = State { is_set: false, waiters: WaitList::new() };
         Self { state: Mutex::new(state), value: Mutex::new(None) }
@@ -57,32 +57,32 @@ impl<V> Event<V> {
     }
 }
 
-/// One wait for an [`Event`].
+/// One wait for an [`SetOnce`].
 pub(super) struct Listener<V> {
-    pub(super) event: Arc<Event<V>>,
+    pub(super) once: Arc<SetOnce<V>>,
     site: Site,
     place: Option<Key>,
 }
 
 impl<V> Listener<V> {
-    pub(super) fn new(event: &Arc<Event<V>>, site: Site) -> Self {
-        Self { event: Arc::clone(event), site, place: None }
+    pub(super) fn new(once: &Arc<SetOnce<V>>, site: Site) -> Self {
+        Self { once: Arc::clone(once), site, place: None }
     }
 
     pub(super) fn withdraw(&mut self) {
         if let Some(key) = self.place.take() {
-            locked(&self.event.state, |state, wakes| state.waiters.remove(key, wakes));
+            locked(&self.once.state, |state, wakes| state.waiters.remove(key, wakes));
             turn::forget_wait(WaitKind::Event, self.wait().target);
         }
     }
 
     fn wait(&self) -> Wait {
-        Wait::on(WaitKind::Event, &*self.event, self.site)
+        Wait::on(WaitKind::Event, &*self.once, self.site)
     }
 
-    /// Says whether the event is set, and otherwise leaves `waker` with it.
+    /// Says whether the value is set, and otherwise leaves `waker` with it.
     fn listen(&mut self, waker: Option<&Waker>) -> bool {
-        locked(&self.event.state, |state, wakes| {
+        locked(&self.once.state, |state, wakes| {
             match (self.place, waker) {
                 (Some(key), _) if state.is_set => {
                     self.place = None;
@@ -103,7 +103,7 @@ impl<V: Clone> Listener<V> {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<V> {
         turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
             if self.listen(Some(cx.waker())) {
-                return Poll::Ready(self.event.get().expect("an event that is set has its value"));
+                return Poll::Ready(self.once.get().expect("the value was set"));
             }
             turn::note_wait(self.wait(), cx.waker());
             Poll::Pending
@@ -119,7 +119,7 @@ impl<V: Clone> Listener<V> {
             attempt.note(self.wait());
             return None;
         }
-        self.event.get().filter(|value| accept(value) && attempt.commit())
+        self.once.get().filter(|value| accept(value) && attempt.commit())
     }
 }
 
