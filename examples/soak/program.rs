@@ -81,7 +81,8 @@ pub fn concurrent() -> Programs {
 }
 
 fn sequential_leaves() -> Vec<Programs> {
-    let rare = prop_oneof![Just(Program::Panic), Just(Program::InterruptSelf)];
+    let panic = if cfg!(panic = "unwind") { Program::Panic } else { Program::Yield };
+    let rare = prop_oneof![Just(panic), Just(Program::InterruptSelf)];
     vec![
         (0..9_u8).prop_map(Program::Succeed).boxed(),
         (0..9_u8).prop_map(Program::Step).boxed(),
