@@ -1,4 +1,61 @@
-//! An effect runtime.
+//! An effect runtime, in which interruption always runs finalizers and children end with their parent.
+//!
+//! An [`Effect`] describes work. A [`Fiber`] runs it and is a [`Future`]. Both work on tokio, on smol
+//! and on the bundled work-stealing [`Runtime`]. Wherever an effect is accepted, so is an `async fn`
+//! that returns a `Result`.
+//!
+//! ```
+//! use std::io;
+//! use std::time::Duration;
+//!
+//! use fibrant::{Effect, Runtime, fork, sleep};
+//!
+//! async fn fetch(id: u32) -> io::Result<String> {
+//!     Ok(id.to_string())
+//! }
+//!
+//! fn page() -> Effect<String, io::Error> {
+//!     Effect::new(async {
+//!         let head = fork(fetch(0));
+//!         let rows = Effect::for_each_par_n(1..4, 2, fetch).await?;
+//!         Ok(head.join().await? + &rows.concat())
+//!     })
+//!     .ensuring(async {
+//!         sleep(Duration::from_millis(1)).await; // also on a panic, an interruption or a drop
+//!         Ok(())
+//!     })
+//! }
+//!
+//! assert_eq!(Runtime::new()?.block_on(page())?, "0123");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Where to look
+//!
+//! | to | see |
+//! |---|---|
+//! | run an effect | [`Runtime`], [`run_main`], `.await`, [`host`] |
+//! | handle failures, panics and interruptions | [`Exit`], [`Cause`], [`Effect::catch_all`], [`Effect::sandbox`] |
+//! | clean up | [`Effect::ensuring`], [`Effect::acquire_release`], [`Effect::scoped`], [`wait_for_cleanup`] |
+//! | do things side by side | [`fork`], [`Effect::race`], [`Effect::for_each_par_n`], [`Effect::timeout`] |
+//! | retry or repeat | [`Task`], [`Schedule`] |
+//! | wrap a callback or a blocking call | [`Effect::async_interrupt`], [`Effect::blocking`] |
+//! | let fibers talk | [`channel`], [`select`], [`sync`], [`stream`], [`supervisor`] |
+//! | pass context down | [`FiberRef`], [`service`] |
+//! | test and debug | [`testing`], [`diagnostics`] |
+//!
+//! The manual is in the package's `docs` folder, and starts at `guide.md`.
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `tokio` | fibers on the surrounding tokio runtime, a tokio context for the bundled workers, and `CancellationToken` |
+//! | `async-executor` | fibers on an `async_executor::Executor` |
+//! | `signal` | Ctrl-C and SIGTERM as interruption in [`run_main`] |
+//! | `tracing` | spans that follow fibers, and unobserved failures as events |
 
 mod cause;
 pub mod channel;
@@ -40,13 +97,26 @@ pub use time::{Instant, Sleep, YieldNow, now, sleep, sleep_until, yield_now};
 #[cfg(doctest)]
 mod manual {
     macro_rules! pages {
-        ($($name:ident $path:literal)*) => {
-            $(#[doc = include_str!($path)] mod $name {})*
+        ($($(#[$only:meta])? $name:ident $path:literal)*) => {
+            $($(#[$only])? #[doc = include_str!($path)] mod $name {})*
         };
     }
 
     pages! {
+        readme "../README.md"
+        #[cfg(feature = "tokio")]
+        migration "../MIGRATION.md"
+        architecture "../docs/architecture.md"
         channels "../docs/channels.md"
+        debugging "../docs/debugging.md"
+        guarantees "../docs/guarantees.md"
+        guide "../docs/guide.md"
+        #[cfg(all(feature = "tokio", feature = "tracing"))]
+        hosts "../docs/hosts.md"
+        interruption "../docs/interruption.md"
+        performance "../docs/performance.md"
+        scopes "../docs/scopes.md"
         streams "../docs/streams.md"
+        testing "../docs/testing.md"
     }
 }
