@@ -3,21 +3,27 @@
 //! It is a program of its own, so that the timed benchmarks keep the plain system allocator.
 
 use std::alloc::System;
+use std::future::pending;
+use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use cap::Cap;
-use fibrant::{Effect, Runtime};
+use fibrant::{Effect, Runtime, fork};
+use tokio::runtime::Builder;
 
 #[global_allocator]
 static HEAP: Cap<System> = Cap::new(System, usize::MAX);
 
 const TASKS: usize = 1_000_000;
+const HOUR: Duration = Duration::from_secs(3600);
 
 static PARKED: AtomicUsize = AtomicUsize::new(0);
 
-async fn park() -> Result<(), ()> {
+async fn park<F: Future<Output = ()>>(wait: impl FnOnce() -> F) -> Result<(), ()> {
     PARKED.fetch_add(1, Ordering::Release);
-    std::future::pending().await
+    wait().await;
+    Ok(())
 }
 
 /// Calls `start`, which parks the tasks, and gives the bytes that each takes.
@@ -31,21 +37,46 @@ fn bytes_per_task(start: impl FnOnce()) -> f64 {
     (HEAP.allocated() - before) as f64 / TASKS as f64
 }
 
-fn main() -> std::io::Result<()> {
-    let tokio = tokio::runtime::Builder::new_multi_thread().worker_threads(2).build()?;
+fn compare<F, T>(
+    waiting_for: &str,
+    in_fibrant: impl Fn() -> F + Copy + Send + 'static,
+    in_tokio: impl Fn() -> T + Copy + Send + 'static,
+) -> io::Result<()>
+where
+    F: Future<Output = ()> + Send + 'static,
+    T: Future<Output = ()> + Send + 'static,
+{
+    let tokio = Builder::new_multi_thread().worker_threads(2).enable_time().build()?;
     let theirs = bytes_per_task(|| {
-        tokio.spawn(async { (0..TASKS).for_each(|_| drop(tokio::spawn(park()))) });
+        tokio.spawn(async move { (0..TASKS).for_each(|_| drop(tokio::spawn(park(in_tokio)))) });
     });
     drop(tokio);
 
     let runtime = Runtime::builder().workers(2).build()?;
     let ours = bytes_per_task(|| {
-        let parent = Effect::<_>::sync(|| (0..TASKS).for_each(|_| drop(fibrant::fork(park()))));
+        let parent =
+            Effect::<_>::sync(move || (0..TASKS).for_each(|_| drop(fork(park(in_fibrant)))));
         runtime.spawn(parent.zip(Effect::<()>::never()));
     });
-    println!(
-        "Heap bytes for each parked task: fibrant {ours:.0}, tokio {theirs:.0} ({:.2} times)",
-        ours / theirs
-    );
+    println!("| {waiting_for} | {ours:.0} | {theirs:.0} | {:.2} |", theirs / ours);
     Ok(())
+}
+
+fn main() -> io::Result<()> {
+    println!(
+        "| heap bytes for each task, parked on | fibrant | tokio | ratio |\n|---|--:|--:|--:|"
+    );
+    compare("nothing", pending, pending)?;
+    compare("a sleep", || fibrant::sleep(HOUR), || tokio::time::sleep(HOUR))?;
+    compare(
+        "its own channel",
+        || async {
+            let (_sender, receiver) = fibrant::channel::unbounded::<u64>();
+            receiver.recv().await;
+        },
+        || async {
+            let (_sender, mut receiver) = tokio::sync::mpsc::unbounded_channel::<u64>();
+            receiver.recv().await;
+        },
+    )
 }
