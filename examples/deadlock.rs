@@ -50,7 +50,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let stuck = runtime.spawn(dinner(left_then_right, SEATS));
     let finding = findings.recv_timeout(Duration::from_secs(60))?;
     println!("{finding}\n");
-    assert!(matches!(finding, Finding::Cycle(cycle) if cycle.len() == SEATS));
+    assert!(matches!(finding, Finding::Cycle { fibers, .. } if fibers.len() == SEATS));
 
     // Deadlocked fibers can still be interrupted, and they put their forks down.
     let ended = runtime.block_on(stuck.interrupt());

@@ -52,7 +52,8 @@
 //!
 //! | feature | adds |
 //! |---|---|
-//! | `tokio` | fibers on the surrounding tokio runtime, a tokio context for the bundled workers, and `CancellationToken` |
+//! | `tokio` | fibers on the surrounding tokio runtime, and a tokio context for the bundled workers |
+//! | `tokio-util` | `tokio`, and a bridge to `CancellationToken` |
 //! | `async-executor` | fibers on an `async_executor::Executor` |
 //! | `signal` | Ctrl-C and SIGTERM as interruption in [`run_main`] |
 //! | `tracing` | spans that follow fibers, and unobserved failures as events |
@@ -104,7 +105,7 @@ mod manual {
 
     pages! {
         readme "../README.md"
-        #[cfg(feature = "tokio")]
+        #[cfg(feature = "tokio-util")]
         migration "../MIGRATION.md"
         architecture "../docs/architecture.md"
         channels "../docs/channels.md"

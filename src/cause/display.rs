@@ -32,9 +32,10 @@ impl<E> Cause<E> {
     }
 }
 
+/// A failure is written with `{:#}`, in which form errors such as anyhow's include their sources.
 impl<E: Display> Display for Cause<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        self.write(f, E::fmt)
+        self.write(f, |error, f| write!(f, "{error:#}"))
     }
 }
 

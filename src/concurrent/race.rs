@@ -56,6 +56,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// The first of `effects` to end, whether it succeeds or fails. If there are none, it dies.
+    ///
+    /// This is [`race_first`](Self::race_first) for a list. For the first success, use [`any`](Self::any).
     #[track_caller]
     pub fn race_all<I: IntoEffect<A, E>>(
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,

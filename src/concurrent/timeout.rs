@@ -17,6 +17,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// timeout never loses an item. It runs in the caller's fiber, as a scope of its own, and sets a
     /// timer only if it has to wait. Its writes to [`FiberRef`](crate::FiberRef)s are undone on `None`.
     ///
+    /// Being a scope, it ends the fibers that the effect forked. Fork those that must outlive it with
+    /// [`Scope::fork`](crate::Scope::fork).
+    ///
     /// ```
     /// use std::time::Duration;
     /// use fibrant::{Effect, testing::TestRuntime};

@@ -24,28 +24,42 @@ pub enum Finding {
     /// A certain deadlock: each fiber waits only to join the next, or for a lock that the next holds, and
     /// the last waits for the first. A race or parallel combinator counts as a join if all of its
     /// branches are stuck.
-    Cycle(Vec<FiberInfo>),
+    #[non_exhaustive]
+    Cycle {
+        /// The fibers, in that order.
+        fibers: Vec<FiberInfo>,
+    },
     /// A suspected deadlock: every fiber waits on this crate's primitives, and no timer is set. A thread
     /// outside the runtime may yet wake one.
-    Suspected(Dump),
-    /// A fiber has run without yielding, and so held its thread, for at least this long.
-    Hog(FiberInfo, Duration),
+    #[non_exhaustive]
+    Suspected {
+        /// Every fiber of the runtime.
+        dump: Dump,
+    },
+    /// A fiber has run without yielding, and so held its thread, past the threshold.
+    #[non_exhaustive]
+    Hog {
+        /// The fiber.
+        fiber: FiberInfo,
+        /// The least time for which it has run.
+        held: Duration,
+    },
 }
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Cycle(fibers) => {
+            Self::Cycle { fibers } => {
                 match fibers.len() {
                     1 => f.write_str("deadlock: a fiber waits for itself")?,
                     count => write!(f, "deadlock: a cycle of {count} fibers")?,
                 }
                 fibers.iter().try_for_each(|fiber| write!(f, "\n{fiber}"))
             }
-            Self::Suspected(dump) => {
+            Self::Suspected { dump } => {
                 write!(f, "suspected deadlock: nothing in the runtime can wake its {dump}")
             }
-            Self::Hog(fiber, held) => {
+            Self::Hog { fiber, held } => {
                 write!(f, "a fiber has held its thread for {held:.0?}\n{fiber}")
             }
         }
@@ -160,7 +174,7 @@ impl DeadlockDetector {
             let seen = &self.seen[&fiber.info.id];
             let held = now.saturating_duration_since(seen.since);
             if seen.is_unchanged && held >= self.hog_threshold {
-                self.report(&[fiber], || Finding::Hog(fiber.info.clone(), held));
+                self.report(&[fiber], || Finding::Hog { fiber: fiber.info.clone(), held });
             }
         }
     }
@@ -180,7 +194,7 @@ impl DeadlockDetector {
         audit(suspects.fibers());
         let proven = Knot::among(fibers, |fiber| self.may_be_stuck(fiber) && is_proven(fiber));
         for cycle in proven.cycles() {
-            self.report(&cycle, || Finding::Cycle(describe(&cycle)));
+            self.report(&cycle, || Finding::Cycle { fibers: describe(&cycle) });
         }
         true
     }
@@ -188,7 +202,7 @@ impl DeadlockDetector {
     fn find_standstill(&mut self, fibers: &[Sighting], env: &Env) {
         let all: Vec<&Sighting> = fibers.iter().collect();
         if self.is_standstill(fibers, env) && audit(&all) == 0 {
-            self.report(&all, || Finding::Suspected(Dump(describe(&all))));
+            self.report(&all, || Finding::Suspected { dump: Dump(describe(&all)) });
         }
     }
 

@@ -4,13 +4,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use event_listener::Event;
-
 use crate::cause::{Cause, Defect, Exit};
+use crate::support::condition::Condition;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, Ordering};
 use crate::support::wait::{Site, Wait, WaitKind};
-use crate::support::{event, thread_waker, unwind};
+use crate::support::{thread_waker, unwind};
 
 type Listener = Box<dyn FnOnce() + Send>;
 
@@ -28,7 +27,7 @@ struct Shared {
     /// Set under the lock.
     is_aborted: AtomicBool,
     listeners: Mutex<Vec<Listener>>,
-    event: Event,
+    aborted: Condition,
 }
 
 impl AbortSignal {
@@ -46,7 +45,7 @@ impl AbortSignal {
     pub fn aborted(&self) -> impl Future<Output = ()> + Send + use<> {
         let (signal, wait) =
             (self.clone(), Wait::on(WaitKind::Event, &*self.0, Location::caller()));
-        async move { event::until(&signal.0.event, wait, || signal.is_aborted()).await }
+        async move { signal.0.aborted.until(wait, || signal.is_aborted()).await }
     }
 
     /// Blocks this thread until the signal fires or `limit` has passed, and says whether it fired.
@@ -70,7 +69,7 @@ impl AbortSignal {
         self.0.is_aborted.store(true, Ordering::Release);
         let due = std::mem::take(&mut *listeners);
         drop(listeners);
-        unwind::contain(|| _ = self.0.event.notify(usize::MAX));
+        self.0.aborted.notify();
         let panics = due.into_iter().filter_map(|listener| unwind::catch(listener).err());
         panics
             .map(|payload| Defect::from_panic(payload, site).into_cause())

@@ -63,7 +63,7 @@ impl<T: Clone + Send + Sync + 'static> FiberRef<T> {
     /// let counter = queries.clone();
     /// let work = Effect::for_each_par(0..10, move |_| {
     ///     let queries = counter.clone();
-    ///     Effect::<_>::sync(move || queries.update(|count| count + 1))
+    ///     Effect::<_>::sync(move || queries.update(|count| *count += 1))
     /// });
     /// assert_eq!(Runtime::new()?.block_on(work.map(move |_| queries.get())), Ok(10));
     /// # Ok::<(), std::io::Error>(())
@@ -95,13 +95,16 @@ impl<T: Clone + Send + Sync + 'static> FiberRef<T> {
         );
     }
 
-    /// Sets the running fiber's value to `f` of it.
+    /// Changes the running fiber's value, and gives what `f` returns.
     ///
     /// # Panics
     /// Outside a fiber.
     #[track_caller]
-    pub fn update(&self, f: impl FnOnce(T) -> T) {
-        self.set(f(self.get()));
+    pub fn update<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
+        let mut value = self.get();
+        let result = f(&mut value);
+        self.set(value);
+        result
     }
 
     /// Gives the ref `value` for `effect` and the fibers that it forks, and for nothing beside it.

@@ -9,14 +9,12 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::Poll;
 
-use event_listener::Event;
-
 use super::Lease;
 use super::lease::{clean_up_later, lend};
 use crate::cause::{AnyError, Cause, Defect, Exit, Interruption, Origin, Outcome, Reason};
 use crate::fiber::life::{Fiber, Launch, Nursery, Record};
 use crate::fiber::run::{Current, Effect, IntoEffect, Key, Run};
-use crate::support::event;
+use crate::support::condition::Condition;
 use crate::support::shim::Mutex;
 use crate::support::wait::{Site, Wait, WaitKind};
 
@@ -32,7 +30,7 @@ pub struct Scope(Arc<Shared>);
 struct Shared {
     nursery: Arc<Nursery>,
     state: Mutex<State>,
-    closed: Event,
+    closed: Condition,
     site: Site,
 }
 
@@ -292,7 +290,7 @@ impl Scope {
             }
             Effect::from_future(async move {
                 let wait = Wait::new(WaitKind::Event, site);
-                event::until(&self.0.closed, wait, || self.is_closed()).await;
+                self.0.closed.until(wait, || self.is_closed()).await;
             })
         })
     }
@@ -307,7 +305,7 @@ impl Scope {
         state.outcome = finalizer.is_none().then_some(outcome);
         drop(state);
         let Some(finalizer) = finalizer else {
-            self.0.closed.notify(usize::MAX);
+            self.0.closed.notify();
             return Effect::done(failures.map_or(Ok(()), Err));
         };
         finalizer(outcome).then(self.0.site, move |exit, _| match exit {

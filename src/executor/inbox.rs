@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::task::Waker;
 
 use super::Runnable;
+use super::threads::off_this_stack;
 use crate::support::shim::Mutex;
 use crate::support::{deep_drop, unwind};
 
@@ -23,7 +24,7 @@ impl Inbox {
         let mut state = self.0.lock();
         if state.closed {
             drop(state);
-            return deep_drop::drop_link(runnable);
+            return off_this_stack(|| deep_drop::drop_link(runnable));
         }
         state.queue.push_back(runnable);
         let owner = state.owner.take();
@@ -59,7 +60,7 @@ impl Inbox {
         }
     }
 
-    /// Drops the queued tasks, and from now on each task that is woken.
+    /// Drops the queued tasks, and any that come later. The owner cancels every task first.
     pub(crate) fn close(&self) {
         let closed = State { closed: true, ..State::default() };
         let _left = std::mem::replace(&mut *self.0.lock(), closed);

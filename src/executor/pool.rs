@@ -4,10 +4,10 @@
 //! worker itself pushes to its queue or fills its slot.
 //!
 //! A task names its pool by id and holds no reference to it. So spawning touches no shared
-//! refcount, a queued task makes no cycle, and a task woken after its pool is gone is just dropped.
+//! refcount, and a queued task makes no cycle.
 //!
-//! Shutdown: `close` sets the flag and unparks everyone. Each worker drops its own tasks and ends.
-//! The closer drains the injector, and so does any pusher that then sees the flag.
+//! A shutdown has two steps. `close` stops the workers, while wakes still go to the injector. The
+//! closer cancels every task, which makes further wakes do nothing, and then `end` drains the queues.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -23,7 +23,7 @@ use parking::Unparker;
 
 use super::Runnable;
 use super::idle::Idle;
-use super::threads::{ThreadOptions, Threads};
+use super::threads::{ThreadOptions, Threads, off_this_stack};
 use super::worker::{Seat, Worker};
 use crate::support::deep_drop;
 use crate::time::Clock;
@@ -49,6 +49,7 @@ pub(crate) struct Pool {
     pub(super) idle: CachePadded<Idle>,
     pub(super) clock: Arc<Clock>,
     closed: AtomicBool,
+    ended: AtomicBool,
     threads: Threads,
 }
 
@@ -127,6 +128,7 @@ impl Pool {
             idle: CachePadded::new(Idle::new(workers)),
             clock,
             closed: AtomicBool::new(false),
+            ended: AtomicBool::new(false),
             threads: Threads::default(),
         });
         POOLS
@@ -153,11 +155,16 @@ impl Pool {
         })
     }
 
-    /// Stops the workers, drops the queued tasks, and joins the threads that end by `deadline`.
+    /// Stops the workers, and joins those that end by `deadline`.
     pub(crate) fn close(&self, deadline: Instant) {
         self.closed.store(true, Ordering::SeqCst);
         (0..self.remotes.len()).for_each(|worker| self.unpark(Some(worker)));
         self.threads.join(deadline);
+    }
+
+    /// Drops the queued tasks, and any that come later.
+    pub(crate) fn end(&self) {
+        self.ended.store(true, Ordering::SeqCst);
         self.drain();
         POOLS.write().unwrap_or_else(PoisonError::into_inner).remove(&self.id);
     }
@@ -204,13 +211,13 @@ pub(super) fn settle(steal: impl FnMut() -> Steal<Runnable>) -> Option<Runnable>
 
 /// Queues a task from a thread that is not one of its pool's workers.
 pub(super) fn push_remote(id: PoolId, runnable: Runnable) {
-    let Some(pool) = find(id).filter(|pool| !pool.is_closed()) else {
-        return deep_drop::drop_link(runnable);
+    let Some(pool) = find(id) else {
+        return off_this_stack(|| deep_drop::drop_link(runnable));
     };
     pool.injector.push(runnable);
     pool.unpark(pool.idle.notify());
-    if pool.is_closed() {
-        pool.drain();
+    if pool.ended.load(Ordering::SeqCst) {
+        off_this_stack(move || pool.drain());
     }
 }
 

@@ -90,7 +90,8 @@ impl Worker {
         Some(runnable)
     }
 
-    /// Takes work from a worker that has been in one poll since the last patrol.
+    /// Takes work from the workers that have been in one poll since the last patrol. It gives one task
+    /// and queues the rest, for which the caller must find takers.
     pub(super) fn patrol(&self) -> Option<Runnable> {
         let (when, seen) = &mut *self.last_patrol.borrow_mut();
         if when.elapsed() < STUCK_AFTER {
@@ -101,8 +102,13 @@ impl Worker {
         for victim in self.others() {
             let hot = &self.pool.remotes[victim].hot;
             let polls = hot.polls.load(Ordering::Relaxed);
-            if std::mem::replace(&mut seen[victim], polls) == polls && found.is_none() {
-                found = hot.slot.take().or_else(|| self.steal(victim));
+            if std::mem::replace(&mut seen[victim], polls) != polls {
+                continue;
+            }
+            match (&found, hot.slot.take()) {
+                (None, slot) => found = slot.or_else(|| self.steal(victim)),
+                (Some(_), Some(runnable)) => self.queue.push(runnable),
+                (Some(_), None) => {}
             }
         }
         found

@@ -86,3 +86,11 @@ impl Threads {
         drop(last.map(JoinHandle::join));
     }
 }
+
+/// Drops tasks for a wake that a shutdown has overtaken. The waker's caller may hold a lock that their
+/// destructors need.
+#[cold]
+pub(super) fn off_this_stack(drop_tasks: impl FnOnce() + Send + 'static) {
+    // If no thread can be had, the closure is dropped here, which is the best that is left.
+    let _ = std::thread::Builder::new().name("fibrant-shutdown".to_owned()).spawn(drop_tasks);
+}

@@ -16,7 +16,7 @@ use parking::Parker;
 use super::Runnable;
 use super::pool::{Hot, Pool, PoolId, settle};
 use super::task::Arrival;
-use crate::support::shard;
+use crate::support::{shard, unwind};
 
 /// Tasks in a row from the slot, after which the next goes to the back of the queue.
 const SLOT_STREAK: u32 = 8;
@@ -124,7 +124,7 @@ impl Worker {
             if let Some(runnable) = worker.next(polls).or_else(|| worker.find_work()) {
                 polls = bump(&hot.polls);
                 worker.stacks_new_tasks.set(None);
-                runnable.run();
+                unwind::contain(|| runnable.run());
             }
         }
         WORKER.set(None);
@@ -213,6 +213,7 @@ impl Worker {
         if polls.is_multiple_of(PATROL_INTERVAL)
             && let Some(runnable) = self.patrol()
         {
+            self.pool.unpark(self.pool.idle.notify());
             return Some(runnable);
         }
         if polls.is_multiple_of(STACK_BOTTOM_INTERVAL)

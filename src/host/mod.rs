@@ -8,6 +8,8 @@
 //!
 //! The features `tokio` and `async-executor` each add a ready [`Executor`].
 
+#[cfg(feature = "tokio-util")]
+mod cancellation_token;
 #[cfg(feature = "async-executor")]
 mod on_async_executor;
 #[cfg(feature = "tokio")]

@@ -190,12 +190,11 @@ impl Builder {
         // From here on, dropping `runtime` on an error stops the threads that have started.
         let mut runtime = Runtime { handle: handle.clone(), owned: None, grace: self.grace };
         let sidecars = &mut runtime.owned.insert(owned).sidecars;
-        let tokio = sidecars.start_tokio(self.tokio)?;
+        sidecars.start_tokio(self.tokio)?.into_iter().for_each(|tokio| handle.set_tokio(tokio));
         if let Some(workers) = workers {
-            let env = Arc::clone(handle.env());
-            workers.start(&options, move |work| match &tokio {
-                Some(tokio) => tokio.enter(|| Home::new(&env).enter(work)),
-                None => Home::new(&env).enter(work),
+            let handle = handle.clone();
+            workers.start(&options, move |work| {
+                handle.in_context(|| Home::new(handle.env()).enter(work));
             })?;
         }
         if let Some((interval, mut report)) = self.monitor {

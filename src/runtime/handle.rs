@@ -1,14 +1,15 @@
 use std::fmt::{self, Debug};
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::cause::Exit;
 use crate::diagnostics::{Dump, Metrics};
 use crate::executor::{Pool, current_pool};
 use crate::fiber::life::{Fiber, Launch};
-use crate::fiber::place::{Env, Host, Roots};
-use crate::fiber::run::{Current, IntoEffect};
+use crate::fiber::place::{Env, Home, Host, Roots};
+use crate::fiber::run::IntoEffect;
 use crate::support::thread_waker;
+use crate::support::tokio_context::TokioContext;
 
 /// Starts fibers on a runtime and looks into it, from any thread.
 #[derive(Clone)]
@@ -17,6 +18,8 @@ pub struct Handle(Arc<Parts>);
 struct Parts {
     roots: Roots,
     pool: Option<Arc<Pool>>,
+    /// The workers' tokio context.
+    tokio: OnceLock<TokioContext>,
 }
 
 impl Handle {
@@ -55,7 +58,7 @@ impl Handle {
     }
 
     pub(crate) fn new(roots: Roots, pool: Option<Arc<Pool>>) -> Self {
-        Self(Arc::new(Parts { roots, pool }))
+        Self(Arc::new(Parts { roots, pool, tokio: OnceLock::new() }))
     }
 
     pub(crate) fn roots(&self) -> &Roots {
@@ -70,6 +73,22 @@ impl Handle {
         self.0.pool.as_deref()
     }
 
+    pub(super) fn set_tokio(&self, tokio: TokioContext) {
+        self.0.tokio.get_or_init(|| tokio);
+    }
+
+    fn tokio(&self) -> Option<&TokioContext> {
+        self.0.tokio.get()
+    }
+
+    /// Runs `f` in the workers' tokio context, if they have one.
+    pub(super) fn in_context(&self, f: impl FnOnce()) {
+        match self.tokio() {
+            Some(tokio) => tokio.enter(f),
+            None => f(),
+        }
+    }
+
     pub(crate) fn needs_current_thread(&self) -> bool {
         let is_executor = match &self.env().host {
             Host::Pool(pool) => current_pool() == Some(*pool),
@@ -78,9 +97,8 @@ impl Handle {
             Host::Inbox(_) | Host::Ambient => false,
         };
         is_executor
-            || Current::with(|fiber| {
-                fiber.is_some_and(|fiber| Arc::ptr_eq(fiber.record.env(), self.env()))
-            })
+            || Home::is_entered(self.env())
+            || self.tokio().is_some_and(TokioContext::owns_current_thread)
     }
 }
 

@@ -88,14 +88,11 @@ impl Owned {
         let dump = self.handle.dump();
         let deadline = Instant::now() + if dump.is_empty() { IDLE_EXIT } else { STUCK_EXIT };
         if let Some(pool) = self.handle.pool() {
-            let stop_workers = || {
+            self.handle.in_context(|| {
                 pool.close(deadline);
                 env.fibers().iter().rev().for_each(|fiber| fiber.abandon());
-            };
-            match &self.sidecars.tokio {
-                Some(tokio) => tokio.enter(stop_workers),
-                None => stop_workers(),
-            }
+                pool.end();
+            });
         }
         env.blocking.close(deadline);
         env.clock.close();

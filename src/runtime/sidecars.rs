@@ -9,8 +9,7 @@ use event_listener::Event;
 
 use crate::executor::{ThreadOptions, Threads};
 use crate::support::tokio_context::TokioContext;
-use crate::support::wait::Wait;
-use crate::support::{event, thread_waker, unwind};
+use crate::support::{thread_waker, unwind};
 
 /// Where the workers' tokio context comes from.
 pub(super) enum TokioSource {
@@ -25,7 +24,6 @@ pub(super) struct Sidecars {
     options: ThreadOptions,
     threads: Threads,
     stop: Arc<Stop>,
-    pub(super) tokio: Option<TokioContext>,
 }
 
 #[derive(Default)]
@@ -36,13 +34,16 @@ struct Stop {
 
 impl Stop {
     async fn wait(&self) {
-        event::until(&self.event, Wait::FOREIGN, || self.is_set.load(Ordering::Acquire)).await;
+        let listener = self.event.listen();
+        if !self.is_set.load(Ordering::Acquire) {
+            listener.await;
+        }
     }
 }
 
 impl Sidecars {
     pub(super) fn new(options: ThreadOptions) -> Self {
-        Self { options, threads: Threads::default(), stop: Arc::default(), tokio: None }
+        Self { options, threads: Threads::default(), stop: Arc::default() }
     }
 
     pub(super) fn every(
@@ -61,15 +62,14 @@ impl Sidecars {
         })
     }
 
-    pub(super) fn start_tokio(&mut self, source: TokioSource) -> io::Result<Option<TokioContext>> {
-        self.tokio = match source {
+    pub(super) fn start_tokio(&self, source: TokioSource) -> io::Result<Option<TokioContext>> {
+        Ok(match source {
             TokioSource::None => None,
             #[cfg(feature = "tokio")]
             TokioSource::Own => Some(self.drive_tokio()?),
             #[cfg(feature = "tokio")]
             TokioSource::Given(handle) => Some(TokioContext(handle)),
-        };
-        Ok(self.tokio.clone())
+        })
     }
 
     #[cfg(feature = "tokio")]

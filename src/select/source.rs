@@ -45,6 +45,11 @@ use super::{Attempt, Filter, Map, Race};
 /// letterbox.post("hello".into());
 /// assert_eq!(select(&letterbox).try_now().as_deref(), Some("hello"));
 /// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a source that `select` can wait for",
+    note = "a source can be withdrawn from without loss, which a future in general cannot",
+    note = "`fork` the future and select its `Fiber`, or use `Effect::until` or a `select!` macro"
+)]
 pub trait Source {
     /// What the source gives when it wins.
     type Output;

@@ -15,9 +15,9 @@ type Build<In, Out, E> = dyn Fn(In, Assembly) -> Effect<Out, E> + Send + Sync;
 
 /// A recipe that builds the services `Out` from the services `In`, and tears them down again.
 ///
-/// [`Effect::provide_layer`] builds each layer once, however many clones of it are wired in, and
-/// tears them down in reverse order, each with its fibers. A layer whose needs are not met does not
-/// compile.
+/// [`Effect::provide_layer`] builds each layer once, however many clones of it are wired to the same
+/// services, and tears them down in reverse order, each with its fibers. A layer whose needs are not
+/// met does not compile.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -47,14 +47,24 @@ pub struct Layer<In, Out, E = Infallible>(Arc<Build<In, Out, E>>);
 #[derive(Clone)]
 struct Assembly {
     scope: Scope,
-    /// What each layer has built, by the address of its recipe.
-    built: Arc<Mutex<HashMap<usize, Box<dyn Any + Send>>>>,
+    /// The addresses of the services that the next layer is given.
+    given: Vec<usize>,
+    built: Arc<Mutex<Built>>,
 }
+
+/// What each layer has built, by the addresses of its recipe and of the services that it was given.
+type Built = HashMap<(usize, Vec<usize>), Box<dyn Any + Send>>;
 
 impl<S: Send + Sync + 'static, E: Debug + Send + 'static> Layer<(), Arc<S>, E> {
     /// Provides a service that exists already.
     pub fn succeed(service: S) -> Self {
-        let service = Arc::new(service);
+        Self::succeed_shared(Arc::new(service))
+    }
+}
+
+impl<S: ?Sized + Send + Sync + 'static, E: Debug + Send + 'static> Layer<(), Arc<S>, E> {
+    /// Like [`succeed`](Self::succeed), for a service that is shared already or is a trait object.
+    pub fn succeed_shared(service: Arc<S>) -> Self {
         Self(Arc::new(move |(), _| Effect::succeed(Arc::clone(&service))))
     }
 }
@@ -97,13 +107,12 @@ impl<In: Send + 'static, S: ?Sized + Send + Sync + 'static, E: Debug + Send + 's
         build: impl Fn(In, Scope) -> I + Send + Sync + 'static,
     ) -> Self {
         let (build, site) = (Arc::new(build), Location::caller());
-        Self(Arc::new(move |needs, assembly| {
-            let (build, key) = (Arc::clone(&build), Arc::as_ptr(&build).addr());
+        Self(Arc::new(move |needs, Assembly { scope, given, built }| {
+            let (build, key) = (Arc::clone(&build), (Arc::as_ptr(&build).addr(), given));
             Effect::suspend(move || {
                 let earlier =
-                    assembly.built.lock().get(&key).and_then(|built| built.downcast_ref().cloned());
+                    built.lock().get(&key).and_then(|built| built.downcast_ref().cloned());
                 earlier.map(Effect::succeed).unwrap_or_else(|| {
-                    let Assembly { scope, built } = assembly;
                     let service =
                         scope.nest(site, move |own| Effect::built(build(needs, own), site));
                     service.inspect(move |service| {
@@ -127,8 +136,21 @@ impl<In: Clone + Send + 'static, Out: Services, E: Debug + Send + 'static> Layer
     {
         Layer(Arc::new(move |needs, assembly| {
             let next = next.clone();
-            (self.0)(needs, assembly.clone())
-                .flat_map(move |own| (next.0)(NextIn::pick(&own), assembly).map(|next| (own, next)))
+            (self.0)(needs, assembly.clone()).flat_map(move |own| {
+                let (needs, mut given) = (NextIn::pick(&own), Vec::new());
+                needs.identify(&mut given);
+                (next.0)(needs, Assembly { given, ..assembly }).map(|next| (own, next))
+            })
+        }))
+    }
+
+    /// Builds this layer and then `other`, both from the same services, and provides those of both.
+    pub fn zip<OtherOut: Services>(
+        self,
+        other: Layer<In, OtherOut, E>,
+    ) -> Layer<In, (Out, OtherOut), E> {
+        Layer(Arc::new(move |needs, assembly| {
+            (self.0)(needs.clone(), assembly.clone()).zip((other.0)(needs, assembly))
         }))
     }
 
@@ -160,7 +182,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[track_caller]
     pub fn provide_layer<Out: Services>(self, layer: Layer<(), Out, E>) -> Self {
         Self::scoped(move |scope| {
-            let services = (layer.0)((), Assembly { scope, built: Arc::default() });
+            let services =
+                (layer.0)((), Assembly { scope, given: Vec::new(), built: Arc::default() });
             // The layer stays alive, so that no recipe's address can be used again meanwhile.
             services.flat_map(move |services| {
                 drop(layer);

@@ -51,7 +51,10 @@ pub fn get<S: ?Sized + Send + Sync + 'static>() -> Arc<S> {
 }
 
 fn missing<S: ?Sized>() -> String {
-    format!("no service of type `{}` has been provided; see `Effect::provide`", type_name::<S>())
+    format!(
+        "no service of type `{}` has been provided; see `Effect::provide`, or `provide_shared` for an `Arc`",
+        type_name::<S>()
+    )
 }
 
 impl<S: ?Sized + Send + Sync + 'static, E: Debug + Send + 'static> Effect<Arc<S>, E> {

@@ -14,7 +14,10 @@ pub trait Services: Clone + Send + Sync + 'static + Sealed {
     ) -> Effect<A, E>;
 }
 
-pub trait Sealed {}
+pub trait Sealed {
+    /// Lists the address of each service.
+    fn identify(&self, _: &mut Vec<usize>) {}
+}
 
 impl Sealed for () {}
 
@@ -27,7 +30,11 @@ impl Services for () {
     }
 }
 
-impl<S: ?Sized> Sealed for Arc<S> {}
+impl<S: ?Sized> Sealed for Arc<S> {
+    fn identify(&self, addresses: &mut Vec<usize>) {
+        addresses.push(Self::as_ptr(self).addr());
+    }
+}
 
 impl<S: ?Sized + Send + Sync + 'static> Services for Arc<S> {
     fn provide_to<A: Send + 'static, E: Debug + Send + 'static>(
@@ -111,7 +118,14 @@ impl<S: ?Sized, Path, Available: Has<S, Path>> Needs<Available, Path> for Arc<S>
 macro_rules! tuple_needs {
     () => {};
     ($need:ident $path:ident $($needs:ident $paths:ident)*) => {
-        impl<$need, $($needs),*> Sealed for ($need, $($needs,)*) {}
+        impl<$need: Sealed, $($needs: Sealed),*> Sealed for ($need, $($needs,)*) {
+            #[expect(non_snake_case, reason = "the names of the types serve for the values")]
+            fn identify(&self, addresses: &mut Vec<usize>) {
+                let ($need, $($needs,)*) = self;
+                $need.identify(addresses);
+                $($needs.identify(addresses);)*
+            }
+        }
 
         impl<Available, $need, $path, $($needs, $paths),*> Needs<Available, ($path, $($paths,)*)> for ($need, $($needs,)*)
         where

@@ -1,8 +1,8 @@
 //! Small tools that every floor uses. Nothing here knows of effects, fibers or executors.
 
+pub(crate) mod condition;
 pub(crate) mod deep_drop;
 pub(crate) mod either;
-pub(crate) mod event;
 #[cfg(all(test, fibrant_loom))]
 pub(crate) mod modelling;
 pub(crate) mod random;

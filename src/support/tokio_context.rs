@@ -4,10 +4,13 @@ pub(crate) use backend::TokioContext;
 
 #[cfg(feature = "tokio")]
 mod backend {
-    use std::sync::LazyLock;
+    use std::pin::pin;
+    use std::sync::atomic::{AtomicBool, Ordering};
+    use std::sync::{Arc, LazyLock};
+    use std::task::{Context, Wake, Waker};
     use std::{future, io, thread};
 
-    use tokio::runtime::{Builder, Handle};
+    use tokio::runtime::{Builder, EnterGuard, Handle};
 
     use crate::support::span;
 
@@ -36,13 +39,53 @@ mod backend {
         }
 
         pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
-            let _entered = self.0.enter();
+            let _entered = Self::try_enter(&self.0);
             f()
+        }
+
+        /// `Handle::enter` panics once this thread's locals are being destroyed.
+        pub(crate) fn try_enter(tokio: &Handle) -> Option<EnterGuard<'_>> {
+            let is_too_late = Handle::try_current().is_err_and(|e| e.is_thread_local_destroyed());
+            (!is_too_late).then(|| tokio.enter())
+        }
+
+        /// Whether blocking this thread could keep tokio from running its tasks and drivers.
+        pub(crate) fn owns_current_thread(&self) -> bool {
+            let is_entered = Handle::try_current().is_ok_and(|current| current.id() == self.0.id());
+            // A scheduler that is shutting down no longer runs, but has yet to drop its tasks.
+            is_entered
+                && (is_scheduler_running()
+                    || (tokio::task::try_id().is_some() && is_closed(&self.0)))
         }
 
         pub(crate) fn spawn(&self, future: impl Future<Output = ()> + Send + 'static) {
             self.0.spawn(future);
         }
+    }
+
+    /// Whether one of tokio's schedulers is further up this stack.
+    ///
+    /// Tokio has no call that says so: `spawn_blocking` has a context and a task id too. But only a
+    /// scheduler holds back the wake-up of a yield.
+    fn is_scheduler_running() -> bool {
+        struct Woken(AtomicBool);
+        impl Wake for Woken {
+            fn wake(self: Arc<Self>) {
+                self.0.store(true, Ordering::Relaxed);
+            }
+        }
+        let woken = Arc::new(Woken(AtomicBool::new(false)));
+        let waker = Waker::from(Arc::clone(&woken));
+        let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&waker));
+        !woken.0.load(Ordering::Relaxed)
+    }
+
+    /// Whether `tokio` drops new tasks unpolled.
+    fn is_closed(tokio: &Handle) -> bool {
+        let probe = tokio.spawn(future::pending::<()>());
+        let was_dropped = probe.is_finished();
+        probe.abort();
+        was_dropped
     }
 
     fn start_for_good() -> io::Result<TokioContext> {
@@ -73,6 +116,10 @@ mod backend {
         }
 
         pub(crate) fn enter<R>(&self, _: impl FnOnce() -> R) -> R {
+            match *self {}
+        }
+
+        pub(crate) fn owns_current_thread(&self) -> bool {
             match *self {}
         }
 

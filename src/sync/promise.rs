@@ -31,8 +31,13 @@ impl<A, E> Promise<A, E> {
         Self(Arc::new(SetOnce::new()))
     }
 
-    /// Completes the promise with `exit`.
-    pub fn complete(&self, exit: Exit<A, E>) -> Result<(), Exit<A, E>> {
+    /// Completes the promise with a value or a typed failure.
+    pub fn complete(&self, result: Result<A, E>) -> Result<(), Result<A, E>> {
+        self.0.set(result, |result| result.map_err(Cause::fail))
+    }
+
+    /// Completes the promise with `exit`, such as that of a fiber.
+    pub fn complete_exit(&self, exit: Exit<A, E>) -> Result<(), Exit<A, E>> {
         self.0.set(exit, |exit| exit)
     }
 

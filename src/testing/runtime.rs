@@ -349,8 +349,8 @@ impl TestRuntime {
             env.fibers().iter().for_each(|fiber| fiber.interrupt(why));
         }
         let stuck = self.dump();
-        self.inbox.close();
         env.fibers().iter().rev().for_each(|fiber| fiber.abandon());
+        self.inbox.close();
         env.blocking.close(std::time::Instant::now() + JOB_PATIENCE);
         env.clock.close();
         stuck

@@ -3,7 +3,7 @@
 //! Timers live in one store per group of threads. A real clock fires them from a thread of its own,
 //! so no stuck worker can hold them up. That thread sleeps until `planned`, which is never later
 //! than any deadline: a pass resets it before it locks the stores, and an insertion lowers it after
-//! it has unlocked one. Cancelling leaves `planned` alone, at the price of one empty pass.
+//! it has unlocked one. A busy worker may claim a pass first. Cancelling leaves `planned` alone, at the price of one empty pass.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -26,6 +26,8 @@ pub(crate) const NEVER: Ticks = Ticks::MAX;
 
 /// Wakers collected under one hold of a store's lock.
 const FIRING_BATCH: usize = 64;
+/// How soon the driver repeats a worker's pass, in case that worker has been held up in it.
+const HANDOVER: Duration = Duration::from_millis(1);
 
 pub(super) static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
 static GLOBAL: LazyLock<Arc<Clock>> =
@@ -127,6 +129,14 @@ impl Clock {
     pub(crate) fn fire_due(&self) {
         let planned = self.planned.load(Ordering::Acquire);
         if planned != NEVER && planned <= self.now() {
+            self.claim_pass(planned, ticks_after(self.now(), HANDOVER));
+        }
+    }
+
+    /// Makes the pass that is due at `planned`, unless another thread has. The next is due by `next`.
+    fn claim_pass(&self, planned: Ticks, next: Ticks) {
+        if self.planned.compare_exchange(planned, next, Ordering::AcqRel, Ordering::Relaxed).is_ok()
+        {
             self.fire_until(self.now());
         }
     }
@@ -169,7 +179,6 @@ impl Clock {
     }
 
     fn fire_until(&self, now: Ticks) {
-        self.planned.store(NEVER, Ordering::Release);
         let mut due = Vec::new();
         for store in self.stores.all() {
             loop {
@@ -201,7 +210,7 @@ impl Clock {
             let now = self.now();
             match self.planned.load(Ordering::Acquire) {
                 NEVER => thread::park(),
-                planned if planned <= now => self.fire_until(now),
+                planned if planned <= now => self.claim_pass(planned, NEVER),
                 planned => thread::park_timeout(Duration::from_nanos(planned - now)),
             }
         }

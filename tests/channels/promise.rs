@@ -50,7 +50,8 @@ fn of_racing_threads_exactly_one_completes_it() {
 fn its_effect_ends_with_the_whole_cause() {
     let promise = Promise::<()>::new();
     let waiting: Effect<()> = promise.wait_effect();
-    promise.complete(Err(Cause::die("broken"))).unwrap();
+    promise.complete_exit(Err(Cause::die("broken"))).unwrap();
+    assert!(promise.complete(Ok(())).is_err());
     let cause = TestRuntime::new(0).block_on(waiting).unwrap_err();
     assert_eq!(cause.defect().unwrap().message(), "broken");
 }

@@ -31,7 +31,7 @@ fn an_awaited_effect_runs_as_part_of_the_fiber() {
         let count = FiberRef::new(1);
         let inner = count.clone();
         let Ok(fiber) = Effect::<_>::sync(move || {
-            inner.update(|count| count + 1);
+            inner.update(|count| *count += 1);
             FiberHandle::current()
         })
         .await;

@@ -209,3 +209,20 @@ fn a_bad_setting_is_refused_by_name() {
         assert!(error.to_string().contains(setting), "{error}");
     }
 }
+
+#[test]
+fn the_children_of_many_stuck_workers_all_run() {
+    const PARENTS: usize = 8;
+    watchdog(|| {
+        let (runtime, everyone) = (workers(2 * PARENTS), Arc::new(Barrier::new(2 * PARENTS)));
+        let parents = [(); PARENTS].map(|()| {
+            let (child, parent) = (Arc::clone(&everyone), Arc::clone(&everyone));
+            runtime.spawn(async move {
+                let child = fork(Effect::<_>::sync(move || child.wait().is_leader()));
+                Ok::<_, Infallible>(parent.wait().is_leader() || child.join().await?)
+            })
+        });
+        let leaders = parents.map(block_on).into_iter().filter(|exit| *exit == Ok(true));
+        assert_eq!(leaders.count(), 1);
+    });
+}

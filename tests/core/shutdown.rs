@@ -4,6 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
+use fibrant::testing::TestRuntime;
 use fibrant::{Effect, Fiber, FiberStatus, Runtime, channel, wait_for_cleanup};
 use futures::executor::block_on;
 
@@ -201,6 +202,50 @@ fn two_fibers_that_join_each_other_are_both_freed() {
             until_all_wait(&runtime, 2);
             assert_eq!(runtime.shutdown(if is_masked { MILLI } else { HOUR }).is_err(), is_masked);
             assert_eq!(log.take(), ["freed", "freed"]);
+        }
+    });
+}
+
+/// Two fibers that never end. Dropping the second wakes the first, under a lock that dropping the
+/// first would take.
+fn stuck_on_a_foreign_channel() -> [Effect<()>; 2] {
+    let (sender, receiver) = async_channel::bounded::<()>(1);
+    [
+        Effect::from_future(async move { _ = receiver.recv().await }),
+        Effect::never().map(|()| drop(sender)),
+    ]
+    .map(Effect::uninterruptible)
+}
+
+#[test]
+fn a_wake_during_a_shutdown_drops_no_fiber_under_the_wakers_lock() {
+    watchdog(|| {
+        let runtime = workers(1);
+        let fibers = stuck_on_a_foreign_channel().map(|effect| runtime.spawn(effect));
+        until_all_wait(&runtime, 2);
+        assert_eq!(runtime.shutdown(MILLI).unwrap_err().len(), 2);
+        assert!(fibers.iter().all(Fiber::is_done));
+
+        let runtime = TestRuntime::new(0);
+        let fibers = stuck_on_a_foreign_channel().map(|effect| runtime.spawn(effect));
+        runtime.run_until_idle();
+        assert_eq!(runtime.check_for_leaks().unwrap_err().len(), 2);
+        assert!(fibers.iter().all(Fiber::is_done));
+    });
+}
+
+#[test]
+fn a_thread_that_wakes_under_a_lock_all_through_a_shutdown_is_never_stuck() {
+    watchdog(|| {
+        for _ in 0..100 {
+            let (runtime, (sender, receiver)) = (workers(1), async_channel::bounded(1));
+            let reader = async move { while receiver.recv().await.is_ok() {} };
+            let fiber = runtime.spawn(Effect::<_>::from_future(reader).uninterruptible());
+            until_all_wait(&runtime, 1);
+            let writer = thread::spawn(move || while sender.send_blocking(()).is_ok() {});
+            assert!(runtime.shutdown(Duration::ZERO).is_err());
+            writer.join().unwrap();
+            assert!(block_on(fiber).unwrap_err().is_interrupted());
         }
     });
 }

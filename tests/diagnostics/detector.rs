@@ -49,8 +49,17 @@ impl Watched {
 
     #[track_caller]
     fn next_cycle(&self) -> Vec<FiberInfo> {
-        match self.next_finding() {
-            Finding::Cycle(cycle) => cycle,
+        let finding = self.next_finding();
+        let text = finding.to_string();
+        match finding {
+            Finding::Cycle { fibers, .. } => {
+                let heading = match fibers.len() {
+                    1 => "deadlock: a fiber waits for itself\n#".to_owned(),
+                    count => format!("deadlock: a cycle of {count} fibers\n#"),
+                };
+                assert!(text.starts_with(&heading), "{text}");
+                fibers
+            }
             other => panic!("{other}"),
         }
     }
@@ -102,7 +111,7 @@ fn assert_suspected(kind: WaitKind, effect: Effect<()>) {
         let watched = Watched::new();
         let _root = watched.runtime.spawn(effect);
         let finding = watched.next_finding();
-        let Finding::Suspected(dump) = &finding else { panic!("{finding}") };
+        let Finding::Suspected { dump, .. } = &finding else { panic!("{finding}") };
         assert_eq!(wait_of(&dump.fibers()[0]).kind, kind);
         assert!(finding.to_string().starts_with("suspected deadlock"));
         watched.assert_quiet();
@@ -162,7 +171,6 @@ fn a_cycle_of_locks_is_certain_and_is_reported_once_with_each_fiber_and_place() 
         assert_points_at(fiber.forked_at, "Effect::for_each_par");
         assert_points_at(wait_of(fiber).location.unwrap(), "lock().await);");
     }
-    assert!(Finding::Cycle(cycle).to_string().starts_with("deadlock: a cycle of 3 fibers\n#"));
 }
 
 #[test]
@@ -182,8 +190,7 @@ fn a_cycle_through_a_join_and_a_lock_is_certain() {
 
 #[test]
 fn a_fiber_that_locks_twice_is_a_cycle_of_one() {
-    let finding = Finding::Cycle(cycle_in(holding_lock(take)));
-    assert!(finding.to_string().starts_with("deadlock: a fiber waits for itself\n#"));
+    assert_eq!(kinds(&cycle_in(holding_lock(take))), [WaitKind::Lock]);
 }
 
 #[test]
@@ -262,7 +269,7 @@ fn an_outside_thread_can_end_a_suspected_deadlock() {
     watchdog(|| {
         let (watched, (sender, receiver)) = (Watched::new(), channel::bounded(1));
         let reader = watched.runtime.spawn(receiver.recv_effect::<()>());
-        assert!(matches!(watched.next_finding(), Finding::Suspected(_)));
+        assert!(matches!(watched.next_finding(), Finding::Suspected { .. }));
         sender.try_send(7).unwrap();
         assert_eq!(futures::executor::block_on(reader), Ok(Some(7)));
     });
@@ -393,7 +400,9 @@ fn a_fiber_that_holds_its_worker_past_the_threshold_is_named_once() {
         let watched = Watched::on(Runtime::builder().workers(1), 20 * MILLI);
         let (release, released) = mpsc::channel::<()>();
         let hog = watched.runtime.spawn(Effect::<_>::sync(move || released.recv()).named("hog"));
-        let Finding::Hog(fiber, held) = watched.next_finding() else { panic!("it is not a hog") };
+        let Finding::Hog { fiber, held, .. } = watched.next_finding() else {
+            panic!("it is not a hog")
+        };
         assert_eq!(fiber.id, hog.id());
         assert!(held >= 20 * MILLI);
         (0..ENOUGH_LOOKS).for_each(|_| watched.assert_quiet_look());

@@ -132,3 +132,45 @@ fn without_it_a_tokio_timer_is_a_defect_that_names_tokio() {
     let cause = watchdog(|| workers(1).block_on(nap)).unwrap_err();
     assert!(cause.defect().unwrap().message().contains("Tokio"), "{cause}");
 }
+
+#[test]
+fn block_on_in_a_task_of_the_workers_tokio_panics_instead_of_hanging() {
+    watchdog(|| {
+        let runtime = with_tokio();
+        let handle = runtime.handle();
+        let task = async move { handle.block_on(Effect::<()>::unit()) };
+        let cause = runtime.block_on(async { tokio::spawn(task).await }).unwrap_err();
+        assert!(cause.to_string().contains("`block_on` would block"), "{cause}");
+    });
+}
+
+#[test]
+fn a_drop_on_the_thread_of_a_given_tokio_leaves_it_free_for_the_finalizers() {
+    watchdog(|| {
+        let tokio = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let builder = Runtime::builder().tokio_context(tokio.handle().clone()).shutdown_grace(HOUR);
+        let (runtime, log) = (builder.build().unwrap(), Log::default());
+        let nap = Effect::<_>::from_future(async { tokio::time::sleep(MILLI).await });
+        let finalizer = nap.zip(log.note("cleaned")).map(drop);
+        let fiber = runtime.spawn(Effect::<()>::never().ensuring(finalizer));
+        tokio.block_on(async {
+            drop(runtime);
+            assert!(fiber.await.is_err());
+        });
+        assert_eq!(log.take(), ["cleaned"]);
+    });
+}
+
+#[test]
+fn it_can_be_dropped_after_tokios_thread_locals() {
+    thread_local!(static RUNTIME: Runtime = with_tokio());
+    watchdog(|| {
+        let thread = std::thread::spawn(|| {
+            let handle = RUNTIME.with(Runtime::handle);
+            assert!(tokio::runtime::Handle::try_current().is_err());
+            handle
+        });
+        let late = thread.join().unwrap().spawn(Effect::<()>::unit());
+        assert!(block_on(late).unwrap_err().is_interrupted());
+    });
+}

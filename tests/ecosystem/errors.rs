@@ -85,3 +85,10 @@ fn an_exit_that_holds_a_dynamic_error_converts_too() {
     assert!(watchdog(with_anyhow).unwrap_err().to_string().starts_with("reading the port"));
     assert!(watchdog(with_box).unwrap_err().to_string().starts_with("invalid digit"));
 }
+
+#[test]
+fn a_cause_prints_the_context_chain_of_an_anyhow_error() {
+    let error = "x".parse::<u8>().context("reading the port").unwrap_err();
+    let printed = anyhow::Error::from(Cause::fail(error)).to_string();
+    assert_eq!(printed, "reading the port: invalid digit found in string");
+}

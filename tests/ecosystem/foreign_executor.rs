@@ -7,7 +7,7 @@ use fibrant::{Effect, Runtime, fork};
 use futures::executor::block_on;
 
 use crate::support::polling::{assert_panics, park};
-use crate::support::{Log, MILLI, watchdog, workers};
+use crate::support::{HOUR, Log, MILLI, watchdog, workers};
 
 /// Hands its jobs to the test.
 struct ByHand(mpsc::Sender<Job>);
@@ -72,5 +72,17 @@ fn a_foreign_block_on_can_wait_for_a_fiber_only_if_another_worker_is_free() {
         assert_eq!(workers(2).block_on(blocked()), Ok(Ok(7)));
         let cause = workers(1).block_on(blocked()).unwrap_err();
         assert!(cause.defect().unwrap().message().contains("foreign `block_on`"), "{cause}");
+    });
+}
+
+#[test]
+fn a_runtime_that_is_dropped_with_its_own_fibers_exit_does_not_wait_for_that_fiber() {
+    watchdog(|| {
+        let (sender, jobs) = mpsc::channel();
+        let builder = Runtime::builder().executor(ByHand(sender)).shutdown_grace(HOUR);
+        let runtime = builder.build().unwrap();
+        let fiber = runtime.handle().spawn(Effect::<_>::succeed(runtime)).handle();
+        block_on(jobs.try_recv().unwrap());
+        assert!(fiber.is_done());
     });
 }

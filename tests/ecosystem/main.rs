@@ -9,7 +9,7 @@ pub mod fixtures;
 #[cfg(feature = "async-executor")]
 mod async_executor;
 mod async_io;
-#[cfg(feature = "tokio")]
+#[cfg(feature = "tokio-util")]
 mod cancellation_token;
 #[cfg(feature = "tokio")]
 mod coop;

@@ -6,7 +6,7 @@ use futures::executor::block_on;
 
 use crate::child::alone;
 use crate::fixtures::{CLEANED_IN_ORDER, family, started, thread_name};
-use crate::support::polling::{park, ready};
+use crate::support::polling::{park, poll_with, ready, waker_calling};
 use crate::support::{Log, watchdog, workers};
 
 fn drop_with(finalizer: Effect<()>) {
@@ -68,5 +68,21 @@ fn a_fiber_of_any_runtime_can_wait_for_it() {
         let waiting = Effect::<()>::from_future(async { wait_for_cleanup().await });
         workers(1).block_on(waiting).unwrap();
         assert_eq!(log.take(), ["cleaned"]);
+    });
+}
+
+#[test]
+fn a_waker_that_panics_strands_no_other_caller() {
+    alone(|| {
+        let gate = Latch::new(1);
+        drop_with(gate.wait_effect());
+        let mut first = Box::pin(wait_for_cleanup());
+        assert!(poll_with(&mut first, &waker_calling(|| panic!("a bad waker"))).is_pending());
+        let second = park(Box::pin(wait_for_cleanup()));
+        gate.count_down();
+        while !second.is_woken() {
+            std::thread::yield_now();
+        }
+        second.finish();
     });
 }

@@ -1,12 +1,13 @@
 //! `Effect::blocking`, its pool, and `AbortSignal`.
 
-use std::sync::{Arc, Barrier};
+use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
 use fibrant::sync::{Latch, Promise};
 use fibrant::{AbortSignal, Effect, Runtime, fork};
 
 use crate::parts::*;
+use crate::support::polling::{park, poll_with, waker_calling};
 use crate::support::{HOUR, Log, MILLI, on_every_host, on_virtual_time, watchdog, workers};
 
 /// A closure that publishes its signal, and waits for it to fire.
@@ -145,4 +146,26 @@ fn the_pool_grows_to_its_limit_shrinks_when_idle_and_grows_again() {
 fn a_pool_of_no_threads_is_refused_by_name() {
     let error = Runtime::builder().blocking_threads(0).build().unwrap_err();
     assert!(error.to_string().contains("blocking_threads"), "{error}");
+}
+
+#[test]
+fn a_signals_waker_may_panic_or_drop_its_wait_and_the_others_still_wake() {
+    watchdog(|| {
+        let (runtime, signals) = (workers(1), Promise::new());
+        let fiber = runtime.spawn(abortable(&Log::default(), &signals));
+        let signal = signals.wait_blocking().unwrap();
+
+        let mut panicking = Box::pin(signal.aborted());
+        assert!(poll_with(&mut panicking, &waker_calling(|| panic!("a bad waker"))).is_pending());
+
+        let dropped = Arc::new(Mutex::new(Some(Box::pin(signal.aborted()))));
+        let slot = Arc::clone(&dropped);
+        let dropping = waker_calling(move || *slot.lock().unwrap() = None);
+        assert!(poll_with(dropped.lock().unwrap().as_mut().unwrap(), &dropping).is_pending());
+
+        let last = park(Box::pin(signal.aborted()));
+        assert!(futures::executor::block_on(fiber.interrupt()).is_err());
+        assert!(dropped.lock().unwrap().is_none());
+        last.finish();
+    });
 }

@@ -135,3 +135,31 @@ fn every_layer_that_opened_is_released_wherever_the_build_is_interrupted() {
         },
     );
 }
+
+#[test]
+fn a_layer_is_built_once_for_each_set_of_services_that_it_is_wired_to() {
+    struct Primary(Arc<u32>);
+    struct Replica(Arc<u32>);
+    on_every_host(|| async {
+        let port = Layer::new(|config: Arc<Config>| Work::succeed(config.0));
+        let primary = Layer::new(|port| Work::succeed(Primary(port)));
+        let replica = Layer::new(|port| Work::succeed(Replica(port)));
+        let both = (Layer::succeed(Config(1)).to(port.clone()).to(primary))
+            .and(Layer::succeed(Config(2)).to(port).to(replica));
+        let ports = Work::sync(|| (*service::get::<Primary>().0, *service::get::<Replica>().0));
+        assert_eq!(ports.provide_layer(both).await, Ok((1, 2)));
+    });
+}
+
+#[test]
+fn zipped_layers_share_their_input_which_may_be_a_trait_object() {
+    type Name = dyn Display + Send + Sync;
+    on_every_host(|| async {
+        let text = Layer::new(|name: Arc<Name>| Work::succeed(name.to_string()));
+        let length = Layer::new(|name: Arc<Name>| Work::succeed(name.to_string().len()));
+        let wired = Layer::succeed_shared(Arc::new(42) as Arc<Name>).to(text.zip(length));
+        let work =
+            Work::sync(|| format!("{} {}", service::get::<String>(), service::get::<usize>()));
+        assert_eq!(work.provide_layer(wired).await.unwrap(), "42 2");
+    });
+}

@@ -12,7 +12,7 @@ fn counter() -> FiberRef<i32> {
 
 fn add(total: &FiberRef<i32>, amount: i32) -> Work {
     let total = total.clone();
-    Effect::sync(move || total.update(|sum| sum + amount))
+    Effect::sync(move || total.update(|sum| *sum += amount))
 }
 
 fn read(total: &FiberRef<i32>) -> Work<i32> {

@@ -65,7 +65,7 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> SharedFiber<A
         Effect::waiting(site, move |run| match Pin::new(&mut this).poll(run.cx) {
             Poll::Ready(exit) => Poll::Ready(Effect::done(exit)),
             Poll::Pending => this
-                .exit()
+                .try_exit()
                 .map(Effect::done)
                 .or_else(|| run.check().map(Effect::interrupted))
                 .map_or(Poll::Pending, Poll::Ready),
@@ -73,7 +73,7 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> SharedFiber<A
     }
 
     /// The exit, if the fiber has ended.
-    pub fn exit(&self) -> Option<Exit<A, E>> {
+    pub fn try_exit(&self) -> Option<Exit<A, E>> {
         let Cache { fiber, exit } = &mut *self.result.lock();
         if exit.is_none() {
             *exit = fiber.try_take();
@@ -92,7 +92,7 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Future for Sh
         ready!(
             Pin::new(ended.get_or_insert_with(|| Ended::new(Arc::clone(&handle.0), site))).poll(cx)
         );
-        Poll::Ready(self.exit().expect("the fiber has ended"))
+        Poll::Ready(self.try_exit().expect("the fiber has ended"))
     }
 }
 

@@ -4,12 +4,10 @@ use std::collections::BTreeMap;
 use std::panic::Location;
 use std::sync::Arc;
 
-use event_listener::Event;
-
 use super::{Env, ambient};
 use crate::cause::FiberId;
 use crate::fiber::run::Current;
-use crate::support::event;
+use crate::support::condition::Condition;
 use crate::support::shim::Mutex;
 use crate::support::wait::{Wait, WaitKind};
 
@@ -35,10 +33,8 @@ pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
     });
     async move {
         for watch in watches.iter().flatten() {
-            event::until(&watch.cleanups.changed, Wait::new(WaitKind::Foreign, site), || {
-                watch.is_satisfied()
-            })
-            .await;
+            let wait = Wait::new(WaitKind::Foreign, site);
+            watch.cleanups.changed.until(wait, || watch.is_satisfied()).await;
         }
     }
 }
@@ -46,7 +42,7 @@ pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
 #[derive(Default)]
 pub(crate) struct Cleanups {
     state: Mutex<State>,
-    changed: Event,
+    changed: Condition,
 }
 
 #[derive(Default)]
@@ -119,7 +115,7 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         self.0.state.lock().running.remove(&self.1);
-        self.0.changed.notify(usize::MAX);
+        self.0.changed.notify();
     }
 }
 
@@ -149,7 +145,7 @@ impl Watch {
         });
         drop(state);
         if own.is_some() {
-            cleanups.changed.notify(usize::MAX);
+            cleanups.changed.notify();
         }
         Self { cleanups, begun, caller, own }
     }

@@ -194,6 +194,11 @@ impl Home {
         HOME.set(self, || env.clock.enter(|| turn::with_allowance(env.settings.yield_after, f)))
     }
 
+    /// Whether this thread is set up to poll the fibers of `env`.
+    pub(crate) fn is_entered(env: &Arc<Env>) -> bool {
+        HOME.is_set() && HOME.with(|home| Arc::ptr_eq(home.env(), env))
+    }
+
     /// A reference to the same runtime that is cheap to clone and drop on this thread.
     pub(crate) fn on_this_thread(&self) -> Self {
         let entered = HOME
