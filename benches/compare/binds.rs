@@ -66,27 +66,6 @@ programs!(ours, fibrant::Effect<P>, fibrant::Effect::succeed, fibrant::Effect::s
 #[cfg(fibrant_peers)]
 programs!(theirs, id_effect::Effect<P, (), id_effect::HNil>, id_effect::succeed, id_effect::suspend);
 
-/// Measures the programs through `$run`, which takes a function that builds one.
-macro_rules! measure {
-    ($suite:ident, $contender:literal, $library:ident, $run:expr) => {
-        measure!($suite, $contender, $library, $run, "integer", u64);
-        measure!($suite, $contender, $library, $run, "struct", Record);
-    };
-    ($suite:ident, $contender:literal, $library:ident, $run:expr, $name:literal, $payload:ty) => {
-        let programs: [(_, fn() -> _, _, _); 3] = [
-            ("right-nested", || $library::right_nested::<$payload>(0), BINDS, BINDS),
-            ("left-nested", $library::left_nested, BINDS, BINDS),
-            ("fib(20)", || $library::fib(20), 6765, 2 * 10_945),
-        ];
-        for (program, build, expected, binds) in programs {
-            $suite.measure("binds", &format!("{program}, {}", $name), $contender, || {
-                assert_eq!($run(build).count(), expected);
-                binds
-            });
-        }
-    };
-}
-
 /// The least that a trampoline can do: allocate a closure, call it, and free it.
 fn boxed_closures() -> u64 {
     enum Bounce {
@@ -109,22 +88,46 @@ fn boxed_closures() -> u64 {
     }
 }
 
-pub fn compare(suite: &mut Suite) {
-    let runtime = fibrant::Runtime::builder().workers(2).build().unwrap();
-    measure!(suite, "fibrant", ours, |build| runtime
-        .block_on(fibrant::Effect::suspend(build))
-        .unwrap());
-    suite.measure("binds", "right-nested, integer", "boxed closure", boxed_closures);
-    #[cfg(fibrant_peers)]
-    {
-        // Its `block_on` would skip the run loop, so the program runs on a forked fiber.
-        let runtime = id_effect::Runtime::new().unwrap();
-        measure!(suite, "id_effect", theirs, |build| {
-            let fiber = runtime.fork(id_effect::suspend(build));
-            match futures_lite::future::block_on(fiber.join_future()) {
-                id_effect::Exit::Success(value) => value,
-                id_effect::Exit::Failure(cause) => panic!("{cause:?}"),
-            }
-        });
+fn on_fibrant<P: Payload>(runtime: &fibrant::Runtime, build: fn() -> fibrant::Effect<P>) -> u64 {
+    runtime.block_on(fibrant::Effect::suspend(build)).unwrap().count()
+}
+
+/// Its `block_on` would skip the run loop, so the program runs on a forked fiber.
+#[cfg(fibrant_peers)]
+fn on_id_effect<P: Payload>(
+    runtime: &id_effect::Runtime,
+    build: fn() -> id_effect::Effect<P, (), id_effect::HNil>,
+) -> u64 {
+    match futures_lite::future::block_on(runtime.fork(id_effect::suspend(build)).join_future()) {
+        id_effect::Exit::Success(value) => value.count(),
+        id_effect::Exit::Failure(cause) => panic!("{cause:?}"),
     }
+}
+
+fn with_payload<P: Payload>(suite: &mut Suite, payload: &str) {
+    let runtime = fibrant::Runtime::builder().workers(2).build().unwrap();
+    #[cfg(fibrant_peers)]
+    let peer = id_effect::Runtime::new().unwrap();
+    macro_rules! measure {
+        ($name:literal, $program:ident $arguments:tt, $expected:expr, $binds:expr $(, $baseline:expr)?) => {
+            let checked = |count| {
+                assert_eq!(count, $expected);
+                $binds
+            };
+            suite.measure("binds", &format!("{}, {payload}", $name), &[
+                ("fibrant", &|| checked(on_fibrant::<P>(&runtime, || ours::$program $arguments))),
+                #[cfg(fibrant_peers)]
+                ("id_effect", &|| checked(on_id_effect::<P>(&peer, || theirs::$program $arguments))),
+                $(("boxed closure", &|| checked($baseline())))?
+            ]);
+        };
+    }
+    measure!("right-nested", right_nested(0), BINDS, BINDS, boxed_closures);
+    measure!("left-nested", left_nested(), BINDS, BINDS);
+    measure!("fib(20)", fib(20), 6765, 2 * 10_945);
+}
+
+pub fn compare(suite: &mut Suite) {
+    with_payload::<u64>(suite, "integer");
+    with_payload::<Record>(suite, "struct");
 }

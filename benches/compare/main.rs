@@ -16,7 +16,9 @@ use fibrant::Runtime;
 
 use self::peers::{Host, SmolThreads, ThreadPerFiber};
 use self::report::Table;
-use self::suite::Suite;
+use self::suite::{Contender, Suite};
+
+const HEADLINE: &str = "scheduling, 2 workers";
 
 struct Hosts {
     fibrant: Runtime,
@@ -35,22 +37,22 @@ impl Hosts {
     }
 }
 
-/// Runs `$body` with each host in turn.
+/// The name of each host, and a closure that runs `$body` with it.
 macro_rules! on_each {
-    ($hosts:ident, |$name:ident, $host:ident| $body:expr) => {
-        on_each!($hosts, $name, $host, $body, fibrant tokio smol)
+    ($hosts:ident, |$host:ident| $body:expr) => {
+        on_each!($hosts, $host, $body, fibrant tokio smol)
     };
-    ($hosts:ident, $name:ident, $host:ident, $body:expr, $($field:ident)*) => {{$(
-        let ($name, $host) = (stringify!($field), &$hosts.$field);
-        $body;
-    )*}};
+    ($hosts:ident, $host:ident, $body:expr, $($field:ident)*) => {
+        [$((stringify!($field), &|| {
+            let $host = &$hosts.$field;
+            $body
+        })),*]
+    };
 }
 
 macro_rules! compare {
     ($suite:ident, $hosts:ident, $table:expr, $scale:expr, $($name:literal $workload:expr,)*) => {$(
-        on_each!($hosts, |contender, host| {
-            $suite.measure($table, $name, contender, || host.run($workload(host.peer(), $scale)))
-        });
+        $suite.measure($table, $name, &on_each!($hosts, |host| host.run($workload(host.peer(), $scale))));
     )*};
 }
 
@@ -80,47 +82,46 @@ fn operations(suite: &mut Suite, hosts: &Hosts, table: &str) {
         "timeout, request" operations::timed_request,
         "timers" operations::timers,
     }
-    on_each!(hosts, |contender, host| {
-        suite.measure(table, "spawn from outside", contender, || {
-            operations::spawn_from_outside(host)
-        })
-    });
-    suite.measure(table, "CPU-bound", "fibrant", || operations::cpu_bound(&hosts.fibrant));
+    suite.measure(
+        table,
+        "spawn from outside",
+        &on_each!(hosts, |host| operations::spawn_from_outside(host)),
+    );
 }
 
-fn thread_per_fiber(suite: &mut Suite, table: &str) -> std::io::Result<()> {
+/// It is too slow for as many samples as criterion takes.
+fn thread_per_fiber(suite: &mut Suite) -> std::io::Result<()> {
     let host = Runtime::builder().executor(ThreadPerFiber).build()?;
     let peer = host.peer();
-    suite.measure(table, "pingpong", "threads", || host.run(scheduling::pingpong(peer, 1)));
-    suite.measure(table, "ring", "threads", || host.run(scheduling::ring(peer, 1)));
-    suite.measure(table, "big", "threads", || host.run(scheduling::big(peer, 1)));
-    suite.measure(table, "bang", "threads", || host.run(scheduling::bang(peer, 1)));
-    suite.measure(table, "spawn 5,000", "threads", || {
-        host.run(scheduling::spawn::<_, 5000>(peer, 1))
-    });
+    let workloads: [Contender<'_>; 5] = [
+        ("pingpong", &|| host.run(scheduling::pingpong(peer, 1))),
+        ("ring", &|| host.run(scheduling::ring(peer, 1))),
+        ("big", &|| host.run(scheduling::big(peer, 1))),
+        ("bang", &|| host.run(scheduling::bang(peer, 1))),
+        ("spawn 5,000", &|| host.run(scheduling::spawn::<_, 5000>(peer, 1))),
+    ];
+    for (workload, work) in workloads {
+        println!("measuring {workload} on threads");
+        let mut times = [(); 3].map(|()| Suite::time(1, work).1);
+        times.sort_by(f64::total_cmp);
+        suite.record(HEADLINE, workload, "threads", times[1]);
+    }
     Ok(())
 }
 
 fn latency(suite: &mut Suite, hosts: &Hosts) {
     println!("measuring latency");
-    on_each!(hosts, |contender, host| {
-        let figures = [
-            ("wake-up", latency::wake_up(host)),
-            ("timer lateness", latency::timer_lateness(host)),
-        ];
-        for (name, delay) in figures {
-            suite.record(
-                "99th percentile under load, 2 workers",
-                name,
-                contender,
-                delay.as_nanos() as f64,
-            );
+    let probes: [(_, &dyn Fn() -> _); 3] =
+        on_each!(hosts, |host| [latency::wake_up(host), latency::timer_lateness(host)]);
+    for (contender, probe) in probes {
+        for (name, delay) in ["wake-up", "timer lateness"].into_iter().zip(probe()) {
+            let table = "99th percentile under load, 2 workers";
+            suite.record(table, name, contender, delay.as_nanos() as f64);
         }
-    });
+    }
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    const HEADLINE: &str = "scheduling, 2 workers";
     let filter = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
     let is_timed = std::env::args().any(|argument| argument == "--bench");
     let mut suite = Suite::from_args();
@@ -134,11 +135,16 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     scheduling(&mut suite, &hosts, "scheduling, 2 workers, ten times the size", 10);
     binds::compare(&mut suite);
-    let hosts = Hosts::new(1)?;
-    scheduling(&mut suite, &hosts, "scheduling, 1 worker", 1);
-    operations(&mut suite, &hosts, "operations, 1 worker");
+    let alone = Hosts::new(1)?;
+    scheduling(&mut suite, &alone, "scheduling, 1 worker", 1);
+    operations(&mut suite, &alone, "operations, 1 worker");
+    let on_two = || operations::cpu_bound(&hosts.fibrant);
+    let on_one = || operations::cpu_bound(&alone.fibrant);
+    suite.measure("CPU-bound", "for_each_par", &[("2 workers", &on_two), ("1 worker", &on_one)]);
     scheduling(&mut suite, &Hosts::new(16)?, "scheduling, 16 workers", 1);
-    thread_per_fiber(&mut suite, HEADLINE)?;
+    if is_timed && filter.as_ref().is_none_or(|filter| filter == "threads") {
+        thread_per_fiber(&mut suite)?;
+    }
 
     report::print(&suite.figures);
     if is_timed && filter.is_none() {
