@@ -59,23 +59,6 @@ pub enum WaitKind {
 }
 
 impl WaitKind {
-    /// Every kind, at the position of its discriminant.
-    pub(crate) const ALL: [Self; 13] = [
-        Self::Foreign,
-        Self::Fiber,
-        Self::Children,
-        Self::Send,
-        Self::Receive,
-        Self::Lock,
-        Self::Permits,
-        Self::Event,
-        Self::Timer,
-        Self::Callback,
-        Self::DroppedCallback,
-        Self::Blocking,
-        Self::Never,
-    ];
-
     /// Whether the wait can end with no help from another fiber.
     pub(crate) fn ends_unaided(self) -> bool {
         matches!(self, Self::Foreign | Self::Timer | Self::Callback | Self::Blocking)

@@ -4,7 +4,7 @@
 //! the same idle turn before and after reading has a consistent picture.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use crossbeam_utils::atomic::AtomicCell;
 
@@ -36,20 +36,14 @@ impl fmt::Display for FiberStatus {
     }
 }
 
-// The word holds the turn's number, the kind of wait, and these flags.
-const RUNNING: u64 = 1;
-const MASKED: u64 = 1 << 1;
-const SEVERAL_WAITS: u64 = 1 << 2;
-/// The turn was audited. Never set together with `RUNNING`.
-const AUDITED: u64 = 1 << 3;
-/// The audit found that only this crate's primitives can wake the fiber. Implies `AUDITED`.
-const SEALED: u64 = 1 << 4;
-const KIND_SHIFT: u32 = 8;
-const TURN_SHIFT: u32 = 32;
-
 #[derive(Default)]
 pub(super) struct Activity {
-    word: AtomicU64,
+    /// Counts the starts and the ends of turns, so it is odd while the fiber runs.
+    edges: AtomicU32,
+    kind: AtomicCell<Option<WaitKind>>,
+    has_several_waits: AtomicBool,
+    is_masked: AtomicBool,
+    is_sealed: AtomicCell<Option<bool>>,
     target: AtomicU64,
     site: AtomicCell<Option<Site>>,
 }
@@ -68,44 +62,55 @@ pub(crate) struct Glimpse {
 
 impl Activity {
     #[inline]
+    fn pass_edge(&self) {
+        self.edges.store(self.edges.load(Ordering::Relaxed).wrapping_add(1), Ordering::Release);
+    }
+
+    #[inline]
     pub(super) fn begin_turn(&self) {
-        let turn = u64::from(self.turn().wrapping_add(1));
-        self.word.store(turn << TURN_SHIFT | RUNNING, Ordering::Release);
+        self.pass_edge();
     }
 
     #[inline]
     pub(super) fn end_turn(&self, waits: Waits, is_masked: bool, is_sealed: Option<bool>) {
-        let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
-        let word = u64::from(self.turn()) << TURN_SHIFT
-            | (waits.last.kind as u64) << KIND_SHIFT
-            | flag(is_masked, MASKED)
-            | flag(waits.count > 1, SEVERAL_WAITS)
-            | is_sealed.map_or(0, |is_sealed| AUDITED | flag(is_sealed, SEALED));
+        self.kind.store(Some(waits.last.kind));
+        self.has_several_waits.store(waits.count > 1, Ordering::Release);
+        self.is_masked.store(is_masked, Ordering::Release);
+        self.is_sealed.store(is_sealed);
         self.target.store(waits.last.target, Ordering::Release);
         self.site.store(waits.last.site);
-        self.word.store(word, Ordering::Release);
+        self.pass_edge();
     }
 
     #[inline]
     pub(super) fn turn(&self) -> u32 {
-        (self.word.load(Ordering::Relaxed) >> TURN_SHIFT) as u32
+        self.edges.load(Ordering::Relaxed).div_ceil(2)
     }
 
     pub(super) fn glimpse(&self) -> Glimpse {
-        let word = self.word.load(Ordering::Acquire);
-        let (target, site) = (self.target.load(Ordering::Acquire), self.site.load());
-        let has_moved_on = self.word.load(Ordering::Acquire) != word;
-        Glimpse {
-            turn: (word >> TURN_SHIFT) as u32,
-            is_running: word & RUNNING != 0 || has_moved_on,
-            is_masked: word & MASKED != 0,
+        let edges = self.edges.load(Ordering::Acquire);
+        let at_rest = Glimpse {
+            turn: edges.div_ceil(2),
+            is_running: false,
+            is_masked: self.is_masked.load(Ordering::Acquire),
             wait: Wait {
-                kind: WaitKind::ALL[usize::from((word >> KIND_SHIFT) as u8)],
-                target,
-                site,
+                kind: self.kind.load().unwrap_or(WaitKind::Foreign),
+                target: self.target.load(Ordering::Acquire),
+                site: self.site.load(),
             },
-            has_several_waits: word & SEVERAL_WAITS != 0,
-            is_sealed: (word & AUDITED != 0).then_some(word & SEALED != 0),
+            has_several_waits: self.has_several_waits.load(Ordering::Acquire),
+            is_sealed: self.is_sealed.load(),
+        };
+        if edges.is_multiple_of(2) && self.edges.load(Ordering::Acquire) == edges {
+            return at_rest;
+        }
+        Glimpse {
+            is_running: true,
+            is_masked: false,
+            wait: Wait { site: at_rest.wait.site, ..Wait::FOREIGN },
+            has_several_waits: false,
+            is_sealed: None,
+            ..at_rest
         }
     }
 }
