@@ -167,6 +167,10 @@ fn an_idle_runtime_never_wakes_its_threads() {
         let runtime = Runtime::builder().workers(4).thread_name("idler").build().unwrap();
         let _parked = runtime.spawn(Effect::<()>::unit().delay(crate::support::HOUR));
         runtime.block_on(Effect::for_each_par(0..100, Effect::<_>::succeed).delay(MILLI)).unwrap();
+        // Four workers and the timer thread. Each takes its name only when it first runs.
+        while wake_ups("idler").len() < 5 {
+            thread::yield_now();
+        }
         // A thread that ticks or spins would never let two looks agree.
         loop {
             let before = wake_ups("idler");
