@@ -90,7 +90,9 @@ impl<A, E> Effect<A, E> {
     /// The caller vouches that `instruction` ends with an `Exit<A, E>`.
     #[inline]
     pub(crate) fn from_instruction(instruction: impl Instruction) -> Self {
-        Self(Repr::Pending(Link::new(Box::pin(instruction))))
+        // Allocating first lets the compiler build it in place, where `Box::pin` copies it.
+        let op = Box::into_pin(Box::write(Box::new_uninit(), instruction));
+        Self(Repr::Pending(Link::new(op)))
     }
 }
 

@@ -196,16 +196,15 @@ where
     F: FnOnce(Exit<A, E>, &mut Run<'_, '_>) -> Effect<B, E2> + Send + 'static,
 {
     fn start(mut self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
-        match self.inner.take().expect("an instruction starts once").0 {
-            Repr::Done(exit) => {
-                let Self { leave, site, .. } = unbox(self);
-                run.call(site, |run| leave(exit, run))
-            }
-            Repr::Pending(link) => {
-                run.push(self);
-                Some(link.into_op())
-            }
+        // Writing to the box just before moving out of it would stall the processor's wide loads.
+        if let Some(inner) = self.inner.take_if(|inner| matches!(inner.0, Repr::Pending(_))) {
+            run.push(self);
+            return Some(inner.into_op());
         }
+        let Self { inner: Some(Effect(Repr::Done(exit))), leave, site } = unbox(self) else {
+            unreachable!("an instruction starts once")
+        };
+        run.call(site, |run| leave(exit, run))
     }
 
     fn resume(self: Pin<Box<Self>>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step {
