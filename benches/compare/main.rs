@@ -138,9 +138,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     let alone = Hosts::new(1)?;
     scheduling(&mut suite, &alone, "scheduling, 1 worker", 1);
     operations(&mut suite, &alone, "operations, 1 worker");
-    let on_two = || operations::cpu_bound(&hosts.fibrant);
-    let on_one = || operations::cpu_bound(&alone.fibrant);
-    suite.measure("CPU-bound", "for_each_par", &[("2 workers", &on_two), ("1 worker", &on_one)]);
+    let cpu_bound: [Contender<'_>; 3] = [
+        ("fibrant", &|| operations::cpu_bound(&hosts.fibrant)),
+        ("1 worker", &|| operations::cpu_bound(&alone.fibrant)),
+        ("2 plain threads", &operations::cpu_bound_on_two_threads),
+    ];
+    suite.measure("CPU-bound, 2 workers", "for_each_par", &cpu_bound);
     scheduling(&mut suite, &Hosts::new(16)?, "scheduling, 16 workers", 1);
     if is_timed && filter.as_ref().is_none_or(|filter| filter == "threads") {
         thread_per_fiber(&mut suite)?;

@@ -1,6 +1,7 @@
 //! Workloads that measure one operation each, in the form of those in `scheduling`.
 
 use std::hint::black_box;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::poll;
@@ -121,15 +122,30 @@ pub async fn timers<P: Peer>(_: P, scale: u64) -> u64 {
     sleeps.len() as u64
 }
 
-/// Work for the CPU alone: 200 items of about a quarter of a millisecond.
+const CPU_ITEMS: u64 = 200;
+
+/// Work for the CPU alone, of about a third of a millisecond.
+fn churn(item: u64) {
+    const ROUNDS: u32 = 1_000_000;
+    let result = (0..ROUNDS).fold(item, |state, _| black_box(state).wrapping_mul(5));
+    assert_eq!(result, 5_u64.wrapping_pow(ROUNDS).wrapping_mul(item));
+}
+
 pub fn cpu_bound(runtime: &fibrant::Runtime) -> u64 {
-    const ROUNDS: u64 = 1_000_000;
-    let churn = |item: u64| (0..ROUNDS).fold(item, |state, _| black_box(state).wrapping_mul(5));
-    let work =
-        fibrant::Effect::<_>::for_each_par(0..200, move |item| async move { Ok(churn(item)) });
-    let factor = 5_u64.wrapping_pow(ROUNDS as u32);
-    assert!(
-        runtime.block_on(work).unwrap().into_iter().eq((0..200).map(|n| factor.wrapping_mul(n)))
-    );
-    200
+    let each = |item| fibrant::Effect::<_>::sync(move || churn(item));
+    runtime.block_on(fibrant::Effect::for_each_par(0..CPU_ITEMS, each)).unwrap().len() as u64
+}
+
+/// What the machine's two cores can do with no runtime at all.
+pub fn cpu_bound_on_two_threads() -> u64 {
+    let next = AtomicU64::new(0);
+    let work = || {
+        let items = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        items.take_while(|item| *item < CPU_ITEMS).for_each(churn);
+    };
+    std::thread::scope(|threads| {
+        threads.spawn(work);
+        work();
+    });
+    CPU_ITEMS
 }

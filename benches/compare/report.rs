@@ -3,7 +3,7 @@
 use crate::suite::Figure;
 
 /// Those that the ratio is taken against. The others are baselines.
-const RIVALS: [&str; 3] = ["tokio", "smol", "id_effect"];
+const RIVALS: [&str; 4] = ["tokio", "smol", "id_effect", "1 worker"];
 
 /// The figures of one table.
 pub struct Table<'a>(Vec<&'a Figure>);
