@@ -102,8 +102,7 @@ pub(super) fn clean_up_later<E: Debug + Send + 'static>(
     finalizer: Effect<(), E>,
     site: Site,
 ) {
-    let keeper = if home.env().clock.is_virtual() { home.env() } else { ambient_roots().env() };
-    let work = Arc::new(Mutex::new(Some((finalizer, keeper.cleanups.begin(None)))));
+    let work = Arc::new(Mutex::new(Some((finalizer, home.env().begin_cleanup(None)))));
     for roots in [&home.roots(), ambient_roots().local()] {
         let work = Arc::clone(&work);
         let cleanup = Effect::<()>::step(site, move |run| {

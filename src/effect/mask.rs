@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::panic::Location;
 
-use crate::cause::{Exit, FiberId};
+use crate::cause::FiberId;
 use crate::fiber::run::{Effect, IntoEffect};
 
 /// # Masks
@@ -41,11 +41,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         f: impl FnOnce(Restore) -> I + Send + 'static,
     ) -> Self {
         Self::checked_step(Location::caller(), |run| {
-            let floor = run.mask();
-            run.on_return(move |exit: Exit<A, E>, run| {
-                run.set_floor(floor);
-                Self::done(exit)
-            });
+            let floor = run.mask_until_return::<A, E>();
             Self::built(f(Restore { fiber: run.fiber.record.id, floor }), run.site)
         })
     }

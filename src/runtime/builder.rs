@@ -189,7 +189,7 @@ impl Builder {
 
         // From here on, dropping `runtime` on an error stops the threads that have started.
         let mut runtime = Runtime { handle: handle.clone(), owned: None, grace: self.grace };
-        let sidecars = &mut runtime.owned.insert(owned).sidecars;
+        let sidecars = &runtime.owned.insert(owned).sidecars;
         sidecars.start_tokio(self.tokio)?.into_iter().for_each(|tokio| handle.set_tokio(tokio));
         if let Some(workers) = workers {
             let handle = handle.clone();

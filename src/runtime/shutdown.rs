@@ -82,7 +82,7 @@ impl Owned {
             thread_waker::block_until(start.checked_add(limit), closed).is_some()
         };
         if !all_end_within(grace / 2) {
-            env.fibers().iter().for_each(|fiber| fiber.interrupt(why));
+            env.interrupt_fibers(why);
             all_end_within(grace);
         }
         let dump = self.handle.dump();
@@ -90,7 +90,7 @@ impl Owned {
         if let Some(pool) = self.handle.pool() {
             self.handle.in_context(|| {
                 pool.close(deadline);
-                env.fibers().iter().rev().for_each(|fiber| fiber.abandon());
+                env.abandon_fibers();
                 pool.end();
             });
         }

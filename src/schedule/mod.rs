@@ -5,4 +5,5 @@ mod recur;
 mod task;
 
 pub use policy::{Recurrence, Schedule};
+pub(crate) use recur::again_or_fail;
 pub use task::Task;

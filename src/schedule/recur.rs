@@ -2,9 +2,10 @@
 
 use std::fmt::Debug;
 use std::panic::Location;
+use std::time::Duration;
 
 use super::{Recurrence, Schedule, Task};
-use crate::cause::Defect;
+use crate::cause::{Cause, Defect};
 use crate::fiber::run::Effect;
 use crate::support::unwind;
 use crate::support::wait::Site;
@@ -52,15 +53,29 @@ where
             Err(Ok(cause)) if !cause.has_defect() => cause,
             Err(Ok(cause) | Err(cause)) => return Effect::done(Err(cause)),
         };
-        match unwind::catch(|| cause.failure().and_then(|error| schedule.next_delay(error))) {
-            Ok(Some(delay)) => Effect::from_future(sleep_from(delay, site))
-                .bind(site, move |()| retry(task, schedule, site)),
-            Ok(None) => Effect::done(Err(cause)),
-            Err(payload) => {
-                Effect::done(Err(cause.then(Defect::from_panic(payload, site).into_cause())))
-            }
-        }
+        let delay = unwind::catch(|| cause.failure().and_then(|error| schedule.next_delay(error)));
+        again_or_fail(delay, cause, site, move || retry(task, schedule, site))
     })
+}
+
+/// Acts on what a schedule said of `cause`. If it panicked, the cause is kept beside the defect.
+pub(crate) fn again_or_fail<A, E>(
+    delay: Result<Option<Duration>, unwind::Payload>,
+    cause: Cause<E>,
+    site: Site,
+    again: impl FnOnce() -> Effect<A, E> + Send + 'static,
+) -> Effect<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    match delay {
+        Ok(Some(delay)) => Effect::from_future(sleep_from(delay, site)).bind(site, |()| again()),
+        Ok(None) => Effect::done(Err(cause)),
+        Err(payload) => {
+            Effect::done(Err(cause.then(Defect::from_panic(payload, site).into_cause())))
+        }
+    }
 }
 
 fn repeat<A, E>(task: Task<A, E>, mut schedule: Recurrence<A>, site: Site) -> Effect<A, E>

@@ -5,8 +5,6 @@ use futures_core::FusedFuture;
 use super::{Attempt, Filterable, Source};
 use crate::cause::Exit;
 use crate::fiber::life::Fiber;
-use crate::support::turn;
-use crate::support::wait::{Wait, WaitKind};
 
 /// A fiber that loses keeps running, and a lent one keeps its exit for later. Selecting it
 /// again after it has won panics.
@@ -37,9 +35,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Filterable for Fiber<A, E> {
             "the select at {site} was given fiber {id} after it had given its exit"
         );
         if let Some(waker) = attempt.quiet_waker()
-            && !turn::muted(|| self.register(waker, site))
+            && !self.register(waker)
         {
-            attempt.note(Wait { kind: WaitKind::Fiber, target: id.raw(), site: Some(site) });
+            attempt.note(self.record.wait_at(site));
             return None;
         }
         if self.peek(accept)? && attempt.commit() { self.try_take() } else { None }

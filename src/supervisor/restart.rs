@@ -7,12 +7,12 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cause::{Cause, Defect};
+use crate::cause::Cause;
 use crate::fiber::run::Effect;
-use crate::schedule::{Recurrence, Schedule, Task};
+use crate::schedule::{Recurrence, Schedule, Task, again_or_fail};
 use crate::support::unwind;
 use crate::support::wait::Site;
-use crate::time::{Instant, now, sleep_from};
+use crate::time::{Instant, now};
 
 /// Runs [`Task`]s side by side, and restarts those that fail as a [`Schedule`] says.
 ///
@@ -110,15 +110,8 @@ impl<E: Debug + Send + 'static> Group<E> {
                 Err(Ok(cause)) => cause,
                 Err(Err(cause)) => return Effect::done(Err(cause)),
             };
-            match unwind::catch(|| self.next_delay(&cause, started)) {
-                Ok(Some(delay)) => {
-                    Effect::from_future(sleep_from(delay, site)).bind(site, |()| self.run())
-                }
-                Ok(None) => Effect::done(Err(cause)),
-                Err(payload) => {
-                    Effect::done(Err(cause.then(Defect::from_panic(payload, site).into_cause())))
-                }
-            }
+            let delay = unwind::catch(|| self.next_delay(&cause, started));
+            again_or_fail(delay, cause, site, || self.run())
         })
     }
 

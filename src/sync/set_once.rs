@@ -57,7 +57,7 @@ impl<V> SetOnce<V> {
     }
 }
 
-/// One wait for an [`SetOnce`].
+/// One wait for a [`SetOnce`].
 pub(super) struct Listener<V> {
     pub(super) once: Arc<SetOnce<V>>,
     site: Site,

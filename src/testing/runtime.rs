@@ -346,10 +346,10 @@ impl TestRuntime {
                 waits_for_stuck_jobs: false,
             };
             self.run(limits, || self.metrics().alive == 0);
-            env.fibers().iter().for_each(|fiber| fiber.interrupt(why));
+            env.interrupt_fibers(why);
         }
         let stuck = self.dump();
-        env.fibers().iter().rev().for_each(|fiber| fiber.abandon());
+        env.abandon_fibers();
         self.inbox.close();
         env.blocking.close(std::time::Instant::now() + JOB_PATIENCE);
         env.clock.close();

@@ -3,7 +3,8 @@
 //! Timers live in one store per group of threads. A real clock fires them from a thread of its own,
 //! so no stuck worker can hold them up. That thread sleeps until `planned`, which is never later
 //! than any deadline: a pass resets it before it locks the stores, and an insertion lowers it after
-//! it has unlocked one. A busy worker may claim a pass first. Cancelling leaves `planned` alone, at the price of one empty pass.
+//! it has unlocked one. A busy worker may claim a pass first. Cancelling leaves `planned` alone, at
+//! the price of one empty pass.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};

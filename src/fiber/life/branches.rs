@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::{Fiber, Record};
 use crate::cause::{Cause, Exit, Interruption, Origin};
-use crate::fiber::place::{Ticket, ambient_roots};
+use crate::fiber::place::Ticket;
 use crate::fiber::run::{Current, Effect, Run, discard};
 use crate::support::shim::Mutex;
 use crate::support::wait::{Site, Wait, WaitKind};
@@ -73,10 +73,10 @@ impl<A, E, T> Branches<A, E, T> {
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
-    pub(crate) fn insert(&mut self, fiber: Fiber<A, E>, tag: T) {
+    pub(crate) fn insert(&mut self, mut fiber: Fiber<A, E>, tag: T) {
         let entry = self.running.vacant_entry();
         let bell = Waker::from(Arc::new(Bell { ended: Arc::clone(&self.ended), key: entry.key() }));
-        if fiber.record.poll_exit::<A, E, _>(Some(&bell), |_| ()).is_ready() {
+        if fiber.register(&bell) {
             bell.wake();
         }
         entry.insert((fiber, tag));
@@ -118,11 +118,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A
         run: &mut Run<'_, '_>,
     ) -> Effect<B, E> {
         // Masked, or an overdue interruption could drop the wait unstarted, and the cause with it.
-        let (site, floor) = (run.site, run.mask());
-        run.on_return(move |exit: Exit<B, E>, run| {
-            run.set_floor(floor);
-            Effect::done(exit)
-        });
+        let site = run.site;
+        run.mask_until_return::<B, E>();
         self.interrupt_all(Interruption::new(Origin::Combinator, site));
         let mut gathered = Some(cause);
         Effect::waiting(site, move |run| {
@@ -155,11 +152,7 @@ impl Record {
     pub(crate) fn dismiss(&self, site: Site) {
         if self.can_be_awaited_here() {
             let orphan = Current::with(|fiber| fiber.map(Current::begin_orphan));
-            let ticket = orphan.unwrap_or_else(|| {
-                let env = self.env();
-                let keeper = if env.clock.is_virtual() { env } else { ambient_roots().env() };
-                keeper.cleanups.begin(Some(self.root()))
-            });
+            let ticket = orphan.unwrap_or_else(|| self.env().begin_cleanup(Some(self.root())));
             let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(ticket)))));
             let _ = self.poll_done(&mut None, &dismissal);
         }

@@ -12,7 +12,7 @@ use super::{FiberHandle, FiberStatus, Record};
 use crate::cause::{Exit, FiberId, Interruption, Origin};
 use crate::fiber::run::{Current, Effect};
 use crate::support::turn;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::wait::{Site, WaitKind};
 
 /// A running effect, and the right to its result.
 ///
@@ -119,10 +119,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     pub(crate) fn poll_exit(&mut self, site: Site, waker: &Waker) -> Poll<Exit<A, E>> {
         let poll = self.record.poll_exit(Some(waker), Option::take).map(|exit| self.taken(exit));
         if poll.is_pending() {
-            turn::note_wait(
-                Wait { kind: WaitKind::Fiber, target: self.id().raw(), site: Some(site) },
-                waker,
-            );
+            turn::note_wait(self.record.wait_at(site), waker);
         }
         poll
     }
@@ -157,15 +154,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     }
 
     /// Has `waker` woken when the fiber ends, and says whether it has ended already.
-    pub(crate) fn register(&mut self, waker: &Waker, site: Site) -> bool {
-        let is_done = self.record.poll_exit::<A, E, _>(Some(waker), |_| ()).is_ready();
-        if !is_done {
-            turn::note_wait(
-                Wait { kind: WaitKind::Fiber, target: self.id().raw(), site: Some(site) },
-                waker,
-            );
-        }
-        is_done
+    pub(crate) fn register(&mut self, waker: &Waker) -> bool {
+        self.record.poll_exit::<A, E, _>(Some(waker), |_| ()).is_ready()
     }
 
     /// Undoes [`register`](Self::register).

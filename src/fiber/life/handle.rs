@@ -91,6 +91,12 @@ impl Debug for FiberHandle {
 }
 
 impl Record {
+    /// A wait for this fiber's end.
+    #[inline]
+    pub(crate) fn wait_at(&self, site: Site) -> Wait {
+        Wait { kind: WaitKind::Fiber, target: self.id.raw(), site: Some(site) }
+    }
+
     pub(super) fn describe(&self, handle: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct(handle)
             .field("id", &self.id)
@@ -122,10 +128,7 @@ impl Future for Ended {
         turn::metered(cx, |cx| {
             let poll = record.poll_done(key, cx.waker());
             if poll.is_pending() {
-                turn::note_wait(
-                    Wait { kind: WaitKind::Fiber, target: record.id.raw(), site: Some(site) },
-                    cx.waker(),
-                );
+                turn::note_wait(record.wait_at(site), cx.waker());
             }
             poll
         })

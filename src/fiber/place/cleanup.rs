@@ -119,6 +119,14 @@ impl Drop for Ticket {
     }
 }
 
+impl Env {
+    /// Counts a cleanup on this runtime where [`wait_for_cleanup`] will find it.
+    pub(crate) fn begin_cleanup(&self, root: Option<FiberId>) -> Ticket {
+        let keeper = if self.clock.is_virtual() { self } else { ambient::roots().env() };
+        keeper.cleanups.begin(root)
+    }
+}
+
 impl Current {
     pub(crate) fn begin_orphan(&self) -> Ticket {
         self.extras().orphans.get_or_insert_default().begin(None)

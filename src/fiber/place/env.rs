@@ -170,6 +170,16 @@ impl Env {
         fibers.retain(|fiber| !fiber.is_done());
         fibers
     }
+
+    pub(crate) fn interrupt_fibers(&self, why: Interruption) {
+        self.fibers().iter().for_each(|fiber| fiber.interrupt(why));
+    }
+
+    /// Cancels every task, children first. It must come before the run queue refuses tasks, or a wake
+    /// could have to drop one.
+    pub(crate) fn abandon_fibers(&self) {
+        self.fibers().iter().rev().for_each(|fiber| fiber.abandon());
+    }
 }
 
 scoped_tls::scoped_thread_local!(static HOME: Home);
@@ -201,10 +211,7 @@ impl Home {
 
     /// A reference to the same runtime that is cheap to clone and drop on this thread.
     pub(crate) fn on_this_thread(&self) -> Self {
-        let entered = HOME
-            .is_set()
-            .then(|| HOME.with(|home| Arc::ptr_eq(home.env(), self.env()).then(|| home.clone())));
-        entered.flatten().unwrap_or_else(|| self.clone())
+        if Self::is_entered(self.env()) { HOME.with(Self::clone) } else { self.clone() }
     }
 
     /// Where a fiber with no parent goes. Once the runtime is gone, that refuses it.

@@ -20,6 +20,19 @@ impl Run<'_, '_> {
         self.set_floor(self.fiber.strand.get().depth + 1)
     }
 
+    /// [`mask`](Self::mask), until the `Effect<A, E>` that the running instruction goes on with has ended.
+    #[inline]
+    pub(crate) fn mask_until_return<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+    ) -> u32 {
+        let floor = self.mask();
+        self.on_return(move |exit: Exit<A, E>, run| {
+            run.set_floor(floor);
+            Effect::done(exit)
+        });
+        floor
+    }
+
     #[inline]
     pub(crate) fn set_floor(&mut self, floor: u32) -> u32 {
         let strand = self.fiber.strand.get();
