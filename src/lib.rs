@@ -76,6 +76,9 @@ mod support;
 pub mod sync;
 pub mod testing;
 mod time;
+mod tokio_context;
+mod turn;
+mod wait;
 
 pub use cause::{
     Cause, Defect, Exit, FiberId, ForkPoint, Interruption, Outcome, Reason, UnobservedFailure,
@@ -83,12 +86,10 @@ pub use cause::{
 pub use concurrent::CancelGroup;
 pub use diagnostics::Dump;
 pub use effect::{AbortSignal, FiberRef, Lease, Restore, Scope};
-pub use fiber::bridge::EffectFuture;
-pub use fiber::life::{
-    Ended, Fiber, FiberHandle, FiberStatus, Interrupting, SharedFiber, fork, fork_daemon,
+pub use fiber::{
+    Callback, Effect, EffectFuture, Ended, Fiber, FiberHandle, FiberStatus, Interrupting,
+    IntoEffect, Registration, SharedFiber, fork, fork_daemon, wait_for_cleanup,
 };
-pub use fiber::place::wait_for_cleanup;
-pub use fiber::run::{Callback, Effect, IntoEffect, Registration};
 pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Recurrence, Schedule, Task};
 pub use support::either::Either;

@@ -3,8 +3,8 @@ use std::panic::Location;
 use std::sync::{Arc, Mutex};
 
 use super::{Cause, Reason};
+use crate::support::site::Site;
 use crate::support::unwind::Payload;
-use crate::support::wait::Site;
 
 /// A panic or a misuse: a failure that the effect's type does not announce.
 #[derive(Clone)]

@@ -2,8 +2,8 @@ use std::fmt;
 use std::panic::Location;
 
 use super::{Cause, FiberId, Reason};
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::support::site::Site;
+use crate::turn;
 
 /// A request to stop: who asked, and from where.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use std::panic::Location;
 use std::sync::Arc;
 
-use crate::support::wait::Site;
+use crate::support::site::Site;
 
 /// Ancestors that a trace shows.
 const ANCESTORS: usize = 16;

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use super::{Receiver, Recv, RecvMany, SendError, SendFuture, Sender};
-use crate::fiber::run::Effect;
+use crate::fiber::Effect;
 
 impl<T: Send + 'static> Sender<T> {
     /// [`send`](Self::send) as an effect. The channel has a sender for as long as it exists.

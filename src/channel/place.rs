@@ -6,8 +6,9 @@ use super::TryRecvError;
 use super::shared::{self, Shared};
 use super::state::State;
 use crate::select::{Attempt, Claim};
-use crate::support::wait::{Site, WaitKind};
+use crate::support::site::Site;
 use crate::support::wait_list::{Key, Wakes};
+use crate::turn::WaitKind;
 
 /// Its owner passes the same channel to every call, and calls [`leave`](Self::leave) when dropped.
 ///

@@ -12,8 +12,9 @@ use super::state::State;
 use super::{Recv, RecvMany, TryRecvError, recv};
 use crate::select::{Attempt, Filterable, Source};
 use crate::support::shim::atomic::Ordering;
-use crate::support::wait::{Site, WaitKind};
-use crate::support::{thread_waker, turn};
+use crate::support::site::Site;
+use crate::turn::{self, WaitKind};
+use crate::wait::blocking;
 
 /// The receiving side of a channel. Each item goes to one of its clones.
 ///
@@ -53,7 +54,7 @@ impl<T> Receiver<T> {
     /// Inside a fiber.
     #[track_caller]
     pub fn recv_blocking(&self) -> Option<T> {
-        thread_waker::block_outside_fiber("Receiver::recv_blocking", self.recv())
+        blocking::block_outside_fiber("Receiver::recv_blocking", self.recv())
     }
 
     /// Waits for an item, then appends up to `limit` to `batch` and counts them. Zero means that
@@ -85,10 +86,7 @@ impl<T> Receiver<T> {
     /// Inside a fiber, or if `limit` is zero.
     #[track_caller]
     pub fn recv_many_blocking(&self, batch: &mut Vec<T>, limit: usize) -> usize {
-        thread_waker::block_outside_fiber(
-            "Receiver::recv_many_blocking",
-            self.recv_many(batch, limit),
-        )
+        blocking::block_outside_fiber("Receiver::recv_many_blocking", self.recv_many(batch, limit))
     }
 
     /// Appends to `batch` up to `limit` items that need no waiting, and counts them.

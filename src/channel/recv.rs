@@ -5,8 +5,8 @@ use std::task::{Context, Poll, ready};
 use super::place::Place;
 use super::shared::Shared;
 use crate::select::{Attempt, Filterable, Source};
-use crate::support::turn;
-use crate::support::wait::{Site, WaitKind};
+use crate::support::site::Site;
+use crate::turn::{self, WaitKind};
 
 /// The future of [`Receiver::recv`](super::Receiver::recv), and a [`Source`].
 ///

@@ -5,9 +5,9 @@ use std::{fmt, mem};
 use super::shared::{Shared, UNBOUNDED};
 use super::{SendError, TrySendError};
 use crate::select::{Attempt, Claim, Source};
-use crate::support::turn;
-use crate::support::wait::{Site, WaitKind};
+use crate::support::site::Site;
 use crate::support::wait_list::Key;
+use crate::turn::{self, WaitKind};
 
 /// Extra steps for a send that never waits for room. Nothing else makes such a sender let its receiver
 /// run, and a long buffer is slow because it leaves the cache.

@@ -6,7 +6,7 @@ use super::shared::Shared;
 use super::state::State;
 use super::{SendError, SendFuture, TrySendError};
 use crate::support::shim::atomic::Ordering;
-use crate::support::thread_waker;
+use crate::wait::blocking;
 
 /// The sending side of a channel. Dropping the last clone closes the channel.
 pub struct Sender<T> {
@@ -45,7 +45,7 @@ impl<T> Sender<T> {
     /// Inside a fiber.
     #[track_caller]
     pub fn send_blocking(&self, value: T) -> Result<(), SendError<T>> {
-        thread_waker::block_outside_fiber("Sender::send_blocking", self.send(value))
+        blocking::block_outside_fiber("Sender::send_blocking", self.send(value))
     }
 
     /// Closes the channel for every handle, and says whether it was open.

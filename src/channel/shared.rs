@@ -9,9 +9,9 @@ use std::fmt;
 use super::state::State;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::AtomicUsize;
-use crate::support::turn;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
 use crate::support::wait_list::{self, Wakes};
+use crate::turn::{self, Wait, WaitKind};
 
 pub(super) const UNBOUNDED: usize = usize::MAX;
 

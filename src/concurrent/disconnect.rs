@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cause::{Cause, Interruption, Origin};
-use crate::fiber::life::Ended;
-use crate::fiber::run::Effect;
+use crate::fiber::{Effect, Ended};
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// When interrupted, returns at once and leaves this effect to clean up in the background.

@@ -5,10 +5,10 @@ use std::ops::ControlFlow;
 use std::task::{Poll, ready};
 
 use crate::cause::{Cause, Defect, Exit, Interruption, Origin, Reason};
-use crate::fiber::life::{Branch, Branches, Record};
-use crate::fiber::run::{Current, Effect, IntoEffect, Run, discard};
-use crate::support::wait::Site;
-use crate::support::{turn, unwind};
+use crate::fiber::{Branch, Branches, Current, Effect, IntoEffect, Record, Run, discard};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn;
 
 const FORKS_BETWEEN_LOOKS: usize = 64;
 

@@ -12,7 +12,7 @@ use std::task::{Wake, Waker};
 use slab::Slab;
 
 use crate::cause::{FiberId, Interruption, Origin};
-use crate::fiber::life::{Ended, FiberHandle};
+use crate::fiber::{Ended, FiberHandle};
 use crate::support::deep_drop;
 use crate::support::shim::Mutex;
 

@@ -8,7 +8,7 @@ use std::panic::Location;
 use super::fan_out::{Court, Judge, fan_out};
 use super::in_order::InOrder;
 use crate::cause::{Cause, Exit};
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 use crate::support::either::Either;
 
 /// # In parallel

@@ -7,7 +7,7 @@ use std::panic::Location;
 
 use super::fan_out::{Court, Judge, fan_out};
 use crate::cause::{Cause, Exit};
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 use crate::support::either::Either;
 
 /// # Races

@@ -6,7 +6,7 @@ use std::panic::Location;
 
 use super::fan_out::{Court, Judge, fan_out};
 use crate::cause::Exit;
-use crate::fiber::run::Effect;
+use crate::fiber::Effect;
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Interrupts this effect when `signal` is ready, waits for its cleanup, and gives `None`.

@@ -13,8 +13,7 @@ use super::cycles::Knot;
 use super::dump::{Sighting, sight};
 use super::{Dump, FiberInfo};
 use crate::cause::FiberId;
-use crate::fiber::life::FiberStatus;
-use crate::fiber::place::Env;
+use crate::fiber::{Env, FiberStatus};
 use crate::support::{span, unwind};
 
 /// Something that the [`DeadlockDetector`] found. Each is reported once, and prints readably.

@@ -6,10 +6,8 @@ use std::sync::Arc;
 
 use super::WaitKind;
 use crate::cause::FiberId;
-use crate::fiber::life::{FiberStatus, Glimpse, Record};
-use crate::fiber::place::{Env, ambient_roots};
-use crate::fiber::run::Current;
-use crate::support::wait::is_in_user_code;
+use crate::fiber::{Current, Env, FiberStatus, Glimpse, Record, ambient_roots};
+use crate::support::site::is_in_user_code;
 
 /// The fibers of a runtime, and what each is doing.
 ///

@@ -1,7 +1,7 @@
 use std::fmt;
 
 use crate::executor::Pool;
-use crate::fiber::place::Env;
+use crate::fiber::Env;
 
 /// A runtime's counters at about one moment. Reading them does not visit the fibers.
 ///

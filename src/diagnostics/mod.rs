@@ -13,4 +13,4 @@ pub use detector::{DeadlockDetector, Finding};
 pub use dump::{Dump, FiberInfo, WaitInfo};
 pub use metrics::{Metrics, WorkerMetrics};
 
-pub use crate::support::wait::WaitKind;
+pub use crate::turn::WaitKind;

@@ -5,8 +5,8 @@ use std::fmt::{self, Debug, Display, Formatter};
 
 use super::{Dump, FiberInfo, WaitInfo, WaitKind};
 use crate::cause::FiberId;
-use crate::fiber::life::FiberStatus;
-use crate::support::wait::Site;
+use crate::fiber::FiberStatus;
+use crate::support::site::Site;
 
 /// Ids that a line for several fibers lists.
 const IDS_SHOWN: usize = 3;

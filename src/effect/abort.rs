@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::cause::{Cause, Defect, Exit};
-use crate::support::condition::Condition;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, Ordering};
-use crate::support::wait::{Site, Wait, WaitKind};
-use crate::support::{thread_waker, unwind};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn::{Wait, WaitKind};
+use crate::wait::{Condition, blocking};
 
 type Listener = Box<dyn FnOnce() + Send>;
 
@@ -50,7 +51,7 @@ impl AbortSignal {
 
     /// Blocks this thread until the signal fires or `limit` has passed, and says whether it fired.
     pub fn wait_timeout(&self, limit: Duration) -> bool {
-        thread_waker::block_until(Instant::now().checked_add(limit), self.aborted()).is_some()
+        blocking::block_until(Instant::now().checked_add(limit), self.aborted()).is_some()
     }
 
     /// Calls `f` when the signal fires, on the interrupted fiber. If it has fired, calls `f` here.

@@ -7,10 +7,11 @@ use std::task::{Poll, Waker};
 
 use super::AbortSignal;
 use crate::cause::{Cause, Defect, Exit};
-use crate::fiber::run::{Effect, Run, discard};
+use crate::fiber::{Effect, Run, discard};
 use crate::support::shim::Mutex;
-use crate::support::wait::{Site, Wait, WaitKind};
-use crate::support::{span, turn, unwind};
+use crate::support::site::Site;
+use crate::support::{span, unwind};
+use crate::turn::{self, Wait, WaitKind};
 
 /// Shared by the fiber and the pool. Whichever takes `closure` decides whether it runs.
 struct Job<F, A, E> {

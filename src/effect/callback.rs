@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use super::AbortSignal;
-use crate::fiber::run::{Callback, Effect, Registration};
+use crate::fiber::{Callback, Effect, Registration};
 
 /// # Callbacks
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {

@@ -7,9 +7,8 @@ use std::task::Poll;
 use futures_util::FutureExt;
 
 use crate::cause::{Cause, Exit};
-use crate::fiber::run::{Effect, IntoEffect};
-use crate::support::turn;
-use crate::support::wait::{Wait, WaitKind};
+use crate::fiber::{Effect, IntoEffect};
+use crate::turn::{self, Wait, WaitKind};
 
 /// # Constructors
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {

@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use crate::cause::{Cause, Defect, Erasable, Exit, Origin, Reason};
-use crate::fiber::run::{Effect, IntoEffect, Run, discard};
+use crate::fiber::{Effect, IntoEffect, Run, discard};
 use crate::support::unwind;
 
 impl Run<'_, '_> {

@@ -3,7 +3,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::fiber::run::{Current, Effect, IntoEffect, Key, Merge, Value, discard};
+use crate::fiber::{Current, Effect, IntoEffect, Key, Merge, Value, discard};
 
 /// A variable of which each fiber has its own value.
 ///

@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use crate::cause::{Cause, Defect, Exit};
-use crate::fiber::run::{Effect, IntoEffect, discard};
+use crate::fiber::{Effect, IntoEffect, discard};
 use crate::support::unwind;
 
 /// # Finalizers

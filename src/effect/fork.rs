@@ -3,8 +3,7 @@
 use std::fmt::Debug;
 use std::panic::Location;
 
-use crate::fiber::life::Fiber;
-use crate::fiber::run::Effect;
+use crate::fiber::{Effect, Fiber};
 
 /// # Fibers
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {

@@ -6,11 +6,9 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use crate::cause::{Cause, Exit, Outcome};
-use crate::fiber::life::Launch;
-use crate::fiber::place::{Home, ambient_roots};
-use crate::fiber::run::{Effect, IntoEffect, discard};
+use crate::fiber::{Effect, Home, IntoEffect, Launch, ambient_roots, discard};
 use crate::support::shim::Mutex;
-use crate::support::wait::Site;
+use crate::support::site::Site;
 
 /// The use of a resource that a scope will release. It derefs to the resource, mutably too.
 ///

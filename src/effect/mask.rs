@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use crate::cause::FiberId;
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 
 /// # Masks
 ///

@@ -12,11 +12,11 @@ use std::task::Poll;
 use super::Lease;
 use super::lease::{clean_up_later, lend};
 use crate::cause::{AnyError, Cause, Defect, Exit, Interruption, Origin, Outcome, Reason};
-use crate::fiber::life::{Fiber, Launch, Nursery, Record};
-use crate::fiber::run::{Current, Effect, IntoEffect, Key, Run};
-use crate::support::condition::Condition;
+use crate::fiber::{Current, Effect, Fiber, IntoEffect, Key, Launch, Nursery, Record, Run};
 use crate::support::shim::Mutex;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
+use crate::turn::{Wait, WaitKind};
+use crate::wait::Condition;
 
 type Finalizer = Box<dyn FnOnce(Outcome) -> Effect<(), AnyError> + Send>;
 

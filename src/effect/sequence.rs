@@ -3,8 +3,8 @@
 use std::fmt::Debug;
 use std::panic::Location;
 
-use crate::fiber::run::{Effect, IntoEffect, discard};
-use crate::support::wait::Site;
+use crate::fiber::{Effect, IntoEffect, discard};
+use crate::support::site::Site;
 
 /// # Sequencing
 ///

@@ -6,7 +6,7 @@ use std::panic::Location;
 use tokio_util::sync::CancellationToken;
 
 use crate::cause::Cause;
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 
 /// # Cancellation tokens
 ///

@@ -20,4 +20,4 @@ mod single;
 pub use on_async_executor::AsyncExecutor;
 pub use single::{SingleFuture, single_future};
 
-pub use crate::fiber::place::{Executor, Job};
+pub use crate::fiber::{Executor, Job};

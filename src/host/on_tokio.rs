@@ -1,7 +1,7 @@
 use tokio::runtime::Handle;
 
 use super::{Executor, Job};
-use crate::support::tokio_context::TokioContext;
+use crate::tokio_context::TokioContext;
 
 /// Puts fibers on a tokio runtime of either flavour.
 ///

@@ -5,10 +5,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use crate::cause::Exit;
-use crate::fiber::place::InPlace;
-use crate::fiber::run::{Effect, IntoEffect};
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::fiber::{Effect, InPlace, IntoEffect};
+use crate::support::site::Site;
+use crate::turn;
 
 /// Runs `effect` and every fiber that it forks inside the returned future, one at a time, in the order
 /// they become runnable.

@@ -10,7 +10,7 @@ use super::{Handle, Runtime};
 use crate::cause::UnobservedFailure;
 use crate::diagnostics::{DeadlockDetector, Metrics};
 use crate::executor::Pool;
-use crate::fiber::place::{Executor, Home, Host, Roots, Settings};
+use crate::fiber::{Executor, Home, Host, Roots, Settings};
 use crate::support::shard;
 use crate::time::Clock;
 

@@ -5,11 +5,9 @@ use std::sync::{Arc, OnceLock};
 use crate::cause::Exit;
 use crate::diagnostics::{Dump, Metrics};
 use crate::executor::{Pool, current_pool};
-use crate::fiber::life::{Fiber, Launch};
-use crate::fiber::place::{Env, Home, Host, Roots};
-use crate::fiber::run::IntoEffect;
-use crate::support::thread_waker;
-use crate::support::tokio_context::TokioContext;
+use crate::fiber::{Env, Fiber, Home, Host, IntoEffect, Launch, Roots};
+use crate::tokio_context::TokioContext;
+use crate::wait::blocking;
 
 /// Starts fibers on a runtime and looks into it, from any thread.
 #[derive(Clone)]
@@ -44,7 +42,7 @@ impl Handle {
             !self.needs_current_thread(),
             "`block_on` would block a thread that this runtime needs for its fibers; `.await` the effect instead"
         );
-        thread_waker::block_on(self.spawn(effect))
+        blocking::block_on(self.spawn(effect))
     }
 
     /// Lists the fibers and what each is doing.

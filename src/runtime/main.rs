@@ -9,9 +9,9 @@ use super::Runtime;
 #[cfg(all(feature = "signal", unix))]
 use super::signals::SignalWatch;
 use crate::cause::Cause;
-use crate::fiber::place::wait_for_cleanup;
-use crate::fiber::run::IntoEffect;
-use crate::support::thread_waker;
+use crate::fiber::IntoEffect;
+use crate::fiber::wait_for_cleanup;
+use crate::wait::blocking;
 
 /// The exit code of a program that panics.
 const DEFECT: u8 = 101;
@@ -80,7 +80,7 @@ impl Runtime {
         let signals = SignalWatch::start();
         let fiber = self.spawn(effect);
         signals.interrupt_on_signal(fiber.handle());
-        let code = match thread_waker::block_on(fiber) {
+        let code = match blocking::block_on(fiber) {
             Ok(value) => value.report(),
             Err(cause) => report(&cause, signals.received()),
         };
@@ -108,7 +108,7 @@ fn report<E: Debug>(cause: &Cause<E>, signal: Option<u8>) -> ExitCode {
 }
 
 fn cleanup_ends_within(grace: Duration) -> bool {
-    thread_waker::block_until(Instant::now().checked_add(grace), wait_for_cleanup()).is_some()
+    blocking::block_until(Instant::now().checked_add(grace), wait_for_cleanup()).is_some()
 }
 
 /// Unlike `eprintln!`, does not panic when the same Ctrl-C has ended the reader of stderr.
@@ -126,7 +126,7 @@ impl SignalWatch {
         Self
     }
 
-    fn interrupt_on_signal(&self, _: crate::fiber::life::FiberHandle) {}
+    fn interrupt_on_signal(&self, _: crate::fiber::FiberHandle) {}
 
     fn received(&self) -> Option<u8> {
         None

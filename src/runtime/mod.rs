@@ -20,8 +20,8 @@ pub use main::run_main;
 use self::shutdown::Owned;
 use crate::cause::Exit;
 use crate::diagnostics::{Dump, Metrics};
-use crate::fiber::life::Fiber;
-use crate::fiber::run::IntoEffect;
+use crate::fiber::Fiber;
+use crate::fiber::IntoEffect;
 
 /// Owns a set of fibers, with the executor, timers and blocking pool that serve them.
 ///

@@ -13,9 +13,10 @@ use super::Handle;
 use super::sidecars::Sidecars;
 use crate::cause::{Interruption, Origin};
 use crate::diagnostics::Dump;
-use crate::fiber::place::ambient_roots;
-use crate::support::wait::Site;
-use crate::support::{span, thread_waker};
+use crate::fiber::ambient_roots;
+use crate::support::site::Site;
+use crate::support::span;
+use crate::wait::blocking;
 
 /// How long to wait for threads that have no fiber left to run. They end at once, given a core.
 const IDLE_EXIT: Duration = Duration::from_secs(5);
@@ -79,7 +80,7 @@ impl Owned {
         let (env, start) = (self.handle.env(), Instant::now());
         let all_end_within = |limit| {
             let closed = poll_fn(|cx| self.handle.roots().poll_close(why, cx));
-            thread_waker::block_until(start.checked_add(limit), closed).is_some()
+            blocking::block_until(start.checked_add(limit), closed).is_some()
         };
         if !all_end_within(grace / 2) {
             env.interrupt_fibers(why);

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use event_listener::Event;
 
 use crate::executor::{ThreadOptions, Threads};
-use crate::support::tokio_context::TokioContext;
-use crate::support::{thread_waker, unwind};
+use crate::support::unwind;
+use crate::tokio_context::TokioContext;
+use crate::wait::blocking;
 
 /// Where the workers' tokio context comes from.
 pub(super) enum TokioSource {
@@ -54,8 +55,7 @@ impl Sidecars {
     ) -> io::Result<()> {
         let stop = Arc::clone(&self.stop);
         self.threads.spawn(&self.options, role, move || {
-            while thread_waker::block_until(Instant::now().checked_add(interval), stop.wait())
-                .is_none()
+            while blocking::block_until(Instant::now().checked_add(interval), stop.wait()).is_none()
             {
                 unwind::contain(&mut f);
             }

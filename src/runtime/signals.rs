@@ -10,7 +10,7 @@ use signal_hook::flag::register_conditional_default;
 use signal_hook::iterator::{Handle, Signals};
 
 use super::main::SIGNALLED;
-use crate::fiber::life::FiberHandle;
+use crate::fiber::FiberHandle;
 use crate::support::span;
 
 const SIGNALS: [i32; 2] = [SIGINT, SIGTERM];

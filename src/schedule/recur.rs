@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::{Recurrence, Schedule, Task};
 use crate::cause::{Cause, Defect};
-use crate::fiber::run::Effect;
+use crate::fiber::Effect;
+use crate::support::site::Site;
 use crate::support::unwind;
-use crate::support::wait::Site;
 use crate::time::sleep_from;
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {

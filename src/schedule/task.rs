@@ -4,10 +4,9 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use crate::cause::Exit;
-use crate::fiber::bridge::EffectFuture;
-use crate::fiber::run::{Current, Effect, IntoEffect};
+use crate::fiber::{Current, Effect, EffectFuture, IntoEffect};
 use crate::support::deep_drop;
-use crate::support::wait::Site;
+use crate::support::site::Site;
 use crate::sync::Mutex;
 
 /// A description of work that can be cloned and run many times, where an [`Effect`] runs once.

@@ -2,7 +2,8 @@ use std::task::Waker;
 
 use super::claim::Claim;
 use crate::support::random;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
+use crate::turn::{Wait, WaitKind};
 
 /// One pass of a select over its sources, as [`Source::attempt`](super::Source::attempt) sees it.
 #[derive(Debug)]

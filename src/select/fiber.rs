@@ -4,7 +4,7 @@ use futures_core::FusedFuture;
 
 use super::{Attempt, Filterable, Source};
 use crate::cause::Exit;
-use crate::fiber::life::Fiber;
+use crate::fiber::Fiber;
 
 /// A fiber that loses keeps running, and a lent one keeps its exit for later. Selecting it
 /// again after it has won panics.

@@ -5,9 +5,10 @@ use std::task::{Context, Poll, Waker};
 
 use super::claim::Claim;
 use super::{AnyOf, Attempt, Source, any_of};
-use crate::fiber::run::Effect;
-use crate::support::wait::{Site, Wait};
-use crate::support::{thread_waker, turn};
+use crate::fiber::Effect;
+use crate::support::site::Site;
+use crate::turn::{self, Wait};
+use crate::wait::blocking;
 
 /// Waits until one branch of `sources` can complete, and completes only that one.
 ///
@@ -94,7 +95,7 @@ impl<S: Source> Select<S> {
     /// Inside a fiber.
     #[track_caller]
     pub fn wait_blocking(self) -> S::Output {
-        thread_waker::block_outside_fiber("Select::wait_blocking", self)
+        blocking::block_outside_fiber("Select::wait_blocking", self)
     }
 
     fn attempt_without_waiting(&mut self) -> Option<S::Output> {

@@ -2,9 +2,8 @@ use std::pin::Pin;
 use std::task::Context;
 
 use super::{Attempt, Source};
-use crate::support::turn;
-use crate::support::wait::{Wait, WaitKind};
 use crate::time::Sleep;
+use crate::turn::{self, Wait, WaitKind};
 
 /// The time counts from the first select that tries it, so a lent sleep is one deadline for a loop.
 impl Source for Sleep {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{Needs, Services};
 use crate::cause::Outcome;
 use crate::effect::Scope;
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 use crate::support::shim::Mutex;
 
 type Build<In, Out, E> = dyn Fn(In, Assembly) -> Effect<Out, E> + Send + Sync;

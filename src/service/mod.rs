@@ -31,7 +31,7 @@ pub use layer::Layer;
 pub use wiring::{Needs, Services};
 
 use crate::cause::Defect;
-use crate::fiber::run::{Current, Effect, Key};
+use crate::fiber::{Current, Effect, Key};
 
 /// The service of type `S`, if the running fiber has been provided with one.
 pub fn try_get<S: ?Sized + Send + Sync + 'static>() -> Option<Arc<S>> {

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use crate::fiber::run::Effect;
+use crate::fiber::Effect;
 
 /// What a [`Layer`](super::Layer) provides: `()`, an `Arc` of a service, or a pair of such sets.
 pub trait Services: Clone + Send + Sync + 'static + Sealed {

@@ -5,8 +5,8 @@ use std::panic::Location;
 use super::FiberStream;
 use crate::cause::{Cause, Exit};
 use crate::channel::{self, Receiver, SendError, SendFuture, Sender, TrySendError};
-use crate::fiber::run::{Effect, IntoEffect};
-use crate::support::thread_waker;
+use crate::fiber::{Effect, IntoEffect};
+use crate::wait::blocking;
 
 /// Makes a stream of what a callback API delivers, with room for `capacity` items.
 ///
@@ -103,7 +103,7 @@ impl<T, E> Feed<T, E> {
     /// Inside a fiber, and so during the registration.
     #[track_caller]
     pub fn send_blocking(&self, item: T) -> Result<(), SendError<T>> {
-        thread_waker::block_outside_fiber("Feed::send_blocking", self.send(item))
+        blocking::block_outside_fiber("Feed::send_blocking", self.send(item))
     }
 
     /// Ends the stream after the items that it holds.

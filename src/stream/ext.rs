@@ -8,9 +8,8 @@ use futures_core::Stream;
 
 use super::MapPar;
 use super::map_par::Jobs;
-use crate::fiber::life::Branches;
-use crate::fiber::run::{Effect, IntoEffect};
-use crate::support::turn;
+use crate::fiber::{Branches, Effect, IntoEffect};
+use crate::turn;
 
 /// Parallel maps and effects for any [`Stream`]. It can be imported beside `StreamExt` and `TryStreamExt`.
 ///

@@ -7,10 +7,9 @@ use futures_core::{FusedStream, Stream};
 
 use super::owned::OwnedFiber;
 use crate::channel::{self, Receiver, Sender};
-use crate::fiber::bridge::EffectFuture;
-use crate::fiber::run::Effect;
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::fiber::{Effect, EffectFuture};
+use crate::support::site::Site;
+use crate::turn;
 
 /// A stream that a fiber feeds: that of [`from_producer`](super::from_producer) and
 /// [`from_callback`](super::from_callback).

@@ -15,11 +15,10 @@ use futures_core::{FusedStream, Stream};
 use super::FiberStream;
 use crate::cause::Cause;
 use crate::channel::Sender;
-use crate::fiber::life::{Branch, Branches, Fiber, Record};
-use crate::fiber::run::{Current, Effect, IntoEffect};
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::fiber::{Branch, Branches, Current, Effect, Fiber, IntoEffect, Record};
+use crate::support::site::Site;
 use crate::sync::{Permit, Semaphore};
+use crate::turn;
 
 /// The stream of [`map_par`](super::EffectStreamExt::map_par) and
 /// [`map_par_unordered`](super::EffectStreamExt::map_par_unordered).

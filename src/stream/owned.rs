@@ -6,10 +6,8 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use crate::fiber::life::{Ended, Fiber, Launch};
-use crate::fiber::place::ambient_roots;
-use crate::fiber::run::{Current, Effect, IntoEffect};
-use crate::support::wait::Site;
+use crate::fiber::{Current, Effect, Ended, Fiber, IntoEffect, Launch, ambient_roots};
+use crate::support::site::Site;
 
 /// Dropping it interrupts the fiber.
 pub(super) struct OwnedFiber<E>(pub(super) Fiber<(), E>);

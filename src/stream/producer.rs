@@ -3,7 +3,7 @@ use std::panic::Location;
 
 use super::FiberStream;
 use crate::channel::Sender;
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 use crate::time::yield_now;
 
 /// Makes a stream of what `produce` emits from a fiber of its own.

@@ -3,8 +3,7 @@ use std::panic::Location;
 
 use super::{AskError, Reply};
 use crate::channel::{self, Receiver, SendError, SendFuture, Sender, TrySendError};
-use crate::fiber::life::{Fiber, fork};
-use crate::fiber::run::{Effect, IntoEffect, discard};
+use crate::fiber::{Effect, Fiber, IntoEffect, discard, fork};
 use crate::select::select;
 use crate::support::either::Either;
 use crate::sync::{Latch, LatchWait};

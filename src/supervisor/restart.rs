@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cause::Cause;
-use crate::fiber::run::Effect;
+use crate::fiber::Effect;
 use crate::schedule::{Recurrence, Schedule, Task, again_or_fail};
+use crate::support::site::Site;
 use crate::support::unwind;
-use crate::support::wait::Site;
 use crate::time::{Instant, now};
 
 /// Runs [`Task`]s side by side, and restarts those that fail as a [`Schedule`] says.

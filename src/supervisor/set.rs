@@ -8,10 +8,9 @@ use std::task::{Context, Poll, ready};
 use futures_core::{FusedFuture, Stream};
 
 use crate::cause::{Exit, Interruption, Origin};
-use crate::fiber::life::{Branch, Branches, Fiber, FiberHandle, fork};
-use crate::fiber::run::{Effect, IntoEffect, discard};
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::fiber::{Branch, Branches, Effect, Fiber, FiberHandle, IntoEffect, discard, fork};
+use crate::support::site::Site;
+use crate::turn;
 
 /// Fibers whose exits are taken in the order they end. It is a [`Stream`] of those exits.
 ///

@@ -1,6 +1,5 @@
 //! Small tools that every floor uses. Nothing here knows of effects, fibers or executors.
 
-pub(crate) mod condition;
 pub(crate) mod deep_drop;
 pub(crate) mod either;
 #[cfg(all(test, fibrant_loom))]
@@ -8,10 +7,7 @@ pub(crate) mod modelling;
 pub(crate) mod random;
 pub(crate) mod shard;
 pub(crate) mod shim;
+pub(crate) mod site;
 pub(crate) mod span;
-pub(crate) mod thread_waker;
-pub(crate) mod tokio_context;
-pub(crate) mod turn;
 pub(crate) mod unwind;
-pub(crate) mod wait;
 pub(crate) mod wait_list;

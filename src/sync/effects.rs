@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Hub, Latch, Mutex, OwnedMutexGuard, Permit, Ref, Semaphore};
 use crate::channel::SendError;
-use crate::fiber::run::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect};
 
 impl Semaphore {
     /// [`acquire`](Self::acquire) as an effect.

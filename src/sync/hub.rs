@@ -13,9 +13,10 @@ use std::task::{Context, Poll, Waker, ready};
 use super::{Acquire, Permit, Semaphore};
 use crate::channel::{self, Receiver, SendError, Sender, TrySendError};
 use crate::support::shim::Mutex;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
 use crate::support::wait_list::Key;
-use crate::support::{thread_waker, turn};
+use crate::turn::{self, Wait, WaitKind};
+use crate::wait::blocking;
 
 type Outlets<T> = Arc<Vec<Sender<T>>>;
 
@@ -130,7 +131,7 @@ impl<T: Clone> Hub<T> {
     /// Inside a fiber.
     #[track_caller]
     pub fn publish_blocking(&self, item: T) -> Result<usize, SendError<T>> {
-        thread_waker::block_outside_fiber("Hub::publish_blocking", self.publish(item))
+        blocking::block_outside_fiber("Hub::publish_blocking", self.publish(item))
     }
 
     fn round(&self, turn: Permit) -> Option<Round<T>> {

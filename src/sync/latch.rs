@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use super::set_once::{Listener, SetOnce};
 use crate::select::{Attempt, Source};
 use crate::support::shim::atomic::{AtomicUsize, Ordering};
-use crate::support::thread_waker;
+use crate::wait::blocking;
 
 /// A gate that opens for good once it has been counted down to zero. Clones share the count.
 ///
@@ -69,7 +69,7 @@ impl Latch {
     /// Inside a fiber.
     #[track_caller]
     pub fn wait_blocking(&self) {
-        thread_waker::block_outside_fiber("Latch::wait_blocking", self.wait());
+        blocking::block_outside_fiber("Latch::wait_blocking", self.wait());
     }
 
     fn open(&self) {

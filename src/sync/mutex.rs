@@ -7,9 +7,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use crate::support::wait::{Holder, Site, Wait, WaitKind};
+use crate::support::shim;
+use crate::support::site::Site;
 use crate::support::wait_list::{Key, ONLY, WaitList, locked};
-use crate::support::{shim, thread_waker, turn};
+use crate::turn::{self, Holder, Wait, WaitKind};
+use crate::wait::blocking;
 
 const LEAKED: &str = "a guard of this mutex was leaked, and the value with it";
 const HELD: &str = "a guard has the value until it is dropped";
@@ -64,7 +66,7 @@ impl<T> Mutex<T> {
     /// Inside a fiber.
     #[track_caller]
     pub fn lock_blocking(&self) -> MutexGuard<'_, T> {
-        thread_waker::block_outside_fiber("Mutex::lock_blocking", self.lock())
+        blocking::block_outside_fiber("Mutex::lock_blocking", self.lock())
     }
 
     /// Waits for the lock, and gives a guard that borrows nothing.

@@ -7,9 +7,9 @@ use std::task::{Context, Poll};
 
 use super::set_once::{Listener, SetOnce};
 use crate::cause::{Cause, Exit};
-use crate::fiber::run::Effect;
+use crate::fiber::Effect;
 use crate::select::{Attempt, Filterable, Source};
-use crate::support::thread_waker;
+use crate::wait::blocking;
 
 /// An [`Exit`] that is set once, from anywhere, and awaited by many. Clones are the same promise.
 ///
@@ -76,7 +76,7 @@ impl<A: Clone, E: Clone> Promise<A, E> {
     /// Inside a fiber.
     #[track_caller]
     pub fn wait_blocking(&self) -> Exit<A, E> {
-        thread_waker::block_outside_fiber("Promise::wait_blocking", self.wait())
+        blocking::block_outside_fiber("Promise::wait_blocking", self.wait())
     }
 }
 

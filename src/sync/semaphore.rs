@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::permits::{Permits, TooMany};
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
 use crate::support::wait_list::Key;
-use crate::support::{thread_waker, turn};
+use crate::turn::{self, Wait, WaitKind};
+use crate::wait::blocking;
 
 /// A limit on how much may go on at once. Clones share their permits.
 ///
@@ -61,7 +62,7 @@ impl Semaphore {
     /// Inside a fiber, and where `acquire` does.
     #[track_caller]
     pub fn acquire_blocking(&self, permits: usize) -> Permit {
-        thread_waker::block_outside_fiber("Semaphore::acquire_blocking", self.acquire(permits))
+        blocking::block_outside_fiber("Semaphore::acquire_blocking", self.acquire(permits))
     }
 
     /// The number of permits that nobody holds.

@@ -8,9 +8,9 @@ use std::task::{Context, Poll, Waker};
 
 use crate::select::Attempt;
 use crate::support::shim::Mutex;
-use crate::support::turn;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
 use crate::support::wait_list::{Key, ONLY, WaitList, locked};
+use crate::turn::{self, Wait, WaitKind};
 
 pub(super) struct SetOnce<V> {
     state: Mutex<State>,

@@ -10,7 +10,7 @@ use super::TestRuntime;
 use super::runtime::{JOB_PATIENCE, Stop, has_live_daemon};
 use super::tripwire::Tripwire;
 use crate::cause::{Defect, Exit};
-use crate::fiber::place::Settings;
+use crate::fiber::Settings;
 use crate::schedule::Task;
 use crate::support::unwind;
 

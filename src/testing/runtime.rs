@@ -7,12 +7,10 @@ use std::time::Duration;
 use crate::cause::{Exit, Interruption, Origin, UnobservedFailure};
 use crate::diagnostics::{Dump, Metrics};
 use crate::executor::Inbox;
-use crate::fiber::life::Fiber;
-use crate::fiber::place::{Env, Host, Roots, Settings};
-use crate::fiber::run::IntoEffect;
+use crate::fiber::{Env, Fiber, Host, IntoEffect, Roots, Settings};
 use crate::runtime::Handle;
 use crate::support::shim::Mutex;
-use crate::support::wait::Site;
+use crate::support::site::Site;
 use crate::support::{random, span};
 use crate::time::{Clock, Instant, NEVER, Ticks, ticks_after};
 

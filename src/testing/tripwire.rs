@@ -3,10 +3,9 @@
 use std::sync::OnceLock;
 
 use crate::cause::{FiberId, Interruption, Origin};
-use crate::fiber::life::FiberHandle;
-use crate::fiber::run::Current;
+use crate::fiber::{Current, FiberHandle};
 use crate::support::shim::Mutex;
-use crate::support::wait::{Site, is_in_user_code};
+use crate::support::site::{Site, is_in_user_code};
 
 /// Interrupts the task when some fiber passes the chosen point.
 pub(super) struct Tripwire {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::Instant;
 use super::clock::{self, NEVER, SharedStore, Ticks, ticks_after, ticks_now};
-use crate::support::wait::{Site, Wait, WaitKind};
-use crate::support::{turn, unwind};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn::{self, Wait, WaitKind};
 
 /// Waits for `duration`, counted from the first poll. It works on any executor.
 ///

@@ -2,8 +2,8 @@ use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::support::site::Site;
+use crate::turn;
 
 /// Lets other fibers or tasks run before this one goes on. Like every wait, it is a point at which
 /// a fiber can be interrupted.

@@ -12,10 +12,12 @@ use slab::Slab;
 
 use super::mailbox::{Letter, Mailbox};
 use crate::cause::{AnyError, Cause, Interruption, Origin};
-use crate::fiber::place::Ticket;
-use crate::fiber::run::{Current, Machine, Parcel};
-use crate::support::wait::Site;
-use crate::support::{turn, unwind};
+use crate::fiber::context::Current;
+use crate::fiber::run::Machine;
+use crate::fiber::tree::{Parcel, Ticket};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn;
 
 /// Late starts after which a block may start no more. A loop of effects that only ever wait inside
 /// their finalizers would otherwise never come to a point where it can be stopped.

@@ -11,10 +11,12 @@ use pin_project_lite::pin_project;
 
 use super::awaits::{Awaits, Role};
 use crate::cause::{AnyError, Cause, Defect, Exit};
-use crate::fiber::life::Body;
-use crate::fiber::run::{Current, Instruction, Run, Step, discard};
-use crate::support::wait::Site;
-use crate::support::{turn, unwind};
+use crate::fiber::context::Current;
+use crate::fiber::run::{Instruction, Run, Step, discard};
+use crate::fiber::task::Body;
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn;
 
 pin_project! {
     pub(crate) struct Block<F> {

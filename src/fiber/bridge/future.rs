@@ -13,10 +13,11 @@ use super::awaits::{Lodged, Refusal};
 use super::hoist;
 use super::lodging::{Halt, Lodging};
 use crate::cause::{Cause, Exit};
-use crate::fiber::place::InPlace;
-use crate::fiber::run::{Current, Effect, Machine, Repr, discard};
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::fiber::context::Current;
+use crate::fiber::run::{Effect, Machine, Repr, discard};
+use crate::fiber::task::InPlace;
+use crate::support::site::Site;
+use crate::turn;
 
 /// Polls of a halted effect in one turn, beyond which its caller is taken to be a foreign `block_on`.
 const MAX_POLLS_WHEN_HALTED: u32 = 1024;

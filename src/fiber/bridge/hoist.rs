@@ -11,10 +11,13 @@ use futures_core::Stream;
 use futures_util::stream::FuturesUnordered;
 
 use crate::cause::Interruption;
-use crate::fiber::run::{Current, Instruction, Machine, Op, Parcel, Run, Step};
+use crate::fiber::context::Current;
+use crate::fiber::run::{Instruction, Machine, Op, Run, Step};
+use crate::fiber::tree::Parcel;
 use crate::support::shim::Mutex;
-use crate::support::wait::Site;
-use crate::support::{turn, unwind};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn;
 
 /// From this nesting on, an effect is hoisted if it is awaited at the same place as the one here.
 ///

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Awaits;
 use super::mailbox::{Letter, Mailbox};
-use crate::fiber::run::Current;
+use crate::fiber::context::Current;
 use crate::support::unwind;
 
 /// A slot in a block's [`Awaits`]. Dropping it hands the effect to the block.

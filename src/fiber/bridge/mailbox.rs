@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use crate::fiber::place::Ticket;
+use crate::fiber::tree::Ticket;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, Ordering};
 use crate::support::unwind;

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use crate::fiber::life::{FiberStatus, Record};
-use crate::fiber::run::Current;
-use crate::support::wait::Site;
+use crate::fiber::context::Current;
+use crate::fiber::tree::{FiberStatus, Record};
+use crate::support::site::Site;
 use crate::time::{Clock, Timer, ticks_after, ticks_now};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);

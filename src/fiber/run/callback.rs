@@ -13,8 +13,8 @@ use super::{Effect, Repr, Run, discard};
 use crate::cause::{Cause, Defect};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicUsize, Ordering};
-use crate::support::wait::{Wait, WaitKind};
-use crate::support::{turn, unwind};
+use crate::support::unwind;
+use crate::turn::{self, Wait, WaitKind};
 
 /// What the function given to [`Effect::async_interrupt`] says of the work it started.
 pub enum Registration<A, E = Infallible> {

@@ -8,9 +8,10 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 
 use super::effect::Link;
-use super::{Effect, Instruction, Parcel, Repr, Run, Step};
+use super::{Effect, Instruction, Repr, Run, Step};
 use crate::cause::Exit;
-use crate::support::wait::Site;
+use crate::fiber::tree::Parcel;
+use crate::support::site::Site;
 
 /// Binds in a row, up to which nesting is cheaper than a queue.
 const LONGEST_NESTING: usize = 16;

@@ -6,8 +6,8 @@ use smallvec::SmallVec;
 
 use super::Run;
 use crate::cause::{Interruption, Origin};
-use crate::support::turn;
 use crate::time::{NEVER, Ticks, Timer, ticks_after, ticks_now};
+use crate::turn;
 
 /// How far past a deadline work that never waits may run on. Without some slack, a very short limit
 /// would stop its body before the body had tried anything.

@@ -9,9 +9,9 @@ use super::chain::Chain;
 use super::instruction::{Instruction, Op, Ready};
 use crate::cause::{Exit, Interruption};
 use crate::fiber::bridge::Block;
-use crate::fiber::life::{EffectBody, Fiber, Launch};
+use crate::fiber::task::{EffectBody, Fiber, Launch};
 use crate::support::deep_drop;
-use crate::support::wait::Site;
+use crate::support::site::Site;
 
 /// A description of work that ends with an `A`, fails with an `E`, dies of a defect or is
 /// interrupted.

@@ -8,10 +8,11 @@ use std::pin::Pin;
 use std::task::Poll;
 
 use super::chain::Chain;
-use super::{Effect, Parcel, Repr, Run};
+use super::{Effect, Repr, Run};
 use crate::cause::{Defect, Exit};
+use crate::fiber::tree::Parcel;
+use crate::support::site::Site;
 use crate::support::unwind;
-use crate::support::wait::Site;
 
 pub(crate) type Op = Pin<Box<dyn Instruction>>;
 

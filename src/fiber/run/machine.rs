@@ -6,11 +6,14 @@ use std::task::{Context, Poll};
 
 use super::deadlines::Deadlines;
 use super::instruction::Ready;
-use super::{Current, Effect, Op, Parcel, Repr, Step, Strand, discard};
+use super::{Effect, Op, Repr, Step, discard};
 use crate::cause::{Defect, Exit, Interruption};
-use crate::support::wait::Site;
-use crate::support::{turn, unwind};
+use crate::fiber::context::{Current, Strand};
+use crate::fiber::tree::Parcel;
+use crate::support::site::Site;
+use crate::support::unwind;
 use crate::time::Ticks;
+use crate::turn;
 
 /// Exits handed from frame to frame on the native stack before one is bounced off the loop.
 const MAX_HAND_OVERS: usize = 32;

@@ -3,8 +3,9 @@
 use std::fmt::Debug;
 use std::task::Poll;
 
-use super::{Effect, Repr, Run, ScopeKey, Strand, discard};
+use super::{Effect, Repr, Run, discard};
 use crate::cause::{Cause, Exit, Interruption, Origin};
+use crate::fiber::context::{ScopeKey, Strand};
 
 /// A scope that has been entered, and the one to go back to.
 #[derive(Clone, Copy)]

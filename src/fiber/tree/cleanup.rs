@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::{Env, ambient};
 use crate::cause::FiberId;
-use crate::fiber::run::Current;
-use crate::support::condition::Condition;
+use crate::fiber::context::Current;
 use crate::support::shim::Mutex;
-use crate::support::wait::{Wait, WaitKind};
+use crate::turn::{Wait, WaitKind};
+use crate::wait::Condition;
 
 /// Waits until the effects that were dropped before this call have run their finalizers.
 ///

@@ -11,11 +11,11 @@ use std::task::Poll;
 use loom::future::block_on;
 use loom::thread::{Builder, JoinHandle};
 
-use super::{Fiber, Launch, Nursery};
 use crate::cause::{Exit, Interruption, Origin};
 use crate::executor::Inbox;
-use crate::fiber::place::{Host, Roots, Settings};
 use crate::fiber::run::{Effect, IntoEffect, Registration};
+use crate::fiber::task::{Fiber, Launch};
+use crate::fiber::tree::{Host, Nursery, Roots, Settings};
 use crate::support::modelling;
 use crate::time::Clock;
 

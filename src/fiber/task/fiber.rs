@@ -8,11 +8,13 @@ use std::task::{Context, Poll, Waker};
 
 use futures_core::FusedFuture;
 
-use super::{FiberHandle, FiberStatus, Record};
+use super::FiberHandle;
 use crate::cause::{Exit, FiberId, Interruption, Origin};
-use crate::fiber::run::{Current, Effect};
-use crate::support::turn;
-use crate::support::wait::{Site, WaitKind};
+use crate::fiber::context::Current;
+use crate::fiber::run::Effect;
+use crate::fiber::tree::{FiberStatus, Record};
+use crate::support::site::Site;
+use crate::turn::{self, WaitKind};
 
 /// A running effect, and the right to its result.
 ///

@@ -9,13 +9,12 @@ use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
-use super::Record;
+use super::{Env, Home, Record};
 use crate::cause::{FiberId, Interruption, Lineage};
-use crate::fiber::place::{Env, Home};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU32, Ordering};
-use crate::support::wait::{Wait, WaitKind};
-use crate::support::{turn, unwind};
+use crate::support::unwind;
+use crate::turn::{self, Wait, WaitKind};
 
 /// Capacity that an empty nursery keeps for its next fibers.
 const KEPT_CAPACITY: usize = 64;
@@ -43,14 +42,14 @@ struct State {
 
 /// A fiber's place in its nursery, plus one. It is only touched under the nursery's lock.
 #[derive(Default)]
-pub(super) struct Seat(AtomicU32);
+pub(crate) struct Seat(AtomicU32);
 
 impl Nursery {
     pub(crate) fn for_roots(home: Home) -> Arc<Self> {
         Arc::new(Self { home, owner: None, state: Mutex::default() })
     }
 
-    pub(super) fn inside(owner: &Record) -> Arc<Self> {
+    pub(crate) fn inside(owner: &Record) -> Arc<Self> {
         Arc::new(Self {
             home: owner.nursery.home.on_this_thread(),
             owner: Some((Arc::new(owner.lineage()), owner.root())),
@@ -74,7 +73,7 @@ impl Nursery {
     /// Adds a fiber that has not started, evicting it if the scope is closing.
     /// Says whether it may start.
     #[inline]
-    pub(super) fn admit(&self, fiber: &Arc<Record>) -> bool {
+    pub(crate) fn admit(&self, fiber: &Arc<Record>) -> bool {
         let mut state = self.state.lock();
         let is_admitted =
             state.closing.is_none() || (self.owner.is_some() && !state.members.is_empty());
@@ -93,7 +92,7 @@ impl Nursery {
 
     /// `is_spent` says that the fiber is leaving by itself, and holds no value of the user's.
     #[inline]
-    pub(super) fn remove(&self, seat: &Seat, is_spent: bool) {
+    pub(crate) fn remove(&self, seat: &Seat, is_spent: bool) {
         let mut state = self.state.lock();
         let Some(key) = seat.0.load(Ordering::Relaxed).checked_sub(1) else { return };
         let mut member = Some(state.members.remove(key as usize));

@@ -9,13 +9,15 @@ use std::task::{Poll, Wake, Waker, ready};
 
 use slab::Slab;
 
-use super::{Fiber, Record};
+use super::Fiber;
 use crate::cause::{Cause, Exit, Interruption, Origin};
-use crate::fiber::place::Ticket;
-use crate::fiber::run::{Current, Effect, Run, discard};
+use crate::fiber::context::Current;
+use crate::fiber::run::{Effect, Run, discard};
+use crate::fiber::tree::{Record, Ticket};
 use crate::support::shim::Mutex;
-use crate::support::wait::{Site, Wait, WaitKind};
-use crate::support::{turn, unwind};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn::{self, Wait, WaitKind};
 
 /// Each fiber has a tag of type `T`.
 pub(crate) struct Branches<A, E, T> {

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use super::turn;
+use crate::turn;
 
 /// Blocks this thread until `future` is ready.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {

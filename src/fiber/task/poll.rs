@@ -8,12 +8,13 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use pin_project_lite::pin_project;
 
-use super::Record;
 use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::bridge::Hoisted;
-use crate::fiber::run::{Current, Effect, Extras, Machine, Repr, Strand};
-use crate::support::wait::WaitKind;
-use crate::support::{turn, unwind};
+use crate::fiber::context::{Current, Extras, Strand};
+use crate::fiber::run::{Effect, Machine, Repr};
+use crate::fiber::tree::Record;
+use crate::support::unwind;
+use crate::turn::{self, WaitKind};
 
 /// The work of a fiber. It does not panic.
 pub(crate) trait Body<A, E>: Send + 'static {

@@ -200,7 +200,7 @@ impl Current {
     }
 
     /// Makes the writes of an ending scope those of the scope around it.
-    pub(super) fn keep_writes(&self, scope: ScopeKey, outer: ScopeKey) {
+    pub(crate) fn keep_writes(&self, scope: ScopeKey, outer: ScopeKey) {
         self.settle_writes(scope, |place, write| self.remember(outer, place, write));
     }
 

@@ -8,22 +8,20 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::Parcel;
 use super::locals::Locals;
 use crate::cause::{Interruption, Origin};
 use crate::fiber::bridge::{Awaits, Hoisted, Stall};
-use crate::fiber::life::Record;
-use crate::fiber::place::Cleanups;
+use crate::fiber::tree::{Cleanups, Parcel, Record};
+use crate::support::site::Site;
 use crate::support::span::{self, Span};
-use crate::support::turn;
-use crate::support::wait::Site;
 use crate::time::{NEVER, Ticks, ticks_now};
+use crate::turn;
 
 scoped_tls::scoped_thread_local!(static CURRENT: Current);
 
 /// Names a scope within its fiber.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct ScopeKey(pub(super) u64);
+pub(crate) struct ScopeKey(pub(crate) u64);
 
 impl ScopeKey {
     /// The scope that the fiber itself is.
@@ -34,10 +32,10 @@ impl ScopeKey {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Strand {
     pub(crate) depth: u32,
-    pub(super) floor: u32,
+    pub(crate) floor: u32,
     pub(crate) scope: ScopeKey,
     /// The innermost override of a ref or a service.
-    pub(super) overrides: Option<u32>,
+    pub(crate) overrides: Option<u32>,
 }
 
 impl Strand {
@@ -45,7 +43,7 @@ impl Strand {
         Self { depth: self.depth + 1, ..self }
     }
 
-    pub(super) fn shallower(self) -> Self {
+    pub(crate) fn shallower(self) -> Self {
         Self { depth: self.depth - 1, ..self }
     }
 }
@@ -54,11 +52,11 @@ impl Strand {
 #[derive(Default)]
 pub(crate) struct Extras {
     pub(crate) locals: Locals,
-    pub(super) last_scope: u64,
+    pub(crate) last_scope: u64,
     /// How many scopes other than the fiber's own have had something forked into them.
     pub(crate) inhabited_scopes: usize,
     /// The names in force, oldest first, each with the number of its region.
-    pub(super) names: Vec<(u64, &'static str)>,
+    pub(crate) names: Vec<(u64, &'static str)>,
     pub(crate) hoisted: Hoisted,
     /// Lasts for one turn.
     pub(crate) stall: Option<Stall>,
@@ -94,9 +92,9 @@ pub(crate) struct Current {
     /// The deepest request to stop from inside the fiber: a timeout, or a dropped await.
     pub(crate) stop: Cell<Option<Interruption>>,
     /// When work that never waits must yield, so that an enclosing timeout can expire.
-    pub(super) deadline: Cell<Ticks>,
-    pub(super) just_read_clock: Cell<bool>,
-    pub(super) stopped_at: Cell<u32>,
+    pub(crate) deadline: Cell<Ticks>,
+    pub(crate) just_read_clock: Cell<bool>,
+    pub(crate) stopped_at: Cell<u32>,
     /// Whether the innermost effect that parked in this turn was masked.
     pub(crate) parked_masked: Cell<Option<bool>>,
     /// Whether user code in an async block is running, as opposed to an instruction.
@@ -240,7 +238,7 @@ impl Current {
     }
 
     #[inline]
-    pub(super) fn note_parked(&self) {
+    pub(crate) fn note_parked(&self) {
         if self.parked_masked.get().is_none() {
             self.parked_masked.set(Some(self.strand.get().floor > 0));
         }

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use super::{Cleanups, Executor, Job, ambient};
+use super::{Cleanups, Executor, Job, Nursery, Record, ambient};
 use crate::cause::{Cause, Erasable, Exit, FiberId, Interruption, Origin, UnobservedFailure};
 use crate::executor::{BlockingPool, Inbox, PoolId, Route, ThreadOptions};
-use crate::fiber::life::{Nursery, Record};
 use crate::support::shard::Sharded;
-use crate::support::wait::Site;
-use crate::support::{span, turn, unwind};
+use crate::support::site::Site;
+use crate::support::{span, unwind};
 use crate::time::Clock;
+use crate::turn;
 
 /// Who polls a runtime's fibers.
 pub(crate) enum Host {

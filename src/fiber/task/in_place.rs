@@ -4,13 +4,12 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use super::job::Work;
-use super::{Host, Roots, Settings, ambient};
+use super::{Fiber, Launch};
 use crate::cause::{Exit, Origin};
 use crate::executor::Inbox;
-use crate::fiber::life::{Fiber, Launch};
 use crate::fiber::run::IntoEffect;
-use crate::support::wait::Site;
+use crate::fiber::tree::{Host, Roots, Settings, Work, ambient};
+use crate::support::site::Site;
 use crate::time::Clock;
 
 /// Dropping it interrupts the fiber, and the ambient runtime finishes the cleanup.

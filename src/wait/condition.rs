@@ -5,10 +5,9 @@
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
-use super::shim::Mutex;
-use super::turn;
-use super::wait::Wait;
-use super::wait_list::{Key, ONLY, WaitList, locked};
+use crate::support::shim::Mutex;
+use crate::support::wait_list::{Key, ONLY, WaitList, locked};
+use crate::turn::{self, Wait};
 
 /// The waiters for a condition whose state is kept elsewhere.
 pub(crate) struct Condition(Mutex<WaitList<()>>);

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use super::{Roots, Ticket, ambient};
+use super::{Record, Roots, Ticket, ambient};
 use crate::cause::{Interruption, Origin};
 use crate::executor::Inbox;
-use crate::fiber::life::Record;
-use crate::support::tokio_context::TokioContext;
+use crate::tokio_context::TokioContext;
 
 /// Turns that a job with many fibers takes before it lets its host run something else.
 const TURNS_PER_POLL: usize = 16;
@@ -55,9 +54,9 @@ pub trait Executor: Send + Sync + 'static {
 #[must_use = "dropping a job interrupts its fiber"]
 pub struct Job(Option<Work>);
 
-pub(super) struct Work {
+pub(crate) struct Work {
     inbox: Arc<Inbox>,
-    pub(super) fiber: Arc<Record>,
+    pub(crate) fiber: Arc<Record>,
     /// A runtime whose fibers all run in this job, and that ends when `fiber` does.
     own_runtime: Option<Arc<Roots>>,
     /// Whether it has had a tokio context, which its finalizers and destructors may then count on.
@@ -67,11 +66,11 @@ pub(super) struct Work {
 }
 
 impl Job {
-    pub(super) fn for_fiber(inbox: Arc<Inbox>, fiber: Arc<Record>) -> Self {
+    pub(crate) fn for_fiber(inbox: Arc<Inbox>, fiber: Arc<Record>) -> Self {
         Self(Some(Work::new(inbox, fiber, None)))
     }
 
-    pub(super) fn for_global_pool(mut self) -> Self {
+    pub(crate) fn for_global_pool(mut self) -> Self {
         if let Some(work) = &mut self.0 {
             work.note_tokio();
             work.is_on_global_pool = true;
@@ -81,7 +80,7 @@ impl Job {
 }
 
 impl Work {
-    pub(super) fn new(
+    pub(crate) fn new(
         inbox: Arc<Inbox>,
         fiber: Arc<Record>,
         own_runtime: Option<Arc<Roots>>,
@@ -96,7 +95,7 @@ impl Work {
         }
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // Not the context that it had: once that has shut down, even a new timer panics.
         match (self.is_on_global_pool && self.expects_tokio).then(TokioContext::stand_in).flatten()
         {
@@ -132,7 +131,7 @@ impl Work {
     }
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
-    pub(super) fn abandon(mut self, origin: Origin) -> Job {
+    pub(crate) fn abandon(mut self, origin: Origin) -> Job {
         if self.fiber.nursery.owner().is_none() && self.ticket.is_none() {
             let cleanups = &ambient::roots().env().cleanups;
             self.ticket = Some(match &self.own_runtime {

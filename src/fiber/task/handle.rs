@@ -5,11 +5,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::{FiberStatus, Record};
 use crate::cause::{FiberId, Interruption, Origin};
-use crate::fiber::run::Current;
-use crate::support::turn;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::fiber::context::Current;
+use crate::fiber::tree::{FiberStatus, Record};
+use crate::support::site::Site;
+use crate::turn::{self, Wait, WaitKind};
 
 /// A cloneable handle to a fiber of any type, for watching and interrupting it from any thread.
 ///

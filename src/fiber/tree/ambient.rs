@@ -8,8 +8,8 @@ use std::sync::{LazyLock, OnceLock};
 use super::{Home, Host, Job, Roots, Settings};
 use crate::executor::{Pool, PoolId, Route, Task, ThreadOptions, current_pool};
 use crate::support::shard;
-use crate::support::tokio_context::TokioContext;
 use crate::time::Clock;
+use crate::tokio_context::TokioContext;
 
 static ROOTS: LazyLock<Roots> = LazyLock::new(|| {
     Roots::new(Host::Ambient, Clock::global(), Settings::default(), shard::parallelism())
@@ -39,18 +39,18 @@ fn live_tokio() -> Option<TokioContext> {
 }
 
 /// Under any tokio context, a stand-in too, a new fiber needs a [`Job`] in order to have one itself.
-pub(super) fn pool_if_no_tokio() -> Option<PoolId> {
+pub(crate) fn pool_if_no_tokio() -> Option<PoolId> {
     TokioContext::current().is_none().then(pool)
 }
 
-pub(super) fn spawn(job: Job) {
+pub(crate) fn spawn(job: Job) {
     match live_tokio() {
         Some(tokio) => tokio.spawn(job),
         None => spawn_on_pool(job),
     }
 }
 
-pub(super) fn spawn_on_pool(job: Job) {
+pub(crate) fn spawn_on_pool(job: Job) {
     let (task, runnable) = Task::new(job.for_global_pool(), Route::Pool(pool()));
     task.detach();
     runnable.schedule();

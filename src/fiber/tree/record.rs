@@ -15,16 +15,17 @@ use slab::Slab;
 
 use super::activity::{Activity, FiberStatus, Glimpse};
 use super::nursery::{Nursery, Seat};
+use super::{Env, Parcel};
 use crate::cause::{
     AnyError, Cause, Defect, Erasable, Exit, FiberId, ForkPoint, Interruption, Lineage, Reason,
 };
 use crate::executor::Task;
-use crate::fiber::place::Env;
-use crate::fiber::run::{Change, Parcel, ScopeKey};
+use crate::fiber::context::{Change, ScopeKey};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU8, Ordering};
-use crate::support::wait::{Holder, Site};
+use crate::support::site::Site;
 use crate::support::{deep_drop, shim, unwind};
+use crate::turn::Holder;
 
 const INTERRUPTED: u8 = 1;
 /// The exit is final, and the finalizers and children have ended.
@@ -50,9 +51,9 @@ pub(crate) struct Record<Slot: ?Sized = dyn Parcel> {
     /// The scope that the fiber belongs to, or one of its runtime's roots.
     pub(crate) nursery: Arc<Nursery>,
     /// The scope that the fiber is, once it has forked.
-    pub(super) children: OnceLock<Arc<Nursery>>,
-    pub(super) activity: Activity,
-    pub(super) seat: Seat,
+    pub(crate) children: OnceLock<Arc<Nursery>>,
+    pub(crate) activity: Activity,
+    pub(crate) seat: Seat,
     flags: AtomicU8,
     state: Mutex<State<Slot>>,
 }
@@ -66,22 +67,22 @@ struct State<Slot: ?Sized> {
 
 /// What most fibers never have.
 #[derive(Default)]
-pub(super) struct Rare {
+pub(crate) struct Rare {
     interruption: Option<Interruption>,
     name: Option<&'static str>,
     /// Who forked it, if that is not the owner of its scope.
-    pub(super) forker: Option<Arc<Lineage>>,
+    pub(crate) forker: Option<Arc<Lineage>>,
     /// Its inner scopes that have had something forked into them.
-    pub(super) scopes: BTreeMap<ScopeKey, Arc<Nursery>>,
+    pub(crate) scopes: BTreeMap<ScopeKey, Arc<Nursery>>,
     /// Handles that wait for the end.
     watchers: Slab<Waker>,
-    pub(super) awaited_lock: Option<Arc<Holder>>,
-    pub(super) changes: Vec<Change>,
+    pub(crate) awaited_lock: Option<Arc<Holder>>,
+    pub(crate) changes: Vec<Change>,
 }
 
 impl Record {
     #[inline]
-    pub(super) fn new<A, E>(nursery: &Arc<Nursery>, site: Site) -> Arc<Self>
+    pub(crate) fn new<A, E>(nursery: &Arc<Nursery>, site: Site) -> Arc<Self>
     where
         Option<Exit<A, E>>: Parcel,
     {
@@ -132,7 +133,7 @@ impl Record {
 
     /// Whether a checker or the detector wants a look at the next turn.
     #[inline]
-    pub(super) fn is_watched(&self) -> bool {
+    pub(crate) fn is_watched(&self) -> bool {
         self.has(PROBED | AUDIT)
     }
 
@@ -146,7 +147,7 @@ impl Record {
     }
 
     /// Interrupts the fiber, and has it leave its scope as soon as it is done.
-    pub(super) fn evict(&self, why: Interruption) {
+    pub(crate) fn evict(&self, why: Interruption) {
         let departs = self.departs_by(RELEASED, &mut self.state.lock());
         if departs {
             self.nursery.remove(&self.seat, false);
@@ -163,7 +164,7 @@ impl Record {
 
     /// The checkpoint between two turns, where the fiber has been woken and has not yet run.
     #[inline]
-    pub(super) fn pass_resumption(&self) {
+    pub(crate) fn pass_resumption(&self) {
         if self.has(PROBED) {
             self.env().probe(self.activity.glimpse().wait.site.unwrap_or(self.site));
         }
@@ -174,31 +175,31 @@ impl Record {
         self.has(IN_PLACE)
     }
 
-    pub(super) fn mark_in_place(&self) {
+    pub(crate) fn mark_in_place(&self) {
         self.set_flags(&mut self.state.lock(), |flags| flags | IN_PLACE);
     }
 
-    pub(super) fn edit<R>(&self, f: impl FnOnce(&mut Rare) -> R) -> R {
+    pub(crate) fn edit<R>(&self, f: impl FnOnce(&mut Rare) -> R) -> R {
         f(self.state.lock().rare.get_or_insert_default())
     }
 
-    pub(super) fn read<R>(&self, f: impl FnOnce(&mut Rare) -> Option<R>) -> Option<R> {
+    pub(crate) fn read<R>(&self, f: impl FnOnce(&mut Rare) -> Option<R>) -> Option<R> {
         self.state.lock().rare.as_deref_mut().and_then(f)
     }
 
     #[inline]
-    pub(super) fn has_changes(&self) -> bool {
+    pub(crate) fn has_changes(&self) -> bool {
         self.has(CHANGES)
     }
 
-    pub(super) fn leave_changes(&self, changes: Vec<Change>) {
+    pub(crate) fn leave_changes(&self, changes: Vec<Change>) {
         let mut state = self.state.lock();
         state.rare.get_or_insert_default().changes = changes;
         self.set_flags(&mut state, |flags| flags | CHANGES);
     }
 
     #[inline]
-    pub(super) fn attach(&self, task: Task) {
+    pub(crate) fn attach(&self, task: Task) {
         self.state.lock().task.get_or_insert(task);
     }
 
@@ -230,7 +231,7 @@ impl Record {
     }
 
     #[inline]
-    pub(super) fn take_audit_request(&self) -> bool {
+    pub(crate) fn take_audit_request(&self) -> bool {
         let is_requested = self.has(AUDIT);
         if is_requested {
             self.set_flags(&mut self.state.lock(), |flags| flags & !AUDIT);
@@ -249,7 +250,7 @@ impl Record {
 
     /// Publishes the exit, and wakes whoever waits.
     #[inline]
-    pub(super) fn finish<A: 'static, E: 'static>(&self, exit: Exit<A, E>)
+    pub(crate) fn finish<A: 'static, E: 'static>(&self, exit: Exit<A, E>)
     where
         Option<Exit<A, E>>: Parcel,
     {
@@ -285,7 +286,7 @@ impl Record {
 
     /// Once the fiber is done, shows `f` the exit's slot. Until then, sets or clears the joiner.
     #[inline]
-    pub(super) fn poll_exit<A: 'static, E: 'static, R>(
+    pub(crate) fn poll_exit<A: 'static, E: 'static, R>(
         &self,
         joiner: Option<&Waker>,
         f: impl FnOnce(&mut Option<Exit<A, E>>) -> R,
@@ -309,7 +310,7 @@ impl Record {
     }
 
     /// Says that nobody will read the exit.
-    pub(super) fn detach(&self) {
+    pub(crate) fn detach(&self) {
         let mut state = self.state.lock();
         let departs = self.departs_by(DETACHED | RELEASED, &mut state);
         let _joiner = state.joiner.take();
@@ -409,7 +410,7 @@ impl Record {
     }
 
     /// The scopes in this fiber that have had something forked into them.
-    pub(super) fn scopes(&self) -> Vec<Arc<Nursery>> {
+    pub(crate) fn scopes(&self) -> Vec<Arc<Nursery>> {
         let inner: Option<Vec<_>> = self.read(|rare| Some(rare.scopes.values().cloned().collect()));
         self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
     }

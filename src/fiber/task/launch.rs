@@ -4,13 +4,15 @@ use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::task::FiberTask;
-use super::{Body, Fiber, Nursery, Record};
+use super::poll::FiberTask;
+use super::{Body, Fiber};
 use crate::cause::Lineage;
 use crate::executor::{Inbox, Route, Task};
-use crate::fiber::run::{Current, Extras, IntoEffect, ScopeKey};
-use crate::support::turn;
-use crate::support::wait::Site;
+use crate::fiber::context::{Current, Extras, ScopeKey};
+use crate::fiber::run::IntoEffect;
+use crate::fiber::tree::{Nursery, Record};
+use crate::support::site::Site;
+use crate::turn;
 
 /// Starts `effect` as a child of the running fiber.
 ///

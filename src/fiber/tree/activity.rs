@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use crossbeam_utils::atomic::AtomicCell;
 
-use crate::support::turn::Waits;
-use crate::support::wait::{Site, Wait, WaitKind};
+use crate::support::site::Site;
+use crate::turn::{Wait, WaitKind, Waits};
 
 /// Where a fiber is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,7 +37,7 @@ impl fmt::Display for FiberStatus {
 }
 
 #[derive(Default)]
-pub(super) struct Activity {
+pub(crate) struct Activity {
     /// Counts the starts and the ends of turns, so it is odd while the fiber runs.
     edges: AtomicU32,
     kind: AtomicCell<Option<WaitKind>>,
@@ -67,12 +67,12 @@ impl Activity {
     }
 
     #[inline]
-    pub(super) fn begin_turn(&self) {
+    pub(crate) fn begin_turn(&self) {
         self.pass_edge();
     }
 
     #[inline]
-    pub(super) fn end_turn(&self, waits: Waits, is_masked: bool, is_sealed: Option<bool>) {
+    pub(crate) fn end_turn(&self, waits: Waits, is_masked: bool, is_sealed: Option<bool>) {
         self.kind.store(Some(waits.last.kind));
         self.has_several_waits.store(waits.count > 1, Ordering::Release);
         self.is_masked.store(is_masked, Ordering::Release);
@@ -83,11 +83,11 @@ impl Activity {
     }
 
     #[inline]
-    pub(super) fn turn(&self) -> u32 {
+    pub(crate) fn turn(&self) -> u32 {
         self.edges.load(Ordering::Relaxed).div_ceil(2)
     }
 
-    pub(super) fn glimpse(&self) -> Glimpse {
+    pub(crate) fn glimpse(&self) -> Glimpse {
         let edges = self.edges.load(Ordering::Acquire);
         let at_rest = Glimpse {
             turn: edges.div_ceil(2),

@@ -1,0 +1,7 @@
+//! The running fiber, as the code inside it sees it.
+
+mod current;
+mod locals;
+
+pub(crate) use current::{Current, Extras, ScopeKey, Strand};
+pub(crate) use locals::{Change, Key, Merge, Value};

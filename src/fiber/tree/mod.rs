@@ -1,0 +1,28 @@
+//! What other threads see of a fiber, and the runtime that its tree hangs from.
+//!
+//! A fiber is two allocations. Its task holds the work, and only the thread that polls it touches
+//! that. Its [`Record`] holds what others may see or ask: handles, the scope it belongs to and dumps.
+//!
+//! No thread holds a record's lock and a [`Nursery`]'s at once, and neither is held over a wake, a
+//! destructor or any other user code.
+
+mod activity;
+pub(super) mod ambient;
+mod cleanup;
+mod exit;
+mod job;
+mod nursery;
+mod record;
+mod runtime;
+
+pub use activity::FiberStatus;
+pub(crate) use activity::Glimpse;
+pub(crate) use ambient::roots as ambient_roots;
+pub use cleanup::wait_for_cleanup;
+pub(crate) use cleanup::{Cleanups, Ticket};
+pub(crate) use exit::Parcel;
+pub(super) use job::Work;
+pub use job::{Executor, Job};
+pub(crate) use nursery::Nursery;
+pub(crate) use record::Record;
+pub(crate) use runtime::{Env, Home, Host, Roots, Settings};

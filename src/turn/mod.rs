@@ -1,0 +1,107 @@
+//! A turn is one poll of one fiber. This is what plain futures know of it: they spend its yield
+//! budget, and they say what they wait on. Outside a fiber, neither has any effect.
+
+mod audit;
+mod budget;
+mod wait_kind;
+mod waits;
+
+use std::cell::Cell;
+
+pub(crate) use audit::*;
+pub(crate) use budget::*;
+pub use wait_kind::WaitKind;
+pub(crate) use wait_kind::{Holder, Wait};
+pub(crate) use waits::*;
+
+use crate::support::site::Site;
+
+struct Turn {
+    fiber: Cell<u64>,
+    allowance: Cell<u32>,
+    budget: Cell<i64>,
+    // The parts of a `Waits`, apart so that each is written with one store.
+    wait_kind: Cell<WaitKind>,
+    wait_count: Cell<u32>,
+    wait_target: Cell<u64>,
+    wait_site: Cell<Option<Site>>,
+    audit: Cell<Option<Audit>>,
+}
+
+impl Turn {
+    #[inline]
+    fn waits(&self) -> Waits {
+        let (kind, target, site) =
+            (self.wait_kind.get(), self.wait_target.get(), self.wait_site.get());
+        Waits { last: Wait { kind, target, site }, count: self.wait_count.get() }
+    }
+
+    #[inline]
+    fn set_waits(&self, Waits { last, count }: Waits) {
+        self.wait_kind.set(last.kind);
+        self.wait_count.set(count);
+        self.wait_target.set(last.target);
+        self.wait_site.set(last.site);
+    }
+}
+
+thread_local! {
+    static TURN: Turn = const {
+        Turn {
+            fiber: Cell::new(0),
+            allowance: Cell::new(0),
+            budget: Cell::new(0),
+            wait_kind: Cell::new(WaitKind::Foreign),
+            wait_count: Cell::new(0),
+            wait_target: Cell::new(0),
+            wait_site: Cell::new(None),
+            audit: Cell::new(None),
+        }
+    };
+}
+
+/// Runs `f` with turns of `allowance` steps, and afterwards goes back to any turn it interrupted.
+pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
+    struct Resume(u64, u32, i64, Waits, Option<Audit>);
+    impl Drop for Resume {
+        fn drop(&mut self) {
+            TURN.with(|turn| {
+                turn.fiber.set(self.0);
+                turn.allowance.set(self.1);
+                turn.budget.set(self.2);
+                turn.set_waits(self.3);
+                turn.audit.set(self.4);
+            });
+        }
+    }
+    let _resume = TURN.with(|turn| {
+        let allowance = turn.allowance.replace(allowance);
+        let budget = turn.budget.replace(0);
+        Resume(turn.fiber.take(), allowance, budget, turn.waits(), turn.audit.take())
+    });
+    f()
+}
+
+#[inline]
+pub(crate) fn begin(fiber: u64) {
+    TURN.with(|turn| {
+        turn.fiber.set(fiber);
+        turn.budget.set(turn.allowance.get().into());
+        turn.set_waits(Waits::NONE);
+    });
+}
+
+#[inline]
+pub(crate) fn end() -> Waits {
+    TURN.with(|turn| {
+        turn.fiber.set(0);
+        turn.budget.set(0);
+        turn.waits()
+    })
+}
+
+/// The raw id of the fiber whose turn it is, or zero.
+#[inline]
+pub(crate) fn current_fiber() -> u64 {
+    TURN.with(|turn| turn.fiber.get())
+}

@@ -1,0 +1,91 @@
+//! What the running fiber waits on, as its futures report it.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::{Audit, Holder, TURN, Wait, WaitKind, current_fiber, note_waker};
+use crate::support::site::Site;
+
+/// The waits of one turn.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Waits {
+    pub(crate) last: Wait,
+    pub(crate) count: u32,
+}
+
+impl Waits {
+    pub(super) const NONE: Self = Self { last: Wait::FOREIGN, count: 0 };
+}
+
+thread_local! {
+    static AWAITED_LOCK: RefCell<Option<Arc<Holder>>> = const { RefCell::new(None) };
+}
+
+/// Records that the caller returns `Pending` for `wait`, holding exactly one clone of `waker`.
+#[inline]
+pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
+    note_idle(wait);
+    note_waker(waker, wait.kind.ends_unaided());
+}
+
+/// [`note_wait`] for a caller that keeps no waker.
+#[inline]
+pub(crate) fn note_idle(wait: Wait) {
+    TURN.with(|turn| {
+        turn.set_waits(Waits { last: wait, count: turn.wait_count.get().wrapping_add(1) });
+    });
+}
+
+/// [`note_wait`] for a lock, whose holder a dump can then look up.
+pub(crate) fn note_lock_wait(wait: Wait, holder: &Arc<Holder>, waker: &Waker) {
+    if current_fiber() != 0 {
+        AWAITED_LOCK.set(Some(Arc::clone(holder)));
+        note_wait(wait, waker);
+    }
+}
+
+/// Records where the fiber yields.
+#[inline]
+pub(crate) fn note_yield(site: Site) {
+    TURN.with(|turn| {
+        let waits = turn.waits();
+        turn.set_waits(Waits { last: Wait::new(WaitKind::Foreign, site), ..waits });
+    });
+}
+
+/// Where this turn last waited or yielded, if that is known.
+#[inline]
+pub(crate) fn last_site() -> Option<Site> {
+    TURN.with(|turn| turn.waits().last.site)
+}
+
+/// Records that a pending future was dropped, so that a dump does not show its wait.
+#[inline]
+pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
+    TURN.with(|turn| {
+        if let Some(audit) = turn.audit.get() {
+            // Its waker may have been counted, and would then hide a foreign one.
+            turn.audit.set(Some(Audit { open: true, ..audit }));
+        }
+        let Waits { last, count } = turn.waits();
+        if count > 0 && last.kind == kind && last.target == target {
+            turn.set_waits(Waits { last: Wait::FOREIGN, count: count - 1 });
+        }
+    });
+}
+
+/// Polls through `f` and forgets the waits that it noted: the caller notes one for them all.
+pub(crate) fn muted<R>(f: impl FnOnce() -> R) -> R {
+    let (waits, audit) = TURN.with(|turn| (turn.waits(), turn.audit.get()));
+    let result = f();
+    TURN.with(|turn| {
+        turn.set_waits(waits);
+        turn.audit.set(audit);
+    });
+    result
+}
+
+pub(crate) fn take_awaited_lock() -> Option<Arc<Holder>> {
+    AWAITED_LOCK.take()
+}
