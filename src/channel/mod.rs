@@ -18,7 +18,7 @@ mod error;
 #[cfg(all(test, fibrant_loom))]
 mod models;
 mod outlet;
-mod place;
+mod position;
 mod receiver;
 mod recv;
 mod send;

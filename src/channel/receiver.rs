@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use futures_core::{FusedStream, Stream};
 
-use super::place::Place;
+use super::position::RecvPosition;
 use super::shared::Shared;
 use super::state::State;
 use super::{Recv, RecvMany, TryRecvError, recv};
@@ -25,13 +25,13 @@ use crate::wait::blocking;
 pub struct Receiver<T> {
     pub(super) shared: Arc<Shared<T>>,
     /// For its own use as a stream or a source.
-    place: Place,
+    place: RecvPosition,
     ended: bool,
 }
 
 impl<T> Receiver<T> {
     pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self { shared, place: Place::Nowhere, ended: false }
+        Self { shared, place: RecvPosition::Nowhere, ended: false }
     }
 
     /// Waits for the next item. `None` means that the channel is closed and drained.

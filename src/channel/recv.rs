@@ -2,7 +2,7 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use super::place::Place;
+use super::position::RecvPosition;
 use super::shared::Shared;
 use crate::select::{Attempt, Filterable, Source};
 use crate::support::site::Site;
@@ -15,13 +15,13 @@ use crate::turn::{self, WaitKind};
 pub struct Recv<'a, T> {
     shared: &'a Shared<T>,
     site: Site,
-    place: Place,
+    place: RecvPosition,
 }
 
 impl<'a, T> Recv<'a, T> {
     #[inline]
     pub(super) fn new(shared: &'a Shared<T>, site: Site) -> Self {
-        Self { shared, site, place: Place::Nowhere }
+        Self { shared, site, place: RecvPosition::Nowhere }
     }
 }
 

@@ -38,7 +38,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         Self::uninterruptible_mask(move |restore| {
             Self::step(site, move |run| {
                 // A runtime that is shutting down takes no daemons, and waits for all cleanup anyway.
-                if run.fiber.record.nursery.home().roots().is_closing() {
+                if run.fiber.record.nursery.runtime().roots().is_closing() {
                     return restore.apply(self);
                 }
                 let mut daemon = run.fiber.fork_daemon(self, site);

@@ -13,22 +13,27 @@ use crate::turn;
 const FORKS_BETWEEN_LOOKS: usize = 64;
 
 /// What a combinator makes of its branches' exits.
-pub(super) trait Judge<A, E>: Send + 'static {
-    type Verdict: Send + 'static;
+pub(super) trait Collector<A, E>: Send + 'static {
+    type Output: Send + 'static;
 
     /// Learns how many branches there will be, if the input can tell.
     fn expect(&mut self, _branches: usize) {}
 
     /// Takes the exit of a branch, in the order they end. `Break` stops the others.
-    fn hear(&mut self, index: usize, exit: Exit<A, E>, court: &Court<'_>) -> ControlFlow<()>;
+    fn collect(
+        &mut self,
+        index: usize,
+        exit: Exit<A, E>,
+        context: &BranchContext<'_>,
+    ) -> ControlFlow<()>;
 
     /// Gives the result once every branch has ended. `None` means that there is none, because the
     /// branches were stopped. `branches` is how many there were in all, if that is known.
-    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<Self::Verdict, E>>;
+    fn finish(&mut self, branches: Option<usize>) -> Option<Exit<Self::Output, E>>;
 }
 
-/// What a judge may do about the branch in hand.
-pub(super) struct Court<'a> {
+/// What a collector may do about the branch in hand.
+pub(super) struct BranchContext<'a> {
     pub(super) fiber: &'a Current,
     pub(super) branch: &'a Record,
     /// Whether something went wrong after the branch gave in to the combinator's own interruption,
@@ -41,27 +46,27 @@ pub(super) fn fan_out<A, E, T, I, J>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,
     limit: usize,
     f: impl FnMut(T) -> I + Send + 'static,
-    mut judge: J,
+    mut collector: J,
     site: Site,
-) -> Effect<J::Verdict, E>
+) -> Effect<J::Output, E>
 where
     A: Send + 'static,
     E: Debug + Send + 'static,
     I: IntoEffect<A, E>,
-    J: Judge<A, E>,
+    J: Collector<A, E>,
 {
     Effect::checked_step(site, move |_| {
         let items = items.into_iter();
         if let (fewest, Some(most)) = items.size_hint()
             && fewest == most
         {
-            judge.expect(most);
+            collector.expect(most);
         }
         let mut state = FanOut {
             items,
             f,
             limit,
-            judge,
+            collector,
             branches: Branches::default(),
             started: 0,
             is_exhausted: false,
@@ -76,7 +81,7 @@ struct FanOut<Items, F, J, A, E> {
     items: Items,
     f: F,
     limit: usize,
-    judge: J,
+    collector: J,
     branches: Branches<A, E, usize>,
     started: usize,
     is_exhausted: bool,
@@ -90,12 +95,12 @@ impl<Items, F, J, A, E, I> FanOut<Items, F, J, A, E>
 where
     Items: Iterator,
     F: FnMut(Items::Item) -> I,
-    J: Judge<A, E>,
+    J: Collector<A, E>,
     A: Send + 'static,
     E: Debug + Send + 'static,
     I: IntoEffect<A, E>,
 {
-    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Exit<J::Verdict, E>> {
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Exit<J::Output, E>> {
         loop {
             match unwind::catch(|| self.advance(run)) {
                 Ok(poll) => ready!(poll),
@@ -105,8 +110,8 @@ where
                 }
             }
             let is_exhausted = self.is_exhausted || self.items.size_hint().1 == Some(0);
-            let verdict = self.judge.verdict(is_exhausted.then_some(self.started));
-            return Poll::Ready(match (verdict, self.halt.take()) {
+            let finish = self.collector.finish(is_exhausted.then_some(self.started));
+            return Poll::Ready(match (finish, self.halt.take()) {
                 (Some(exit), None) => exit,
                 (Some(Ok(value)), Some(halt)) if halt.is_interrupted_only() => Ok(value),
                 (Some(Ok(value)), Some(halt)) => discard(value, Err(halt), run.site),
@@ -173,8 +178,8 @@ where
             Err(Some(cause)) => Err(cause),
             Err(None) => return,
         };
-        let court = Court { fiber: run.fiber, branch: &fiber.record, failed_to_stop };
-        if self.judge.hear(tag, exit, &court).is_break() {
+        let context = BranchContext { fiber: run.fiber, branch: &fiber.record, failed_to_stop };
+        if self.collector.collect(tag, exit, &context).is_break() {
             self.stop_branches(run.site);
         }
     }

@@ -52,9 +52,9 @@ struct State {
     cancelled: Option<Interruption>,
 }
 
-struct Departure(Arc<Group>, FiberId);
+struct Unlink(Arc<Group>, FiberId);
 
-impl Wake for Departure {
+impl Wake for Unlink {
     fn wake(self: Arc<Self>) {
         let _member = self.0.state.lock().members.remove(&self.1);
     }
@@ -79,9 +79,9 @@ impl CancelGroup {
 
     /// Adds a fiber. If the group has been cancelled, the fiber is interrupted.
     pub fn link(&self, fiber: &FiberHandle) {
-        let departure = Waker::from(Arc::new(Departure(Arc::clone(&self.0), fiber.id())));
+        let unlink = Waker::from(Arc::new(Unlink(Arc::clone(&self.0), fiber.id())));
         let mut key = None;
-        let _ = fiber.0.poll_done(&mut key, &departure);
+        let _ = fiber.0.poll_done(&mut key, &unlink);
         let Some(key) = key else { return };
         let mut state = self.0.state.lock();
         let earlier = state.members.insert(fiber.id(), (fiber.clone(), key));
@@ -91,7 +91,7 @@ impl CancelGroup {
         cancelled.into_iter().for_each(|why| fiber.0.interrupt(why));
         // It may have ended, and tried to leave, before it was in.
         if fiber.is_done() {
-            departure.wake();
+            unlink.wake();
         }
     }
 

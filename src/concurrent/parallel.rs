@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::panic::Location;
 
-use super::fan_out::{Court, Judge, fan_out};
+use super::fan_out::{BranchContext, Collector, fan_out};
 use super::in_order::InOrder;
 use crate::cause::{Cause, Exit};
 use crate::fiber::{Effect, IntoEffect};
@@ -69,8 +69,8 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
         f: impl FnMut(T) -> I + Send + 'static,
     ) -> Self {
         assert!(limit > 0, "`for_each_par_n` needs a `limit` of at least 1");
-        let judge = All { values: InOrder::default(), failures: None };
-        fan_out(items, limit, f, judge, Location::caller())
+        let collector = All { values: InOrder::default(), failures: None };
+        fan_out(items, limit, f, collector, Location::caller())
     }
 }
 
@@ -83,8 +83,8 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<Exit<B, E>>> {
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,
     ) -> Self {
         let site = Location::caller();
-        let judge = Settled { exits: InOrder::default(), serious: Vec::new() };
-        fan_out(effects, usize::MAX, identity, judge, site).then(site, |exit, run| {
+        let collector = Settled { exits: InOrder::default(), serious: Vec::new() };
+        fan_out(effects, usize::MAX, identity, collector, site).then(site, |exit, run| {
             Self::done(exit.map_err(|cause| run.fiber.record.retype(cause.erase(), run.site)))
         })
     }
@@ -95,18 +95,23 @@ struct All<B, E> {
     failures: Option<Cause<E>>,
 }
 
-impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for All<B, E> {
-    type Verdict = Vec<B>;
+impl<B: Send + 'static, E: Debug + Send + 'static> Collector<B, E> for All<B, E> {
+    type Output = Vec<B>;
 
     fn expect(&mut self, branches: usize) {
         self.values.expect(branches);
     }
 
-    fn hear(&mut self, index: usize, exit: Exit<B, E>, court: &Court<'_>) -> ControlFlow<()> {
+    fn collect(
+        &mut self,
+        index: usize,
+        exit: Exit<B, E>,
+        context: &BranchContext<'_>,
+    ) -> ControlFlow<()> {
         match exit {
             Ok(value) => {
                 self.values.insert(index, value);
-                court.fiber.merge_from(court.branch);
+                context.fiber.merge_from(context.branch);
                 ControlFlow::Continue(())
             }
             Err(cause) => {
@@ -116,7 +121,7 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for All<B, E> {
         }
     }
 
-    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<Vec<B>, E>> {
+    fn finish(&mut self, branches: Option<usize>) -> Option<Exit<Vec<B>, E>> {
         let is_complete = branches == Some(self.values.len());
         self.failures.take().map(Err).or_else(|| is_complete.then(|| Ok(self.values.take())))
     }
@@ -128,26 +133,31 @@ struct Settled<B, E> {
     serious: Vec<usize>,
 }
 
-impl<B: Send + 'static, E: Debug + Send + 'static> Judge<B, E> for Settled<B, E> {
-    type Verdict = Vec<Exit<B, E>>;
+impl<B: Send + 'static, E: Debug + Send + 'static> Collector<B, E> for Settled<B, E> {
+    type Output = Vec<Exit<B, E>>;
 
     fn expect(&mut self, branches: usize) {
         self.exits.expect(branches);
     }
 
-    fn hear(&mut self, index: usize, exit: Exit<B, E>, court: &Court<'_>) -> ControlFlow<()> {
+    fn collect(
+        &mut self,
+        index: usize,
+        exit: Exit<B, E>,
+        context: &BranchContext<'_>,
+    ) -> ControlFlow<()> {
         let has_succeeded = exit.is_ok();
-        if court.failed_to_stop || exit.as_ref().is_err_and(Cause::has_defect) {
+        if context.failed_to_stop || exit.as_ref().is_err_and(Cause::has_defect) {
             self.serious.push(index);
         }
         self.exits.insert(index, exit);
         if has_succeeded {
-            court.fiber.merge_from(court.branch);
+            context.fiber.merge_from(context.branch);
         }
         ControlFlow::Continue(())
     }
 
-    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<Self::Verdict, E>> {
+    fn finish(&mut self, branches: Option<usize>) -> Option<Exit<Self::Output, E>> {
         if branches == Some(self.exits.len()) {
             return Some(Ok(self.exits.take()));
         }

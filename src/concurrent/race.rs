@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::panic::Location;
 
-use super::fan_out::{Court, Judge, fan_out};
+use super::fan_out::{BranchContext, Collector, fan_out};
 use crate::cause::{Cause, Exit};
 use crate::fiber::{Effect, IntoEffect};
 use crate::support::either::Either;
@@ -79,20 +79,25 @@ impl<A, E> Race<A, E> {
     }
 }
 
-impl<A: Send + 'static, E: Debug + Send + 'static> Judge<A, E> for Race<A, E> {
-    type Verdict = A;
+impl<A: Send + 'static, E: Debug + Send + 'static> Collector<A, E> for Race<A, E> {
+    type Output = A;
 
-    fn hear(&mut self, index: usize, exit: Exit<A, E>, court: &Court<'_>) -> ControlFlow<()> {
+    fn collect(
+        &mut self,
+        index: usize,
+        exit: Exit<A, E>,
+        context: &BranchContext<'_>,
+    ) -> ControlFlow<()> {
         let has_won = exit.is_ok() && self.winner.is_none();
         match exit {
             Ok(value) if has_won => self.winner = Some(Ok(value)),
-            Ok(late) => court.branch.dispose(&mut Some(Ok::<A, Cause<E>>(late))),
-            Err(cause) if self.winner.is_none() && self.failure_wins && !court.failed_to_stop => {
+            Ok(late) => context.branch.dispose(&mut Some(Ok::<A, Cause<E>>(late))),
+            Err(cause) if self.winner.is_none() && self.failure_wins && !context.failed_to_stop => {
                 self.winner = Some(Err(cause))
             }
             Err(cause) => {
                 // Losing handles a plain error, but not a defect or the failure of a finalizer.
-                let is_serious = cause.has_defect() || court.failed_to_stop;
+                let is_serious = cause.has_defect() || context.failed_to_stop;
                 self.failures.push((index, cause, is_serious));
             }
         }
@@ -100,15 +105,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Judge<A, E> for Race<A, E> {
             return ControlFlow::Continue(());
         }
         let serious = self.failures.drain(..).filter(|(_, _, is_serious)| *is_serious);
-        serious.for_each(|(_, cause, _)| court.fiber.record.report(cause));
+        serious.for_each(|(_, cause, _)| context.fiber.record.report(cause));
         // Last, as it runs the user's code, which may panic.
         if has_won {
-            court.fiber.merge_from(court.branch);
+            context.fiber.merge_from(context.branch);
         }
         ControlFlow::Break(())
     }
 
-    fn verdict(&mut self, branches: Option<usize>) -> Option<Exit<A, E>> {
+    fn finish(&mut self, branches: Option<usize>) -> Option<Exit<A, E>> {
         if branches != Some(self.failures.len()) {
             // The race was stopped while it could still be won, so it has not failed.
             self.failures.retain(|(_, _, is_serious)| *is_serious);

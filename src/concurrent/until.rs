@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::panic::Location;
 
-use super::fan_out::{Court, Judge, fan_out};
+use super::fan_out::{BranchContext, Collector, fan_out};
 use crate::cause::Exit;
 use crate::fiber::Effect;
 
@@ -40,10 +40,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
 struct Until<A, E>(Option<Exit<Option<A>, E>>);
 
-impl<A: Send + 'static, E: Debug + Send + 'static> Judge<Option<A>, E> for Until<A, E> {
-    type Verdict = Option<A>;
+impl<A: Send + 'static, E: Debug + Send + 'static> Collector<Option<A>, E> for Until<A, E> {
+    type Output = Option<A>;
 
-    fn hear(&mut self, _: usize, exit: Exit<Option<A>, E>, court: &Court<'_>) -> ControlFlow<()> {
+    fn collect(
+        &mut self,
+        _: usize,
+        exit: Exit<Option<A>, E>,
+        context: &BranchContext<'_>,
+    ) -> ControlFlow<()> {
         let has_value = matches!(exit, Ok(Some(_)));
         self.0 = Some(match (self.0.take(), exit) {
             (Some(Err(earlier)), Err(cause)) => Err(earlier.then(cause)),
@@ -52,12 +57,12 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Judge<Option<A>, E> for Until
             }
         });
         if has_value {
-            court.fiber.merge_from(court.branch);
+            context.fiber.merge_from(context.branch);
         }
         ControlFlow::Break(())
     }
 
-    fn verdict(&mut self, _: Option<usize>) -> Option<Exit<Option<A>, E>> {
+    fn finish(&mut self, _: Option<usize>) -> Option<Exit<Option<A>, E>> {
         self.0.take()
     }
 }

@@ -3,21 +3,24 @@
 use std::collections::{HashMap, HashSet};
 
 use super::WaitKind;
-use super::dump::Sighting;
+use super::dump::FiberSnapshot;
 use crate::cause::FiberId;
 
 /// Fibers that can be woken by none but each other. Each is in a cycle, or waits for one.
-pub(super) struct Knot<'a> {
+pub(super) struct WaitGraph<'a> {
     /// In the order of the dump.
-    fibers: Vec<&'a Sighting>,
+    fibers: Vec<&'a FiberSnapshot>,
     /// One of the fibers that each waits for.
-    next: HashMap<FiberId, &'a Sighting>,
+    next: HashMap<FiberId, &'a FiberSnapshot>,
 }
 
-impl<'a> Knot<'a> {
+impl<'a> WaitGraph<'a> {
     /// The largest knot of fibers whose published wait `is_trusted` to be their only one.
-    pub(super) fn among(all: &'a [Sighting], is_trusted: impl Fn(&Sighting) -> bool) -> Self {
-        let by_id: HashMap<FiberId, &Sighting> =
+    pub(super) fn among(
+        all: &'a [FiberSnapshot],
+        is_trusted: impl Fn(&FiberSnapshot) -> bool,
+    ) -> Self {
+        let by_id: HashMap<FiberId, &FiberSnapshot> =
             all.iter().map(|fiber| (fiber.info.id, fiber)).collect();
         let mut next = HashMap::new();
         let mut waiters: HashMap<FiberId, Vec<FiberId>> = HashMap::new();
@@ -38,11 +41,11 @@ impl<'a> Knot<'a> {
         }
     }
 
-    pub(super) fn fibers(&self) -> &[&'a Sighting] {
+    pub(super) fn fibers(&self) -> &[&'a FiberSnapshot] {
         &self.fibers
     }
 
-    pub(super) fn cycles(&self) -> Vec<Vec<&'a Sighting>> {
+    pub(super) fn cycles(&self) -> Vec<Vec<&'a FiberSnapshot>> {
         let (mut visited, mut cycles) = (HashSet::new(), Vec::new());
         for &start in &self.fibers {
             let (mut path, mut fiber) = (Vec::new(), start);
@@ -59,9 +62,9 @@ impl<'a> Knot<'a> {
 
 /// Each waiter with the fiber that it joins, the holder of its lock, or each branch of its combinator.
 fn edges<'a>(
-    all: &'a [Sighting],
-    by_id: &HashMap<FiberId, &'a Sighting>,
-) -> impl Iterator<Item = (&'a Sighting, &'a Sighting)> {
+    all: &'a [FiberSnapshot],
+    by_id: &HashMap<FiberId, &'a FiberSnapshot>,
+) -> impl Iterator<Item = (&'a FiberSnapshot, &'a FiberSnapshot)> {
     let find = |id: Option<FiberId>| by_id.get(&id?).copied();
     all.iter().flat_map(move |fiber| {
         let wait = fiber.info.waiting_on.as_ref();

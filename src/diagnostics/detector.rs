@@ -9,11 +9,11 @@ use std::collections::HashMap;
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use super::cycles::Knot;
-use super::dump::{Sighting, sight};
+use super::cycles::WaitGraph;
+use super::dump::{FiberSnapshot, snapshot_fibers};
 use super::{Dump, FiberInfo};
 use crate::cause::FiberId;
-use crate::fiber::{Env, FiberStatus};
+use crate::fiber::{FiberStatus, RuntimeShared};
 use crate::support::{span, unwind};
 
 /// Something that the [`DeadlockDetector`] found. Each is reported once, and prints readably.
@@ -139,10 +139,10 @@ impl DeadlockDetector {
         Self { after_look: Box::new(f), ..self }
     }
 
-    pub(crate) fn look(&mut self, env: &Env) {
+    pub(crate) fn look(&mut self, env: &RuntimeShared) {
         // Read first, so that a slow look never counts against a fiber.
         let started = Instant::now();
-        let fibers = sight(env);
+        let fibers = snapshot_fibers(env);
         self.remember(&fibers);
         self.find_hogs(&fibers, started);
         if !self.find_cycles(&fibers) {
@@ -152,23 +152,23 @@ impl DeadlockDetector {
         (self.after_look)();
     }
 
-    fn remember(&mut self, fibers: &[Sighting]) {
+    fn remember(&mut self, fibers: &[FiberSnapshot]) {
         let (mut earlier, now) = (std::mem::take(&mut self.seen), Instant::now());
         let mut children: HashMap<FiberId, usize> = HashMap::new();
         for parent in fibers.iter().filter_map(|fiber| fiber.info.parent) {
             *children.entry(parent).or_default() += 1;
         }
-        self.seen.extend(fibers.iter().map(|Sighting { info, glimpse, .. }| {
+        self.seen.extend(fibers.iter().map(|FiberSnapshot { info, snapshot, .. }| {
             let awaited = info.waiting_on.as_ref().and_then(|wait| wait.fiber);
             let children = children.get(&info.id).copied().unwrap_or(0);
-            let state = (glimpse.turn, info.status, awaited, children);
+            let state = (snapshot.turn, info.status, awaited, children);
             let unchanged = earlier.remove(&info.id).filter(|seen| seen.state == state);
             let fresh = Seen { state, since: now, is_unchanged: false, is_reported: false };
             (info.id, unchanged.map_or(fresh, |seen| Seen { is_unchanged: true, ..seen }))
         }));
     }
 
-    fn find_hogs(&mut self, fibers: &[Sighting], now: Instant) {
+    fn find_hogs(&mut self, fibers: &[FiberSnapshot], now: Instant) {
         for fiber in fibers.iter().filter(|fiber| fiber.info.status == FiberStatus::Running) {
             let seen = &self.seen[&fiber.info.id];
             let held = now.saturating_duration_since(seen.since);
@@ -179,38 +179,38 @@ impl DeadlockDetector {
     }
 
     /// Says whether there is a cycle, or may be one.
-    fn find_cycles(&mut self, fibers: &[Sighting]) -> bool {
-        let is_proven = |fiber: &Sighting| {
-            fiber.glimpse.is_sealed == Some(true) && !fiber.glimpse.has_several_waits
+    fn find_cycles(&mut self, fibers: &[FiberSnapshot]) -> bool {
+        let is_proven = |fiber: &FiberSnapshot| {
+            fiber.snapshot.is_sealed == Some(true) && !fiber.snapshot.has_several_waits
         };
         // Before an audit, the other waits may be ones that the fiber has given up.
-        let suspects = Knot::among(fibers, |fiber| {
-            self.may_be_stuck(fiber) && (fiber.glimpse.is_sealed.is_none() || is_proven(fiber))
+        let suspects = WaitGraph::among(fibers, |fiber| {
+            self.may_be_stuck(fiber) && (fiber.snapshot.is_sealed.is_none() || is_proven(fiber))
         });
         if suspects.fibers().is_empty() {
             return false;
         }
         audit(suspects.fibers());
-        let proven = Knot::among(fibers, |fiber| self.may_be_stuck(fiber) && is_proven(fiber));
+        let proven = WaitGraph::among(fibers, |fiber| self.may_be_stuck(fiber) && is_proven(fiber));
         for cycle in proven.cycles() {
             self.report(&cycle, || Finding::Cycle { fibers: describe(&cycle) });
         }
         true
     }
 
-    fn find_standstill(&mut self, fibers: &[Sighting], env: &Env) {
-        let all: Vec<&Sighting> = fibers.iter().collect();
+    fn find_standstill(&mut self, fibers: &[FiberSnapshot], env: &RuntimeShared) {
+        let all: Vec<&FiberSnapshot> = fibers.iter().collect();
         if self.is_standstill(fibers, env) && audit(&all) == 0 {
             self.report(&all, || Finding::Suspected { dump: Dump(describe(&all)) });
         }
     }
 
-    fn may_be_stuck(&self, fiber: &Sighting) -> bool {
-        self.seen[&fiber.info.id].is_unchanged && fiber.glimpse.is_sealed != Some(false)
+    fn may_be_stuck(&self, fiber: &FiberSnapshot) -> bool {
+        self.seen[&fiber.info.id].is_unchanged && fiber.snapshot.is_sealed != Some(false)
     }
 
-    fn is_standstill(&self, fibers: &[Sighting], env: &Env) -> bool {
-        let is_stuck = |fiber: &Sighting| {
+    fn is_standstill(&self, fibers: &[FiberSnapshot], env: &RuntimeShared) -> bool {
+        let is_stuck = |fiber: &FiberSnapshot| {
             fiber.info.waiting_on.as_ref().is_some_and(|wait| {
                 !wait.kind.ends_unaided()
                     && wait.fiber.is_none_or(|awaited| self.seen.contains_key(&awaited))
@@ -221,7 +221,7 @@ impl DeadlockDetector {
             && env.blocking.stats().unfinished == 0
     }
 
-    fn report(&mut self, fibers: &[&Sighting], finding: impl FnOnce() -> Finding) {
+    fn report(&mut self, fibers: &[&FiberSnapshot], finding: impl FnOnce() -> Finding) {
         let mut is_news = false;
         for fiber in fibers {
             self.seen
@@ -235,12 +235,12 @@ impl DeadlockDetector {
 }
 
 /// Asks for an audit of each fiber that has not had one, and says how many those are.
-fn audit(fibers: &[&Sighting]) -> usize {
-    let unaudited = fibers.iter().filter(|fiber| fiber.glimpse.is_sealed.is_none());
+fn audit(fibers: &[&FiberSnapshot]) -> usize {
+    let unaudited = fibers.iter().filter(|fiber| fiber.snapshot.is_sealed.is_none());
     unaudited.inspect(|fiber| fiber.record.request_audit()).count()
 }
 
-fn describe(fibers: &[&Sighting]) -> Vec<FiberInfo> {
+fn describe(fibers: &[&FiberSnapshot]) -> Vec<FiberInfo> {
     fibers.iter().map(|fiber| fiber.info.clone()).collect()
 }
 

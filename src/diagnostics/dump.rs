@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::WaitKind;
 use crate::cause::FiberId;
-use crate::fiber::{Current, Env, FiberStatus, Glimpse, Record, ambient_roots};
+use crate::fiber::{ActivitySnapshot, Current, FiberStatus, Record, RuntimeShared, ambient_roots};
 use crate::support::site::is_in_user_code;
 
 /// The fibers of a runtime, and what each is doing.
@@ -112,46 +112,46 @@ impl Dump {
         self.0.is_empty()
     }
 
-    pub(crate) fn of(env: &Env) -> Self {
-        Self(sight(env).into_iter().map(|sighting| sighting.info).collect())
+    pub(crate) fn of(env: &RuntimeShared) -> Self {
+        Self(snapshot_fibers(env).into_iter().map(|sighting| sighting.info).collect())
     }
 }
 
 /// A fiber as it was seen, with what the deadlock detector needs besides.
-pub(super) struct Sighting {
+pub(super) struct FiberSnapshot {
     pub(super) info: FiberInfo,
-    pub(super) glimpse: Glimpse,
+    pub(super) snapshot: ActivitySnapshot,
     pub(super) record: Arc<Record>,
 }
 
-pub(super) fn sight(env: &Env) -> Vec<Sighting> {
+pub(super) fn snapshot_fibers(env: &RuntimeShared) -> Vec<FiberSnapshot> {
     let mut resources = HashMap::new();
     let sightings = env.fibers().into_iter().filter_map(|record| {
-        let (status, glimpse) = record.glimpse();
+        let (status, snapshot) = record.snapshot();
         let waiting_on = (status == FiberStatus::Waiting)
-            .then(|| describe_wait(&record, &glimpse, &mut resources));
+            .then(|| describe_wait(&record, &snapshot, &mut resources));
         let info = FiberInfo {
             id: record.id,
             parent: record.nursery.owner().map(|owner| owner.point().fiber()),
             name: record.name(),
             forked_at: record.site,
             status,
-            is_masked: glimpse.is_masked && !glimpse.is_running,
+            is_masked: snapshot.is_masked && !snapshot.is_running,
             is_interrupted: record.is_interrupted(),
             is_daemon: record.is_daemon(),
             waiting_on,
         };
-        (status != FiberStatus::Done).then_some(Sighting { info, glimpse, record })
+        (status != FiberStatus::Done).then_some(FiberSnapshot { info, snapshot, record })
     });
     sightings.collect()
 }
 
 fn describe_wait(
     record: &Record,
-    glimpse: &Glimpse,
+    snapshot: &ActivitySnapshot,
     resources: &mut HashMap<u64, usize>,
 ) -> WaitInfo {
-    let wait = glimpse.wait;
+    let wait = snapshot.wait;
     let fiber = match wait.kind {
         WaitKind::Fiber => FiberId::from_raw(wait.target),
         WaitKind::Lock => record.lock_holder(),
@@ -164,6 +164,6 @@ fn describe_wait(
         location: wait.site.filter(|site| is_in_user_code(site)),
         fiber,
         resource: is_resource.then(|| *resources.entry(wait.target).or_insert(next)),
-        is_one_of_several: glimpse.has_several_waits,
+        is_one_of_several: snapshot.has_several_waits,
     }
 }

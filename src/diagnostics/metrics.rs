@@ -1,7 +1,7 @@
 use std::fmt;
 
 use crate::executor::Pool;
-use crate::fiber::Env;
+use crate::fiber::RuntimeShared;
 
 /// A runtime's counters at about one moment. Reading them does not visit the fibers.
 ///
@@ -51,7 +51,7 @@ pub struct WorkerMetrics {
 }
 
 impl Metrics {
-    pub(crate) fn of(env: &Env, pool: Option<&Pool>) -> Self {
+    pub(crate) fn of(env: &RuntimeShared, pool: Option<&Pool>) -> Self {
         let (totals, blocking) = (env.totals(), env.blocking.stats());
         let workers = pool.into_iter().flat_map(Pool::workers).map(|worker| WorkerMetrics {
             queued: worker.queued,

@@ -15,7 +15,7 @@ const WAITS_SHOWN: usize = 8;
 
 /// What fibers must have in common to share a line.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Likeness {
+struct GroupKey {
     name: Option<&'static str>,
     forked_at: Site,
     status: FiberStatus,
@@ -23,7 +23,7 @@ struct Likeness {
     wait: Option<(WaitKind, Option<Site>, bool)>,
 }
 
-impl Likeness {
+impl GroupKey {
     fn of(fiber: &FiberInfo) -> Self {
         Self {
             name: fiber.name,
@@ -39,7 +39,7 @@ impl Likeness {
 }
 
 struct Group<'a> {
-    likeness: Likeness,
+    likeness: GroupKey,
     parent: Option<usize>,
     children: Vec<usize>,
     fibers: Vec<&'a FiberInfo>,
@@ -50,9 +50,9 @@ struct Group<'a> {
 fn group(fibers: &[FiberInfo]) -> Vec<Group<'_>> {
     let mut groups: Vec<Group<'_>> = Vec::new();
     let mut by_fiber: HashMap<FiberId, usize> = HashMap::new();
-    let mut by_place: HashMap<(Option<usize>, Likeness), usize> = HashMap::new();
+    let mut by_place: HashMap<(Option<usize>, GroupKey), usize> = HashMap::new();
     for fiber in fibers {
-        let likeness = Likeness::of(fiber);
+        let likeness = GroupKey::of(fiber);
         let parent = fiber.parent.and_then(|parent| by_fiber.get(&parent).copied());
         let index = *by_place.entry((parent, likeness)).or_insert_with(|| {
             let mut ancestors = std::iter::successors(parent, |&index| groups[index].parent);

@@ -14,7 +14,7 @@ use crate::support::{span, unwind};
 use crate::turn::{self, Wait, WaitKind};
 
 /// Shared by the fiber and the pool. Whichever takes `closure` decides whether it runs.
-struct Job<F, A, E> {
+struct Call<F, A, E> {
     closure: Option<F>,
     exit: Option<Exit<A, E>>,
     fiber: Option<Waker>,
@@ -36,7 +36,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[track_caller]
     pub fn blocking(f: impl FnOnce(AbortSignal) -> Result<A, E> + Send + 'static) -> Self {
         Self::checked_step(Location::caller(), |run| {
-            let job = Arc::new(Mutex::new(Job { closure: Some(f), exit: None, fiber: None }));
+            let job = Arc::new(Mutex::new(Call { closure: Some(f), exit: None, fiber: None }));
             let signal = AbortSignal::new();
             let (site, mut unsubmitted) = (run.site, true);
             let mut listener_panics = None;
@@ -63,7 +63,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 }
 
 fn execute<A, E>(
-    job: &Mutex<Job<impl FnOnce(AbortSignal) -> Result<A, E>, A, E>>,
+    job: &Mutex<Call<impl FnOnce(AbortSignal) -> Result<A, E>, A, E>>,
     signal: AbortSignal,
     site: Site,
 ) {
@@ -80,7 +80,7 @@ fn execute<A, E>(
 }
 
 fn poll<F, A, E>(
-    shared: &Mutex<Job<F, A, E>>,
+    shared: &Mutex<Call<F, A, E>>,
     signal: &AbortSignal,
     listener_panics: &mut Option<Cause<E>>,
     run: &Run<'_, '_>,

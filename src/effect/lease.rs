@@ -6,7 +6,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use crate::cause::{Cause, Exit, Outcome};
-use crate::fiber::{Effect, Home, IntoEffect, Launch, ambient_roots, discard};
+use crate::fiber::{Effect, IntoEffect, Launch, RuntimeRef, ambient_roots, discard};
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 
@@ -18,11 +18,11 @@ use crate::support::site::Site;
 /// its own, which inherits no refs or services.
 pub struct Lease<R> {
     resource: Option<R>,
-    desk: Arc<Mutex<Desk<R>>>,
+    state: Arc<Mutex<LeaseState<R>>>,
 }
 
 /// Where a lease and its scope meet. Whichever ends first leaves something for the other.
-enum Desk<R> {
+enum LeaseState<R> {
     Empty,
     Returned(R),
     Overdue(Box<dyn FnOnce(R) + Send>),
@@ -45,13 +45,13 @@ impl<R> DerefMut for Lease<R> {
 impl<R> Drop for Lease<R> {
     fn drop(&mut self) {
         let Some(resource) = self.resource.take() else { return };
-        let mut desk = self.desk.lock();
-        match std::mem::replace(&mut *desk, Desk::Empty) {
-            Desk::Overdue(release) => {
-                drop(desk);
+        let mut state = self.state.lock();
+        match std::mem::replace(&mut *state, LeaseState::Empty) {
+            LeaseState::Overdue(release) => {
+                drop(state);
                 release(resource);
             }
-            _ => *desk = Desk::Returned(resource),
+            _ => *state = LeaseState::Returned(resource),
         }
     }
 }
@@ -73,20 +73,22 @@ where
     E: Debug + Send + 'static,
     J: IntoEffect<(), E>,
 {
-    let shared = Arc::new(Mutex::new(Desk::Empty));
-    let lease = Lease { resource: Some(resource), desk: Arc::clone(&shared) };
+    let shared = Arc::new(Mutex::new(LeaseState::Empty));
+    let lease = Lease { resource: Some(resource), state: Arc::clone(&shared) };
     let reclaim = move |outcome| {
         let release = move |resource| {
             Effect::step(site, move |_| Effect::built(release(resource, outcome), site))
         };
         Effect::step(site, move |run| {
-            let mut desk = shared.lock();
-            if let Desk::Returned(resource) = std::mem::replace(&mut *desk, Desk::Empty) {
+            let mut state = shared.lock();
+            if let LeaseState::Returned(resource) =
+                std::mem::replace(&mut *state, LeaseState::Empty)
+            {
                 return release(resource);
             }
-            let home = run.fiber.record.nursery.home().clone();
-            *desk = Desk::Overdue(Box::new(move |resource| {
-                clean_up_later(&home, release(resource), site)
+            let runtime = run.fiber.record.nursery.runtime().clone();
+            *state = LeaseState::Overdue(Box::new(move |resource| {
+                clean_up_later(&runtime, release(resource), site)
             }));
             Effect::unit()
         })
@@ -96,20 +98,20 @@ where
 
 /// Runs a finalizer whose scope has ended, on its runtime or, if that has ended too, the ambient one.
 pub(super) fn clean_up_later<E: Debug + Send + 'static>(
-    home: &Home,
+    runtime: &RuntimeRef,
     finalizer: Effect<(), E>,
     site: Site,
 ) {
-    let work = Arc::new(Mutex::new(Some((finalizer, home.env().begin_cleanup(None)))));
-    for roots in [&home.roots(), ambient_roots().local()] {
+    let work = Arc::new(Mutex::new(Some((finalizer, runtime.env().begin_cleanup(None)))));
+    for roots in [&runtime.roots(), ambient_roots().local()] {
         let work = Arc::clone(&work);
         let cleanup = Effect::<()>::step(site, move |run| {
-            let (finalizer, ticket) = work.lock().take().expect("one fiber is started");
-            ticket.assign(run.fiber.record.id);
+            let (finalizer, guard) = work.lock().take().expect("one fiber is started");
+            guard.assign(run.fiber.record.id);
             run.mask();
             finalizer.then(site, move |exit, run| {
                 exit.err().into_iter().for_each(|cause| run.fiber.record.report(cause));
-                drop(ticket);
+                drop(guard);
                 Effect::unit()
             })
         });

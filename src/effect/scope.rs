@@ -185,7 +185,7 @@ impl Scope {
         let finalizer =
             move |outcome| Effect::step(site, move |_| Effect::built(f(outcome), site)).widen();
         if let Err((refused, outcome)) = self.push(Box::new(finalizer)) {
-            clean_up_later(self.0.nursery.home(), refused(outcome), site);
+            clean_up_later(self.0.nursery.runtime(), refused(outcome), site);
         }
     }
 

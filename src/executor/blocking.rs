@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::threads::{ThreadOptions, Threads};
 use crate::support::unwind;
 
-type Job = Box<dyn FnOnce() + Send>;
+type Closure = Box<dyn FnOnce() + Send>;
 
 pub(crate) struct BlockingPool {
     limit: usize,
@@ -22,7 +22,7 @@ pub(crate) struct BlockingPool {
 
 #[derive(Default)]
 struct State {
-    queue: VecDeque<Job>,
+    queue: VecDeque<Closure>,
     threads: usize,
     running: usize,
     submitted: u64,
@@ -57,7 +57,7 @@ impl BlockingPool {
     }
 
     /// Queues `job`. It fails only if the pool has no thread and cannot start one.
-    pub(crate) fn submit(self: &Arc<Self>, job: Job) -> io::Result<()> {
+    pub(crate) fn submit(self: &Arc<Self>, job: Closure) -> io::Result<()> {
         let mut state = self.lock();
         if state.unfinished() >= state.threads && state.threads < self.limit {
             let pool = Arc::clone(self);

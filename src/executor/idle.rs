@@ -19,18 +19,18 @@ pub(super) struct Idle {
     workers: usize,
     /// Searchers in the low half and sleepers in the high half, which changes only under the lock.
     counts: AtomicUsize,
-    dormitory: Mutex<Dormitory>,
+    asleep: Mutex<Sleepers>,
 }
 
 #[derive(Default)]
-struct Dormitory {
+struct Sleepers {
     sleepers: Vec<usize>,
     watcher: Option<usize>,
 }
 
 /// What a worker that went to sleep should do now.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Rest {
+pub(super) enum SleepMode {
     /// It has been woken, and counts as searching.
     Search,
     Watch,
@@ -39,7 +39,7 @@ pub(super) enum Rest {
 
 impl Idle {
     pub(super) fn new(workers: usize) -> Self {
-        Self { workers, counts: AtomicUsize::new(0), dormitory: Mutex::default() }
+        Self { workers, counts: AtomicUsize::new(0), asleep: Mutex::default() }
     }
 
     /// Call after making work visible.
@@ -61,18 +61,18 @@ impl Idle {
     }
 
     fn wake_one(&self) -> Option<usize> {
-        let mut dormitory = self.dormitory.lock();
+        let mut asleep = self.asleep.lock();
         if !self.wants_waking() {
             return None;
         }
-        let watcher = dormitory.watcher;
-        let position = dormitory.sleepers.iter().rposition(|&worker| Some(worker) != watcher);
-        Some(self.rouse(&mut dormitory, position.unwrap_or(0)))
+        let watcher = asleep.watcher;
+        let position = asleep.sleepers.iter().rposition(|&worker| Some(worker) != watcher);
+        Some(self.wake_at(&mut asleep, position.unwrap_or(0)))
     }
 
-    fn rouse(&self, dormitory: &mut Dormitory, position: usize) -> usize {
-        let worker = dormitory.sleepers.remove(position);
-        dormitory.watcher.take_if(|watcher| *watcher == worker);
+    fn wake_at(&self, asleep: &mut Sleepers, position: usize) -> usize {
+        let worker = asleep.sleepers.remove(position);
+        asleep.watcher.take_if(|watcher| *watcher == worker);
         self.counts.fetch_sub(SLEEPER - SEARCHER, Ordering::Relaxed);
         worker
     }
@@ -97,16 +97,16 @@ impl Idle {
     }
 
     /// Counts `worker` as asleep, and looks at the queues once more.
-    pub(super) fn lie_down(
+    pub(super) fn start_sleeping(
         &self,
         worker: usize,
         was_searching: bool,
         has_work: impl FnOnce() -> bool,
     ) -> Option<usize> {
-        let mut dormitory = self.dormitory.lock();
-        dormitory.sleepers.push(worker);
+        let mut asleep = self.asleep.lock();
+        asleep.sleepers.push(worker);
         self.counts.fetch_add(SLEEPER - usize::from(was_searching), Ordering::Relaxed);
-        drop(dormitory);
+        drop(asleep);
         self.look_again(has_work)
     }
 
@@ -115,35 +115,39 @@ impl Idle {
         if has_work() { self.notify() } else { None }
     }
 
-    pub(super) fn rest(&self, worker: usize) -> Rest {
-        let mut dormitory = self.dormitory.lock();
-        if !dormitory.sleepers.contains(&worker) {
-            return Rest::Search;
+    pub(super) fn sleep_mode(&self, worker: usize) -> SleepMode {
+        let mut asleep = self.asleep.lock();
+        if !asleep.sleepers.contains(&worker) {
+            return SleepMode::Search;
         }
-        if dormitory.sleepers.len() == self.workers {
-            dormitory.watcher.take_if(|watcher| *watcher == worker);
-            return Rest::Sleep;
+        if asleep.sleepers.len() == self.workers {
+            asleep.watcher.take_if(|watcher| *watcher == worker);
+            return SleepMode::Sleep;
         }
-        if *dormitory.watcher.get_or_insert(worker) == worker { Rest::Watch } else { Rest::Sleep }
+        if *asleep.watcher.get_or_insert(worker) == worker {
+            SleepMode::Watch
+        } else {
+            SleepMode::Sleep
+        }
     }
 
     /// Counts the watcher as searching, and passes its post on.
-    pub(super) fn get_up(&self, worker: usize) -> Option<usize> {
-        let mut dormitory = self.dormitory.lock();
-        if let Some(position) = dormitory.sleepers.iter().position(|&sleeper| sleeper == worker) {
-            self.rouse(&mut dormitory, position);
+    pub(super) fn stop_watching(&self, worker: usize) -> Option<usize> {
+        let mut asleep = self.asleep.lock();
+        if let Some(position) = asleep.sleepers.iter().position(|&sleeper| sleeper == worker) {
+            self.wake_at(&mut asleep, position);
         }
-        drop(dormitory);
+        drop(asleep);
         self.post_watcher()
     }
 
     /// Makes sure of a watcher until the caller next sleeps.
     pub(super) fn post_watcher(&self) -> Option<usize> {
-        let mut dormitory = self.dormitory.lock();
-        if dormitory.watcher.is_some() {
+        let mut asleep = self.asleep.lock();
+        if asleep.watcher.is_some() {
             return None;
         }
-        dormitory.watcher = dormitory.sleepers.first().copied();
-        dormitory.watcher
+        asleep.watcher = asleep.sleepers.first().copied();
+        asleep.watcher
     }
 }

@@ -17,6 +17,6 @@ mod worker;
 pub(crate) use blocking::BlockingPool;
 pub(crate) use inbox::Inbox;
 pub(crate) use pool::{Pool, PoolId};
-pub(crate) use task::{Route, Runnable, Task};
+pub(crate) use task::{Route, Runnable, TaskCell};
 pub(crate) use threads::{ThreadOptions, Threads};
 pub(crate) use worker::current_pool;

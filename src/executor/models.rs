@@ -5,7 +5,7 @@ use std::sync::Arc;
 use loom::sync::Notify;
 use loom::thread::spawn;
 
-use super::idle::{Idle, Rest};
+use super::idle::{Idle, SleepMode};
 use crate::support::modelling::model_within;
 use crate::support::shim::atomic::{AtomicUsize, Ordering};
 
@@ -45,8 +45,8 @@ impl Pool {
     fn work(&self, worker: usize) {
         let mut is_searching = self.idle.start_searching();
         while !(is_searching && self.take()) {
-            self.unpark(self.idle.lie_down(worker, is_searching, || self.has_work()));
-            while self.idle.rest(worker) != Rest::Search {
+            self.unpark(self.idle.start_sleeping(worker, is_searching, || self.has_work()));
+            while self.idle.sleep_mode(worker) != SleepMode::Search {
                 self.parkers[worker].wait();
             }
             is_searching = true;

@@ -24,7 +24,7 @@ use parking::Unparker;
 use super::Runnable;
 use super::idle::Idle;
 use super::threads::{ThreadOptions, Threads, off_this_stack};
-use super::worker::{Seat, Worker};
+use super::worker::{LocalQueues, Worker};
 use crate::support::deep_drop;
 use crate::time::Clock;
 
@@ -45,7 +45,7 @@ thread_local! {
 pub(crate) struct Pool {
     pub(super) id: PoolId,
     pub(super) injector: Injector<Runnable>,
-    pub(super) remotes: Box<[Remote]>,
+    pub(super) shared: Box<[WorkerShared]>,
     pub(super) idle: CachePadded<Idle>,
     pub(super) clock: Arc<Clock>,
     closed: AtomicBool,
@@ -54,24 +54,24 @@ pub(crate) struct Pool {
 }
 
 /// What other threads can reach of one worker.
-pub(super) struct Remote {
+pub(super) struct WorkerShared {
     /// The ends of its queue and its stack that hold the oldest tasks.
     pub(super) queue: Stealer<Runnable>,
     pub(super) stack: Stealer<Runnable>,
     unparker: Unparker,
-    pub(super) hot: CachePadded<Hot>,
+    pub(super) hot: CachePadded<WorkerCounters>,
 }
 
-impl Remote {
+impl WorkerShared {
     /// The tasks that can be stolen.
     pub(super) fn len(&self) -> usize {
         self.queue.len() + self.stack.len()
     }
 }
 
-/// The part of a [`Remote`] that its worker writes all the time.
+/// The part of a [`WorkerShared`] that its worker writes all the time.
 #[derive(Default)]
-pub(super) struct Hot {
+pub(super) struct WorkerCounters {
     /// The task that runs next: the first that the current poll woke or spawned.
     pub(super) slot: AtomicCell<Option<Runnable>>,
     pub(super) polls: AtomicU64,
@@ -91,7 +91,7 @@ pub(crate) struct WorkerStats {
 /// A pool whose threads have not been started.
 pub(crate) struct Unstarted {
     pub(crate) pool: Arc<Pool>,
-    seats: Vec<Seat>,
+    locals: Vec<LocalQueues>,
 }
 
 impl Unstarted {
@@ -101,8 +101,8 @@ impl Unstarted {
         options: &ThreadOptions,
         surround: impl Fn(&mut dyn FnMut()) + Clone + Send + 'static,
     ) -> io::Result<()> {
-        for (index, seat) in self.seats.into_iter().enumerate() {
-            let mut worker = Some(seat.into_worker(Arc::clone(&self.pool), index));
+        for (index, local) in self.locals.into_iter().enumerate() {
+            let mut worker = Some(local.into_worker(Arc::clone(&self.pool), index));
             let surround = surround.clone();
             let body = move || surround(&mut || worker.take().into_iter().for_each(Worker::run));
             self.pool.threads.spawn(options, &format!("worker-{index}"), body)?;
@@ -114,17 +114,18 @@ impl Unstarted {
 impl Pool {
     pub(crate) fn prepare(workers: usize, clock: Arc<Clock>) -> Unstarted {
         static NEXT_ID: AtomicU32 = AtomicU32::new(1);
-        let seats: Vec<Seat> = std::iter::repeat_with(Seat::new).take(workers).collect();
-        let remotes = seats.iter().map(|seat| Remote {
-            queue: seat.queue.stealer(),
-            stack: seat.stack.stealer(),
-            unparker: seat.parker.unparker(),
+        let locals: Vec<LocalQueues> =
+            std::iter::repeat_with(LocalQueues::new).take(workers).collect();
+        let shared = locals.iter().map(|local| WorkerShared {
+            queue: local.queue.stealer(),
+            stack: local.stack.stealer(),
+            unparker: local.parker.unparker(),
             hot: CachePadded::default(),
         });
         let pool = Arc::new(Self {
             id: PoolId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
             injector: Injector::new(),
-            remotes: remotes.collect(),
+            shared: shared.collect(),
             idle: CachePadded::new(Idle::new(workers)),
             clock,
             closed: AtomicBool::new(false),
@@ -135,7 +136,7 @@ impl Pool {
             .write()
             .unwrap_or_else(PoisonError::into_inner)
             .insert(pool.id, Arc::downgrade(&pool));
-        Unstarted { pool, seats }
+        Unstarted { pool, locals }
     }
 
     pub(crate) fn id(&self) -> PoolId {
@@ -147,18 +148,18 @@ impl Pool {
     }
 
     pub(crate) fn workers(&self) -> impl Iterator<Item = WorkerStats> {
-        self.remotes.iter().map(|remote| WorkerStats {
-            queued: remote.len(),
-            polls: remote.hot.polls.load(Ordering::Relaxed),
-            steals: remote.hot.steals.load(Ordering::Relaxed),
-            parks: remote.hot.parks.load(Ordering::Relaxed),
+        self.shared.iter().map(|worker| WorkerStats {
+            queued: worker.len(),
+            polls: worker.hot.polls.load(Ordering::Relaxed),
+            steals: worker.hot.steals.load(Ordering::Relaxed),
+            parks: worker.hot.parks.load(Ordering::Relaxed),
         })
     }
 
     /// Stops the workers, and joins those that end by `deadline`.
     pub(crate) fn close(&self, deadline: Instant) {
         self.closed.store(true, Ordering::SeqCst);
-        (0..self.remotes.len()).for_each(|worker| self.unpark(Some(worker)));
+        (0..self.shared.len()).for_each(|worker| self.unpark(Some(worker)));
         self.threads.join(deadline);
     }
 
@@ -177,13 +178,13 @@ impl Pool {
     #[inline]
     pub(super) fn unpark(&self, worker: Option<usize>) {
         if let Some(worker) = worker {
-            self.remotes[worker].unparker.unpark();
+            self.shared[worker].unparker.unpark();
         }
     }
 
     /// Whether there is anything for a searching worker to find.
     pub(super) fn has_work(&self) -> bool {
-        !self.injector.is_empty() || self.remotes.iter().any(|remote| remote.len() > 0)
+        !self.injector.is_empty() || self.shared.iter().any(|worker| worker.len() > 0)
     }
 
     /// Drops every queued task, including those behind a worker that is stuck.
@@ -191,12 +192,12 @@ impl Pool {
         while let Some(runnable) = settle(|| self.injector.steal()) {
             deep_drop::drop_link(runnable);
         }
-        for remote in &self.remotes {
-            while let Some(runnable) = remote
+        for worker in &self.shared {
+            while let Some(runnable) = worker
                 .hot
                 .slot
                 .take()
-                .or_else(|| settle(|| remote.queue.steal().or_else(|| remote.stack.steal())))
+                .or_else(|| settle(|| worker.queue.steal().or_else(|| worker.stack.steal())))
             {
                 deep_drop::drop_link(runnable);
             }

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::Runnable;
-use super::idle::Rest;
-use super::pool::{Remote, settle};
+use super::idle::SleepMode;
+use super::pool::{WorkerShared, settle};
 use super::worker::{BACKLOG, Worker, bump};
 use crate::support::random;
 
@@ -60,7 +60,7 @@ impl Worker {
     }
 
     fn queued_on(&self, worker: usize) -> usize {
-        self.pool.remotes[worker].len()
+        self.pool.shared[worker].len()
     }
 
     /// Whether `worker` gets through its whole queue sooner than a task could be moved.
@@ -68,7 +68,7 @@ impl Worker {
         if self.queued_on(worker) >= BACKLOG {
             return false;
         }
-        let polls = || self.pool.remotes[worker].hot.polls.load(Ordering::Relaxed);
+        let polls = || self.pool.shared[worker].hot.polls.load(Ordering::Relaxed);
         let (before, start) = (polls(), Instant::now());
         while start.elapsed() < WORTH_MOVING {
             std::hint::spin_loop();
@@ -78,13 +78,13 @@ impl Worker {
 
     /// The other workers, from a random one on.
     fn others(&self) -> impl Iterator<Item = usize> {
-        let count = self.pool.remotes.len();
+        let count = self.pool.shared.len();
         let first = random::below(count);
         (first..count).chain(0..first).filter(|&worker| worker != self.index)
     }
 
     fn steal(&self, victim: usize) -> Option<Runnable> {
-        let Remote { queue, stack, .. } = &self.pool.remotes[victim];
+        let WorkerShared { queue, stack, .. } = &self.pool.shared[victim];
         let runnable = settle(|| queue.steal_batch_and_pop(&self.queue).or_else(|| stack.steal()))?;
         bump(&self.hot().steals);
         Some(runnable)
@@ -100,7 +100,7 @@ impl Worker {
         *when = Instant::now();
         let mut found = None;
         for victim in self.others() {
-            let hot = &self.pool.remotes[victim].hot;
+            let hot = &self.pool.shared[victim].hot;
             let polls = hot.polls.load(Ordering::Relaxed);
             if std::mem::replace(&mut seen[victim], polls) != polls {
                 continue;
@@ -119,15 +119,15 @@ impl Worker {
         let idle = &self.pool.idle;
         self.is_watched.set(false);
         bump(&self.hot().parks);
-        self.pool.unpark(idle.lie_down(self.index, was_searching, || self.pool.has_work()));
+        self.pool.unpark(idle.start_sleeping(self.index, was_searching, || self.pool.has_work()));
         while !self.pool.is_closed() {
-            match idle.rest(self.index) {
-                Rest::Search => break,
-                Rest::Sleep => self.parker.park(),
-                Rest::Watch => {
+            match idle.sleep_mode(self.index) {
+                SleepMode::Search => break,
+                SleepMode::Sleep => self.parker.park(),
+                SleepMode::Watch => {
                     self.parker.park_timeout(STUCK_AFTER);
                     if let Some(runnable) = self.patrol() {
-                        self.pool.unpark(idle.get_up(self.index));
+                        self.pool.unpark(idle.stop_watching(self.index));
                         return Some(runnable);
                     }
                 }

@@ -48,12 +48,12 @@ impl Runnable {
 }
 
 /// Keeps a task alive. Dropping it before the task ends drops the task's future.
-pub(crate) struct Task {
+pub(crate) struct TaskCell {
     waker: Waker,
     cell: async_task::Task<(), Tag>,
 }
 
-impl Task {
+impl TaskCell {
     /// Makes a task, which starts when its `Runnable` is scheduled.
     #[inline]
     pub(crate) fn new(

@@ -14,7 +14,7 @@ use crossbeam_deque::Worker as Deque;
 use parking::Parker;
 
 use super::Runnable;
-use super::pool::{Hot, Pool, PoolId, settle};
+use super::pool::{Pool, PoolId, WorkerCounters, settle};
 use super::task::Arrival;
 use crate::support::{shard, unwind};
 
@@ -57,20 +57,20 @@ pub(super) fn push_local(pool: PoolId, runnable: Runnable, arrival: Arrival) -> 
 }
 
 /// The parts of a worker that must exist before its pool does.
-pub(super) struct Seat {
+pub(super) struct LocalQueues {
     pub(super) queue: Deque<Runnable>,
     pub(super) stack: Deque<Runnable>,
     pub(super) parker: Parker,
 }
 
-impl Seat {
+impl LocalQueues {
     pub(super) fn new() -> Self {
         Self { queue: Deque::new_fifo(), stack: Deque::new_lifo(), parker: Parker::new() }
     }
 
     pub(super) fn into_worker(self, pool: Arc<Pool>, index: usize) -> Worker {
         Worker {
-            last_patrol: RefCell::new((Instant::now(), vec![0; pool.remotes.len()])),
+            last_patrol: RefCell::new((Instant::now(), vec![0; pool.shared.len()])),
             pool_id: pool.id,
             pool,
             index,
@@ -161,8 +161,8 @@ impl Worker {
     }
 
     #[inline]
-    pub(super) fn hot(&self) -> &Hot {
-        &self.pool.remotes[self.index].hot
+    pub(super) fn hot(&self) -> &WorkerCounters {
+        &self.pool.shared[self.index].hot
     }
 
     /// The first task of a poll gets the slot, so tasks start in the order they were woken.
@@ -217,7 +217,7 @@ impl Worker {
             return Some(runnable);
         }
         if polls.is_multiple_of(STACK_BOTTOM_INTERVAL)
-            && let Some(runnable) = settle(|| self.pool.remotes[self.index].stack.steal())
+            && let Some(runnable) = settle(|| self.pool.shared[self.index].stack.steal())
         {
             return Some(runnable);
         }

@@ -20,5 +20,8 @@ pub use run::{Callback, Effect, IntoEffect, Registration};
 pub(crate) use run::{Run, discard};
 pub(crate) use task::{Branch, Branches, InPlace, Launch};
 pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber, fork, fork_daemon};
-pub(crate) use tree::{Env, Glimpse, Home, Host, Nursery, Record, Roots, Settings, ambient_roots};
+pub(crate) use tree::{
+    ActivitySnapshot, Host, Nursery, Record, Roots, RuntimeRef, RuntimeShared, Settings,
+    ambient_roots,
+};
 pub use tree::{Executor, FiberStatus, Job, wait_for_cleanup};

@@ -49,7 +49,7 @@ impl World {
     fn run_until(&self, mut is_over: impl FnMut(&mut std::task::Context<'_>) -> bool) {
         block_on(poll_fn(|cx| {
             let runnables = std::iter::from_fn(|| self.inbox.pop());
-            self.roots.local().home().enter(|| runnables.for_each(|runnable| runnable.run()));
+            self.roots.local().runtime().enter(|| runnables.for_each(|runnable| runnable.run()));
             if is_over(cx) {
                 return Poll::Ready(());
             }

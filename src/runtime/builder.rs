@@ -4,13 +4,13 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::helpers::{HelperThreads, TokioSource};
 use super::shutdown::Owned;
-use super::sidecars::{Sidecars, TokioSource};
 use super::{Handle, Runtime};
 use crate::cause::UnobservedFailure;
 use crate::diagnostics::{DeadlockDetector, Metrics};
 use crate::executor::Pool;
-use crate::fiber::{Executor, Home, Host, Roots, Settings};
+use crate::fiber::{Executor, Host, Roots, RuntimeRef, Settings};
 use crate::support::shard;
 use crate::time::Clock;
 
@@ -183,26 +183,26 @@ impl Builder {
         let handle = Handle::new(roots, workers.as_ref().map(|workers| Arc::clone(&workers.pool)));
         let owned = Owned {
             handle: handle.clone(),
-            sidecars: Sidecars::new(options.clone()),
+            helpers: HelperThreads::new(options.clone()),
             site: Location::caller(),
         };
 
         // From here on, dropping `runtime` on an error stops the threads that have started.
         let mut runtime = Runtime { handle: handle.clone(), owned: None, grace: self.grace };
-        let sidecars = &runtime.owned.insert(owned).sidecars;
-        sidecars.start_tokio(self.tokio)?.into_iter().for_each(|tokio| handle.set_tokio(tokio));
+        let helpers = &runtime.owned.insert(owned).helpers;
+        helpers.start_tokio(self.tokio)?.into_iter().for_each(|tokio| handle.set_tokio(tokio));
         if let Some(workers) = workers {
             let handle = handle.clone();
             workers.start(&options, move |work| {
-                handle.in_context(|| Home::new(handle.env()).enter(work));
+                handle.in_context(|| RuntimeRef::new(handle.env()).enter(work));
             })?;
         }
         if let Some((interval, mut report)) = self.monitor {
             let handle = handle.clone();
-            sidecars.every(interval, "monitor", move || report(&handle.metrics()))?;
+            helpers.every(interval, "monitor", move || report(&handle.metrics()))?;
         }
         if let Some(mut detector) = self.detector {
-            sidecars.every(detector.interval, "detector", move || detector.look(handle.env()))?;
+            helpers.every(detector.interval, "detector", move || detector.look(handle.env()))?;
         }
         Ok(runtime)
     }

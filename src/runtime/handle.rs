@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use crate::cause::Exit;
 use crate::diagnostics::{Dump, Metrics};
 use crate::executor::{Pool, current_pool};
-use crate::fiber::{Env, Fiber, Home, Host, IntoEffect, Launch, Roots};
+use crate::fiber::{Fiber, Host, IntoEffect, Launch, Roots, RuntimeRef, RuntimeShared};
 use crate::tokio_context::TokioContext;
 use crate::wait::blocking;
 
@@ -63,7 +63,7 @@ impl Handle {
         &self.0.roots
     }
 
-    pub(crate) fn env(&self) -> &Arc<Env> {
+    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
         self.0.roots.env()
     }
 
@@ -95,7 +95,7 @@ impl Handle {
             Host::Inbox(_) | Host::Ambient => false,
         };
         is_executor
-            || Home::is_entered(self.env())
+            || RuntimeRef::is_entered(self.env())
             || self.tokio().is_some_and(TokioContext::owns_current_thread)
     }
 }

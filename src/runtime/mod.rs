@@ -2,9 +2,9 @@
 
 mod builder;
 mod handle;
+mod helpers;
 mod main;
 mod shutdown;
-mod sidecars;
 #[cfg(all(feature = "signal", unix))]
 mod signals;
 

@@ -3,14 +3,14 @@
 //! 1. Refuse new roots, and interrupt those there are.
 //! 2. Wait for them. Halfway through the grace, interrupt every fiber that is left.
 //! 3. Stop the workers, then drop the fibers that have not ended.
-//! 4. Stop the blocking pool, the timers and the sidecars, which finalizers may have needed until now.
+//! 4. Stop the blocking pool, the timers and the helpers, which finalizers may have needed until now.
 
 use std::future::poll_fn;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Handle;
-use super::sidecars::Sidecars;
+use super::helpers::HelperThreads;
 use crate::cause::{Interruption, Origin};
 use crate::diagnostics::Dump;
 use crate::fiber::ambient_roots;
@@ -26,7 +26,7 @@ const STUCK_EXIT: Duration = Duration::from_millis(50);
 /// What only the runtime's owner has.
 pub(super) struct Owned {
     pub(super) handle: Handle,
-    pub(super) sidecars: Sidecars,
+    pub(super) helpers: HelperThreads,
     /// Where the runtime was built.
     pub(super) site: Site,
 }
@@ -58,15 +58,15 @@ impl Owned {
         self.handle.roots().close(why);
         let is_own_thread = self.handle.needs_current_thread()
             || self.handle.env().blocking.owns_current_thread()
-            || self.sidecars.own_current_thread();
+            || self.helpers.own_current_thread();
         if !is_own_thread {
             return self.finish(grace, why);
         }
         let dump = self.handle.dump();
-        let ticket = ambient_roots().env().cleanups.begin_shutdown(self.handle.env());
+        let guard = ambient_roots().env().cleanups.begin_shutdown(self.handle.env());
         let reaper = thread::Builder::new().name("fibrant-shutdown".to_owned()).spawn(move || {
             self.finish(grace, why).log();
-            drop(ticket);
+            drop(guard);
         });
         if let Err(error) = reaper {
             span::log_error(&format_args!(
@@ -91,13 +91,13 @@ impl Owned {
         if let Some(pool) = self.handle.pool() {
             self.handle.in_context(|| {
                 pool.close(deadline);
-                env.abandon_fibers();
+                env.drop_tasks();
                 pool.end();
             });
         }
         env.blocking.close(deadline);
         env.clock.close();
-        self.sidecars.stop(deadline.max(Instant::now() + STUCK_EXIT));
+        self.helpers.stop(deadline.max(Instant::now() + STUCK_EXIT));
         Leftovers::Abandoned(dump)
     }
 }

@@ -16,7 +16,7 @@ impl<E: Debug + Send + 'static> OwnedFiber<E> {
     pub(super) fn start(effect: Effect<(), E>, site: Site) -> Self {
         Self(Current::with(|fiber| match fiber {
             // A runtime that is shutting down takes no daemons, but a finalizer may need a stream.
-            Some(fiber) if fiber.record.nursery.home().roots().is_closing() => {
+            Some(fiber) if fiber.record.nursery.runtime().roots().is_closing() => {
                 fiber.fork_branch(effect, site)
             }
             Some(fiber) => fiber.fork_daemon(effect, site),

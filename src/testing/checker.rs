@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::TestRuntime;
+use super::interrupt_point::InterruptPoint;
 use super::runtime::{JOB_PATIENCE, Stop, has_live_daemon};
-use super::tripwire::Tripwire;
 use crate::cause::{Defect, Exit};
 use crate::fiber::Settings;
 use crate::schedule::Task;
@@ -203,7 +203,7 @@ impl Checker {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let wire = Arc::new(Tripwire::new(point, Location::caller()));
+        let wire = Arc::new(InterruptPoint::new(point, Location::caller()));
         let mut settings = Settings { yield_after, ..Settings::default() };
         // Weak, as the wire holds a fiber, and every fiber holds its runtime's settings.
         let weak = Arc::downgrade(&wire);

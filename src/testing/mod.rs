@@ -1,8 +1,8 @@
 //! Deterministic tests: a seeded scheduler, virtual time, and checkers built on them.
 
 mod checker;
+mod interrupt_point;
 mod runtime;
-mod tripwire;
 
 pub use checker::{Checker, Counterexample};
 pub use runtime::TestRuntime;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::cause::{Exit, Interruption, Origin, UnobservedFailure};
 use crate::diagnostics::{Dump, Metrics};
 use crate::executor::Inbox;
-use crate::fiber::{Env, Fiber, Host, IntoEffect, Roots, Settings};
+use crate::fiber::{Fiber, Host, IntoEffect, Roots, RuntimeShared, Settings};
 use crate::runtime::Handle;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
@@ -241,7 +241,7 @@ impl TestRuntime {
         if alive.is_empty() { Ok(()) } else { Err(alive) }
     }
 
-    fn env(&self) -> &Env {
+    fn env(&self) -> &RuntimeShared {
         self.handle.env()
     }
 
@@ -265,7 +265,7 @@ impl TestRuntime {
             "a `TestRuntime` cannot be run from one of its own fibers"
         );
         let chance = Cell::new(*self.chance.lock());
-        let result = random::seeded(&chance, || self.handle.roots().local().home().enter(f));
+        let result = random::seeded(&chance, || self.handle.roots().local().runtime().enter(f));
         *self.chance.lock() = chance.get();
         result
     }
@@ -304,7 +304,7 @@ impl TestRuntime {
     }
 
     fn make_progress(&self, horizon: Ticks) -> Option<Step> {
-        let Env { blocking, clock, .. } = self.env();
+        let RuntimeShared { blocking, clock, .. } = self.env();
         // Read first: a job wakes its fiber before it counts as finished.
         let jobs = blocking.stats().unfinished;
         if self.take_turn() {
@@ -347,7 +347,7 @@ impl TestRuntime {
             env.interrupt_fibers(why);
         }
         let stuck = self.dump();
-        env.abandon_fibers();
+        env.drop_tasks();
         self.inbox.close();
         env.blocking.close(std::time::Instant::now() + JOB_PATIENCE);
         env.clock.close();

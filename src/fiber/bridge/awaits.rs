@@ -14,7 +14,7 @@ use super::mailbox::{Letter, Mailbox};
 use crate::cause::{AnyError, Cause, Interruption, Origin};
 use crate::fiber::context::Current;
 use crate::fiber::run::Machine;
-use crate::fiber::tree::{Parcel, Ticket};
+use crate::fiber::tree::{CleanupGuard, ErasedExit};
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn;
@@ -36,7 +36,7 @@ pub(crate) struct Awaits {
     /// Effects that were started, and had to wait, after the block was interrupted.
     pub(super) late_starts: u32,
     /// The block's result, once that is fixed.
-    pub(super) verdict: Option<Box<dyn Parcel>>,
+    pub(super) verdict: Option<Box<dyn ErasedExit>>,
     /// Adopted effects that are due a poll.
     due: Vec<usize>,
     /// The request to stop that the effects have been told of.
@@ -59,7 +59,7 @@ enum State {
     Awaited(Option<Machine>),
     Adopted(Box<Adopted>),
     /// `None` if it ended abnormally, which has gone to `halted`.
-    Ended(Option<Box<dyn Parcel>>),
+    Ended(Option<Box<dyn ErasedExit>>),
 }
 
 struct Adopted {
@@ -68,7 +68,7 @@ struct Adopted {
     role: Role,
     /// The request to stop that an orphan gets.
     dropped: Option<Interruption>,
-    _ticket: Option<Ticket>,
+    _ticket: Option<CleanupGuard>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,7 +85,7 @@ pub(super) enum Role {
 pub(super) enum Lodged {
     Machine(Machine),
     Adopted,
-    Ended(Option<Box<dyn Parcel>>),
+    Ended(Option<Box<dyn ErasedExit>>),
 }
 
 /// Why a block may not start another effect.
@@ -127,10 +127,10 @@ impl Awaits {
                 Lodged::Machine(machine.take().expect("a future is polled by one caller"))
             }
             State::Adopted(_) => Lodged::Adopted,
-            State::Ended(parcel) => {
-                let parcel = parcel.take();
+            State::Ended(erased) => {
+                let erased = erased.take();
                 self.slots.remove(key);
-                Lodged::Ended(parcel)
+                Lodged::Ended(erased)
             }
         }
     }
@@ -243,17 +243,17 @@ impl Awaits {
         self.due.push(key);
     }
 
-    fn orphan(&mut self, key: usize, ticket: Option<Ticket>, fiber: &Current) {
+    fn orphan(&mut self, key: usize, guard: Option<CleanupGuard>, fiber: &Current) {
         self.adopt(key);
         let slot = &mut self.slots[key];
         let State::Adopted(adopted) = &mut slot.state else {
-            if let State::Ended(Some(mut parcel)) = self.slots.remove(key).state {
-                fiber.record.dispose(&mut *parcel);
+            if let State::Ended(Some(mut erased)) = self.slots.remove(key).state {
+                fiber.record.dispose(&mut *erased);
             }
             return;
         };
         adopted.dropped.get_or_insert_with(|| dropped_at(slot.site, fiber));
-        adopted._ticket = ticket;
+        adopted._ticket = guard;
         adopted.recast(Role::Orphan, &mut self.adopted);
         self.due.push(key);
     }
@@ -264,7 +264,7 @@ impl Awaits {
             for letter in self.mailbox.collect() {
                 match letter {
                     Letter::Woken(key) => self.due.push(key),
-                    Letter::Dropped(key, ticket) => self.orphan(key, ticket, fiber),
+                    Letter::Dropped(key, guard) => self.orphan(key, guard, fiber),
                 }
             }
         }
@@ -279,7 +279,7 @@ impl Awaits {
         let Some(Slot { state: State::Adopted(adopted), .. }) = self.slots.get_mut(key) else {
             return false;
         };
-        let Some(mut parcel) = adopted.poll(fiber) else {
+        let Some(mut erased) = adopted.poll(fiber) else {
             if adopted.role == Role::Working
                 && adopted.machine.is_unwinding(fiber.strand.get().depth + 1)
             {
@@ -289,20 +289,20 @@ impl Awaits {
         };
         self.adopted[adopted.role as usize] -= 1;
         if adopted.role == Role::Orphan {
-            fiber.record.dispose(&mut *parcel);
+            fiber.record.dispose(&mut *erased);
             self.slots.remove(key);
             return false;
         }
-        if parcel.is_abnormal() {
+        if erased.is_abnormal() {
             let own = adopted.dropped;
             let cause =
-                parcel.take_cause().and_then(|cause| cause.without(|why| Some(*why) == own));
+                erased.take_cause().and_then(|cause| cause.without(|why| Some(*why) == own));
             cause.into_iter().for_each(|cause| self.halt(cause));
             self.slots[key].state = State::Ended(None);
             return false;
         }
         let slot = &mut self.slots[key];
-        slot.state = State::Ended(Some(parcel));
+        slot.state = State::Ended(Some(erased));
         slot.awaiter.take().into_iter().for_each(unwind::wake);
         true
     }
@@ -310,8 +310,8 @@ impl Awaits {
     /// Disposes of the results that nobody came for.
     pub(super) fn finish(&mut self, fiber: &Current) {
         for slot in self.slots.drain() {
-            if let State::Ended(Some(mut parcel)) = slot.state {
-                fiber.record.dispose(&mut *parcel);
+            if let State::Ended(Some(mut erased)) = slot.state {
+                fiber.record.dispose(&mut *erased);
             }
         }
     }
@@ -342,7 +342,7 @@ impl Adopted {
         self.role = role;
     }
 
-    fn poll(&mut self, fiber: &Current) -> Option<Box<dyn Parcel>> {
+    fn poll(&mut self, fiber: &Current) -> Option<Box<dyn ErasedExit>> {
         let outer_stop = fiber.stop.replace(self.dropped.or(fiber.stop.get()));
         let was_in_orphan =
             fiber.in_orphan.replace(self.dropped.is_some() || fiber.in_orphan.get());

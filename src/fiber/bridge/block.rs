@@ -274,7 +274,7 @@ impl Awaits {
         if self.count(Role::Working) > 0 {
             return Move::Wait { keep_polling: true };
         }
-        fiber.give_in(&why);
+        fiber.acknowledge(&why);
         match awaited {
             0 => Move::Conclude(self.halted.take().unwrap_or_else(|| why.into_cause())),
             _ => Move::Wait { keep_polling: false },

@@ -231,10 +231,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
                 Some(machine)
             }
             Lodged::Adopted => None,
-            Lodged::Ended(parcel) => {
+            Lodged::Ended(erased) => {
                 lodging.mailbox = None;
-                return parcel
-                    .map_or_else(|| self.halt(fiber, cx), |mut parcel| Poll::Ready(parcel.open()));
+                return erased
+                    .map_or_else(|| self.halt(fiber, cx), |mut erased| Poll::Ready(erased.open()));
             }
         };
         let awaiter = distinct_waker(fiber, cx);

@@ -13,7 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use crate::cause::Interruption;
 use crate::fiber::context::Current;
 use crate::fiber::run::{Instruction, Machine, Op, Run, Step};
-use crate::fiber::tree::Parcel;
+use crate::fiber::tree::ErasedExit;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -49,7 +49,7 @@ pub(super) fn note_await(site: Site, fiber: &Current) {
 fn stand_in_for(op: Op, fiber: &Current) -> Op {
     let machine = Machine::new(op, fiber.strand.get().deeper());
     let relay = Arc::new(Mutex::new(Relay { unstarted: Some(machine), ..Relay::default() }));
-    fiber.extras().hoisted.arrivals.push(Remote { machine: None, relay: Arc::clone(&relay) });
+    fiber.cold().hoisted.arrivals.push(Remote { machine: None, relay: Arc::clone(&relay) });
     Box::pin(StandIn { relay, polls: 0, reclaimed: None })
 }
 
@@ -60,7 +60,7 @@ struct Relay {
     request: (bool, Option<Interruption>, bool),
     remote: Option<Waker>,
     stand_in: Option<Waker>,
-    exit: Option<Box<dyn Parcel>>,
+    exit: Option<Box<dyn ErasedExit>>,
 }
 
 struct StandIn {
@@ -80,7 +80,7 @@ impl Instruction for StandIn {
 }
 
 impl StandIn {
-    fn poll(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Option<Box<dyn Parcel>> {
+    fn poll(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Option<Box<dyn ErasedExit>> {
         if let Some(machine) = &mut self.reclaimed {
             return machine.poll_boxed(fiber, cx);
         }
@@ -157,11 +157,11 @@ impl Hoisted {
 
     /// Polls those that are due. Call it at the end of a turn.
     pub(crate) fn poll(fiber: &Current, cx: &mut Context<'_>) {
-        let mut running = fiber.extras().hoisted.running.take().unwrap_or_default();
+        let mut running = fiber.cold().hoisted.running.take().unwrap_or_default();
         loop {
-            running.extend(std::mem::take(&mut fiber.extras().hoisted.arrivals));
+            running.extend(std::mem::take(&mut fiber.cold().hoisted.arrivals));
             let has_finished_one = Pin::new(&mut running).poll_next(cx) == Poll::Ready(Some(()));
-            if !has_finished_one && fiber.extras().hoisted.arrivals.is_empty() {
+            if !has_finished_one && fiber.cold().hoisted.arrivals.is_empty() {
                 break;
             }
             if !turn::spend() {
@@ -169,6 +169,6 @@ impl Hoisted {
                 break;
             }
         }
-        fiber.extras().hoisted.running = Some(running).filter(|running| !running.is_empty());
+        fiber.cold().hoisted.running = Some(running).filter(|running| !running.is_empty());
     }
 }

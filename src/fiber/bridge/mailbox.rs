@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use crate::fiber::tree::Ticket;
+use crate::fiber::tree::CleanupGuard;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, Ordering};
 use crate::support::unwind;
@@ -12,7 +12,7 @@ pub(super) enum Letter {
     /// The effect in this slot, which the block is driving, has been woken.
     Woken(usize),
     /// The future of the effect in this slot has been dropped.
-    Dropped(usize, Option<Ticket>),
+    Dropped(usize, Option<CleanupGuard>),
 }
 
 #[derive(Default)]

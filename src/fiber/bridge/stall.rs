@@ -33,7 +33,7 @@ impl Current {
     /// # Panics
     /// If this turn has gone on for long, and the runtime cannot do without its thread.
     pub(crate) fn watch_for_stall(&self, waker: &Waker, site: Site) {
-        let earlier = self.extras().stall.take();
+        let earlier = self.cold().stall.take();
         let is_first = earlier.is_none();
         let mut stall = earlier.unwrap_or_default();
         if !stall.timer.redirect(waker) {
@@ -45,14 +45,14 @@ impl Current {
             let mut arm = || stall.timer.arm(ticks_after(ticks_now(), LOOK_INTERVAL), waker);
             if self.record.env().clock.is_virtual() { Clock::global().enter(arm) } else { arm() }
         }
-        self.extras().stall = Some(stall);
+        self.cold().stall = Some(stall);
     }
 }
 
 impl Stall {
     fn is_harmful(&mut self, fiber: &Record) -> bool {
-        let runnable_in = |fiber: &Record| match fiber.glimpse() {
-            (FiberStatus::Runnable, glimpse) => Some(glimpse.turn),
+        let runnable_in = |fiber: &Record| match fiber.snapshot() {
+            (FiberStatus::Runnable, snapshot) => Some(snapshot.turn),
             _ => None,
         };
         let is_starving =

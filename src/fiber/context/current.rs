@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use super::locals::Locals;
 use crate::cause::{Interruption, Origin};
 use crate::fiber::bridge::{Awaits, Hoisted, Stall};
-use crate::fiber::tree::{Cleanups, Parcel, Record};
+use crate::fiber::tree::{Cleanups, ErasedExit, Record};
 use crate::support::site::Site;
 use crate::support::span::{self, Span};
 use crate::time::{NEVER, Ticks, ticks_now};
@@ -50,7 +50,7 @@ impl Strand {
 
 /// The state that only some fibers need, kept out of line.
 #[derive(Default)]
-pub(crate) struct Extras {
+pub(crate) struct ColdLocal {
     pub(crate) locals: Locals,
     pub(crate) last_scope: u64,
     /// How many scopes other than the fiber's own have had something forked into them.
@@ -63,22 +63,21 @@ pub(crate) struct Extras {
     /// The dropped effects that are still cleaning up.
     pub(crate) orphans: Option<Arc<Cleanups>>,
     /// The fiber's exit, while it waits for its children.
-    pub(crate) exit: Option<Box<dyn Parcel>>,
+    pub(crate) exit: Option<Box<dyn ErasedExit>>,
     span: Option<Span>,
 }
 
-impl Extras {
+impl ColdLocal {
     /// What a new fiber gets from the one that forks it, and from the current span.
     #[inline]
     pub(crate) fn inherit(parent: Option<&Current>) -> Option<Box<Self>> {
         let (parent, span) =
-            (parent.filter(|parent| parent.extras.borrow().is_some()), span::current());
+            (parent.filter(|parent| parent.cold.borrow().is_some()), span::current());
         if parent.is_none() && span.is_none() { None } else { Self::copy_from(parent, span) }
     }
 
     fn copy_from(parent: Option<&Current>, span: Option<Span>) -> Option<Box<Self>> {
-        let locals =
-            parent.and_then(|parent| parent.extras().locals.for_child(parent.strand.get()));
+        let locals = parent.and_then(|parent| parent.cold().locals.for_child(parent.strand.get()));
         (locals.is_some() || span.is_some())
             .then(|| Box::new(Self { locals: locals.unwrap_or_default(), span, ..Self::default() }))
     }
@@ -87,7 +86,7 @@ impl Extras {
 /// One fiber for the length of one turn. It lives on the native stack.
 pub(crate) struct Current {
     pub(crate) record: Arc<Record>,
-    pub(crate) extras: RefCell<Option<Box<Extras>>>,
+    pub(crate) cold: RefCell<Option<Box<ColdLocal>>>,
     pub(crate) strand: Cell<Strand>,
     /// The deepest request to stop from inside the fiber: a timeout, or a dropped await.
     pub(crate) stop: Cell<Option<Interruption>>,
@@ -113,10 +112,10 @@ pub(crate) struct Current {
 
 impl Current {
     #[inline]
-    pub(crate) fn new(record: Arc<Record>, extras: Option<Box<Extras>>) -> Self {
+    pub(crate) fn new(record: Arc<Record>, cold: Option<Box<ColdLocal>>) -> Self {
         Self {
             record,
-            extras: RefCell::new(extras),
+            cold: RefCell::new(cold),
             strand: Cell::default(),
             stop: Cell::new(None),
             deadline: Cell::new(NEVER),
@@ -134,10 +133,10 @@ impl Current {
 
     /// Puts what outlasts the turn back into the empty places that it came from.
     #[inline]
-    pub(crate) fn leave(self, record: &mut Option<Arc<Record>>, extras: &mut Option<Box<Extras>>) {
+    pub(crate) fn leave(self, record: &mut Option<Arc<Record>>, cold: &mut Option<Box<ColdLocal>>) {
         // All three are `None`, and forgetting them spares a call to each destructor.
         std::mem::forget(record.replace(self.record));
-        std::mem::forget(std::mem::replace(extras, self.extras.into_inner()));
+        std::mem::forget(std::mem::replace(cold, self.cold.into_inner()));
         std::mem::forget(self.awaits);
     }
 
@@ -153,13 +152,13 @@ impl Current {
     }
 
     /// No user code, not even a destructor, may run while this is borrowed.
-    pub(crate) fn extras(&self) -> RefMut<'_, Extras> {
-        RefMut::map(self.extras.borrow_mut(), |extras| &mut **extras.get_or_insert_default())
+    pub(crate) fn cold(&self) -> RefMut<'_, ColdLocal> {
+        RefMut::map(self.cold.borrow_mut(), |cold| &mut **cold.get_or_insert_default())
     }
 
     /// Enters the span that was current where the fiber was forked, until the result is dropped.
     pub(crate) fn enter_span(&self) -> impl Sized + use<> {
-        let span = self.extras.borrow().as_ref().and_then(|extras| extras.span.clone());
+        let span = self.cold.borrow().as_ref().and_then(|cold| cold.span.clone());
         span.map(span::enter)
     }
 
@@ -199,10 +198,10 @@ impl Current {
 
     fn check_carefully(&self, site: Site) -> Option<Interruption> {
         self.record.pass_checkpoint(site);
-        self.interruption().inspect(|why| self.give_in(why))
+        self.interruption().inspect(|why| self.acknowledge(why))
     }
 
-    pub(crate) fn give_in(&self, why: &Interruption) {
+    pub(crate) fn acknowledge(&self, why: &Interruption) {
         self.stopped_at.set(self.stopped_at.get().min(why.depth()));
     }
 

@@ -57,14 +57,14 @@ struct Write {
 }
 
 /// A ref, and the override of it that was written to, if any.
-type Place = (Key, Option<u32>);
+type Variable = (Key, Option<u32>);
 
 #[derive(Default)]
 pub(crate) struct Locals {
     inherited: Option<Arc<BTreeMap<Key, Value>>>,
     changes: BTreeMap<Key, Change>,
     overrides: Slab<Override>,
-    undo: BTreeMap<ScopeKey, BTreeMap<Place, Write>>,
+    undo: BTreeMap<ScopeKey, BTreeMap<Variable, Write>>,
 }
 
 impl Locals {
@@ -100,7 +100,7 @@ impl Locals {
     }
 
     /// The value in `place`, unless that is a ref which the fiber has not set.
-    fn read(&self, (key, overridden): Place) -> Option<Value> {
+    fn read(&self, (key, overridden): Variable) -> Option<Value> {
         match overridden {
             Some(index) => Some(Arc::clone(&self.overrides[index as usize].value)),
             None => self.changes.get(&key).map(|change| Arc::clone(&change.value)),
@@ -139,7 +139,7 @@ impl Locals {
     /// Sets what [`read`](Self::read) gives, and returns what it gave.
     fn write(
         &mut self,
-        place: Place,
+        place: Variable,
         value: Option<Value>,
         rule: &Arc<dyn Merge>,
     ) -> Option<Value> {
@@ -159,16 +159,16 @@ impl Locals {
 
 impl Current {
     pub(crate) fn local(&self, key: Key) -> Option<Value> {
-        let extras = self.extras.borrow();
-        let locals = &extras.as_ref()?.locals;
+        let cold = self.cold.borrow();
+        let locals = &cold.as_ref()?.locals;
         let place = (key, locals.override_of(key, self.strand.get()));
         locals.read(place).or_else(|| locals.inherited(key))
     }
 
     pub(crate) fn set_local(&self, key: Key, value: Value, rule: Arc<dyn Merge>) {
         let strand = self.strand.get();
-        let place = (key, self.extras().locals.override_of(key, strand));
-        let before = self.extras().locals.write(place, Some(Arc::clone(&value)), &rule);
+        let place = (key, self.cold().locals.override_of(key, strand));
+        let before = self.cold().locals.write(place, Some(Arc::clone(&value)), &rule);
         self.remember(strand.scope, place, Write { before, after: value, rule });
     }
 
@@ -181,7 +181,7 @@ impl Current {
 
     pub(crate) fn enter_override(&self, key: Key, value: Value) {
         let strand = self.strand.get();
-        let index = self.extras().locals.push_override(key, value, strand.overrides);
+        let index = self.cold().locals.push_override(key, value, strand.overrides);
         self.strand.set(Strand { overrides: Some(index), ..strand });
     }
 
@@ -189,7 +189,7 @@ impl Current {
     pub(crate) fn leave_override(&self) -> impl Sized + use<> {
         let strand = self.strand.get();
         let index = strand.overrides.expect("an override is left once");
-        let locals = &mut self.extras().locals;
+        let locals = &mut self.cold().locals;
         let entry = locals.overrides.remove(index as usize);
         self.strand.set(Strand { overrides: entry.outer, ..strand });
         let replaced = locals
@@ -207,14 +207,14 @@ impl Current {
     /// Takes back every write made in `scope`.
     pub(crate) fn undo_writes(&self, scope: ScopeKey) {
         self.settle_writes(scope, |place, write| {
-            let present = self.extras().locals.read(place);
+            let present = self.cold().locals.read(place);
             let restored = self.without(&write, place, present);
-            let _replaced = self.extras().locals.write(place, restored, &write.rule);
+            let _replaced = self.cold().locals.write(place, restored, &write.rule);
         });
     }
 
-    fn settle_writes(&self, scope: ScopeKey, settle: impl Fn(Place, Write)) {
-        let Some(log) = self.extras().locals.undo.remove(&scope) else { return };
+    fn settle_writes(&self, scope: ScopeKey, settle: impl Fn(Variable, Write)) {
+        let Some(log) = self.cold().locals.undo.remove(&scope) else { return };
         for (place, write) in log {
             unwind::catch(|| settle(place, write))
                 .unwrap_or_else(|payload| self.record.report_panic(payload));
@@ -222,25 +222,25 @@ impl Current {
     }
 
     /// Folds `write` into the one entry that `scope` keeps for `place`.
-    fn remember(&self, scope: ScopeKey, place: Place, mut write: Write) {
+    fn remember(&self, scope: ScopeKey, place: Variable, mut write: Write) {
         if scope == ScopeKey::FIBER {
             return;
         }
-        let earlier = self.extras().locals.undo.get_mut(&scope).and_then(|log| log.remove(&place));
+        let earlier = self.cold().locals.undo.get_mut(&scope).and_then(|log| log.remove(&place));
         if let Some(earlier) = earlier {
             write.before = self.without(&earlier, place, write.before);
         }
-        let _stale = self.extras().locals.undo.entry(scope).or_default().insert(place, write);
+        let _stale = self.cold().locals.undo.entry(scope).or_default().insert(place, write);
     }
 
     /// What `present` would be had `write` not been made.
-    fn without(&self, write: &Write, (key, _): Place, present: Option<Value>) -> Option<Value> {
+    fn without(&self, write: &Write, (key, _): Variable, present: Option<Value>) -> Option<Value> {
         let present = present?;
         if Arc::ptr_eq(&present, &write.after) {
             return write.before.clone();
         }
         // An effect awaited beside the scope has written since, and its part must stay.
-        let before = write.before.clone().or_else(|| self.extras().locals.inherited(key));
+        let before = write.before.clone().or_else(|| self.cold().locals.inherited(key));
         Some(write.rule.merge(before, Some(Arc::clone(&write.after)), present))
     }
 }

@@ -3,5 +3,5 @@
 mod current;
 mod locals;
 
-pub(crate) use current::{Current, Extras, ScopeKey, Strand};
+pub(crate) use current::{ColdLocal, Current, ScopeKey, Strand};
 pub(crate) use locals::{Change, Key, Merge, Value};

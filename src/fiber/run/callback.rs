@@ -1,7 +1,7 @@
 //! The Async node: waiting for a callback.
 //!
-//! The callback's clones, a `Right` and interruption all go through one [`Claim`], and the first to
-//! find it open wins. Each wait has its own claim, so a stale callback cannot reach a later one.
+//! The callback's clones, a `Right` and interruption all go through one [`CallbackState`], and the first to
+//! find it open wins. Each wait has its own state, so a stale callback cannot reach a later one.
 
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
@@ -40,7 +40,7 @@ impl<A, E> Debug for Registration<A, E> {
 ///
 /// Among all its clones, and the fiber's interruption, exactly one call wins. A call that loses gets
 /// its argument back. A call only wakes the fiber: it never runs it.
-pub struct Callback<A, E = Infallible>(Arc<Claim<A, E>>);
+pub struct Callback<A, E = Infallible>(Arc<CallbackState<A, E>>);
 
 impl<A, E> Callback<A, E> {
     /// Resumes with a value.
@@ -108,7 +108,7 @@ impl<A, E> Debug for Callback<A, E> {
     }
 }
 
-pub(super) struct Claim<A, E> {
+pub(super) struct CallbackState<A, E> {
     state: Mutex<State<A, E>>,
     callbacks: AtomicUsize,
 }
@@ -119,11 +119,11 @@ enum State<A, E> {
     Closed,
 }
 
-impl<A, E> Claim<A, E> {
+impl<A, E> CallbackState<A, E> {
     pub(super) fn open() -> (Arc<Self>, Callback<A, E>) {
-        let claim =
+        let shared =
             Arc::new(Self { state: Mutex::new(State::Open(None)), callbacks: AtomicUsize::new(1) });
-        (Arc::clone(&claim), Callback(claim))
+        (Arc::clone(&shared), Callback(shared))
     }
 
     fn win<T>(&self, argument: T, into_effect: impl FnOnce(T) -> Effect<A, E>) -> Result<(), T> {
@@ -161,7 +161,7 @@ impl<A, E> Claim<A, E> {
 
 enum Node<A, E, F> {
     Unregistered(Option<F>),
-    Registered { claim: Arc<Claim<A, E>>, canceller: Option<Effect<()>> },
+    Registered { shared: Arc<CallbackState<A, E>>, canceller: Option<Effect<()>> },
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
@@ -214,27 +214,27 @@ where
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>> {
         loop {
             match self {
-                Self::Registered { claim, canceller } => return wait(claim, canceller, run),
+                Self::Registered { shared, canceller } => return wait(shared, canceller, run),
                 Self::Unregistered(register) => {
                     if let Err(why) = ready!(run.admit()) {
                         return Poll::Ready(Effect::interrupted(why));
                     }
                     let register = register.take().expect("a node registers once");
-                    let (claim, callback) = Claim::open();
+                    let (shared, callback) = CallbackState::open();
                     let canceller = match unwind::catch(|| register(callback)) {
                         Ok(Registration::Left(canceller)) => Some(canceller),
                         Ok(Registration::None) => None,
                         Ok(Registration::Right(next)) => {
-                            return Poll::Ready(settle_now(&claim, next, run));
+                            return Poll::Ready(settle_now(&shared, next, run));
                         }
                         Err(payload) => {
                             let died = Effect::done(Err(
                                 Defect::from_panic(payload, run.site).into_cause()
                             ));
-                            return Poll::Ready(settle_now(&claim, died, run));
+                            return Poll::Ready(settle_now(&shared, died, run));
                         }
                     };
-                    *self = Self::Registered { claim, canceller };
+                    *self = Self::Registered { shared, canceller };
                 }
             }
         }
@@ -242,12 +242,16 @@ where
 }
 
 /// Goes on with `offer`, unless the callback was called during the registration.
-fn settle_now<A, E>(claim: &Claim<A, E>, offer: Effect<A, E>, run: &Run<'_, '_>) -> Effect<A, E>
+fn settle_now<A, E>(
+    shared: &CallbackState<A, E>,
+    offer: Effect<A, E>,
+    run: &Run<'_, '_>,
+) -> Effect<A, E>
 where
     A: Send + 'static,
     E: Debug + Send + 'static,
 {
-    let Some(winner) = claim.close() else { return offer };
+    let Some(winner) = shared.close() else { return offer };
     let lost = match offer.0 {
         Repr::Done(Err(cause)) => Err(cause),
         unused => discard(unused, Ok(()), run.site),
@@ -257,7 +261,7 @@ where
 }
 
 fn wait<A, E>(
-    claim: &Claim<A, E>,
+    shared: &CallbackState<A, E>,
     canceller: &mut Option<Effect<()>>,
     run: &mut Run<'_, '_>,
 ) -> Poll<Effect<A, E>>
@@ -265,20 +269,20 @@ where
     A: Send + 'static,
     E: Debug + Send + 'static,
 {
-    if let Some(next) = claim.take_or_register(run.cx.waker()) {
+    if let Some(next) = shared.take_or_register(run.cx.waker()) {
         return Poll::Ready(next);
     }
     run.fiber.record.pass_checkpoint(run.site);
     let Some(why) = run.fiber.interruption() else {
-        let is_held = claim.callbacks.load(Ordering::Acquire) > 0;
+        let is_held = shared.callbacks.load(Ordering::Acquire) > 0;
         let kind = if is_held { WaitKind::Callback } else { WaitKind::DroppedCallback };
         turn::note_wait(Wait::new(kind, run.site), run.cx.waker());
         return Poll::Pending;
     };
-    if let Some(next) = claim.close() {
+    if let Some(next) = shared.close() {
         return Poll::Ready(next);
     }
-    run.fiber.give_in(&why);
+    run.fiber.acknowledge(&why);
     Poll::Ready(match canceller.take() {
         Some(canceller) => run.finalize(Err(why.into_cause()), canceller, Cause::widen),
         None => Effect::interrupted(why),

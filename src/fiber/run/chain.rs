@@ -10,7 +10,7 @@ use std::pin::Pin;
 use super::effect::Link;
 use super::{Effect, Instruction, Repr, Run, Step};
 use crate::cause::Exit;
-use crate::fiber::tree::Parcel;
+use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
 
 /// Binds in a row, up to which nesting is cheaper than a queue.
@@ -22,7 +22,7 @@ pub(crate) struct Chain {
 }
 
 trait Continuation: Send {
-    fn resume(self: Box<Self>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step;
+    fn resume(self: Box<Self>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step;
 }
 
 struct Typed<A, E, F>(F, PhantomData<fn(A, E)>);
@@ -66,7 +66,7 @@ impl Instruction for Chain {
         Some(first.into_op())
     }
 
-    fn resume(mut self: Pin<Box<Self>>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step {
+    fn resume(mut self: Pin<Box<Self>>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step {
         let next;
         (next, run.site) = self.rest.pop_front().expect("an empty chain leaves the stack");
         if self.rest.is_empty() {
@@ -89,7 +89,7 @@ where
     E: Debug + Send + 'static,
     F: FnOnce(Exit<A, E>, &mut Run<'_, '_>) -> Effect<B, E> + Send + 'static,
 {
-    fn resume(self: Box<Self>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step {
+    fn resume(self: Box<Self>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step {
         let leave = self.0;
         run.call(run.site, |run| leave(input.open(), run))
     }

@@ -10,7 +10,7 @@ use std::task::Poll;
 use super::chain::Chain;
 use super::{Effect, Repr, Run};
 use crate::cause::{Defect, Exit};
-use crate::fiber::tree::Parcel;
+use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
 use crate::support::unwind;
 
@@ -24,7 +24,7 @@ pub(crate) trait Instruction: Send + 'static {
     fn start(self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step;
 
     /// Takes the exit of what ran above it on the stack.
-    fn resume(self: Pin<Box<Self>>, _: &mut dyn Parcel, _: &mut Run<'_, '_>) -> Step {
+    fn resume(self: Pin<Box<Self>>, _: &mut dyn ErasedExit, _: &mut Run<'_, '_>) -> Step {
         unreachable!("only frames are pushed on the stack")
     }
 
@@ -208,7 +208,7 @@ where
         run.call(site, |run| leave(exit, run))
     }
 
-    fn resume(self: Pin<Box<Self>>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step {
+    fn resume(self: Pin<Box<Self>>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step {
         let Self { leave, site, .. } = unbox(self);
         run.call(site, |run| leave(input.open(), run))
     }
@@ -244,7 +244,7 @@ where
         }
     }
 
-    fn resume(self: Pin<Box<Self>>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step {
+    fn resume(self: Pin<Box<Self>>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step {
         let Self { state, leave, site, .. } = unbox(self);
         let state = state.expect("a frame is pushed after its region is entered");
         run.call(site, |run| leave(state, input.open(), run))
@@ -271,7 +271,7 @@ where
         unreachable!("a bare frame is only ever resumed")
     }
 
-    fn resume(self: Pin<Box<Self>>, input: &mut dyn Parcel, run: &mut Run<'_, '_>) -> Step {
+    fn resume(self: Pin<Box<Self>>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step {
         let Self { leave, site, .. } = unbox(self);
         run.call(site, |run| leave(input.open(), run))
     }

@@ -9,7 +9,7 @@ use super::instruction::Ready;
 use super::{Effect, Op, Repr, Step, discard};
 use crate::cause::{Defect, Exit, Interruption};
 use crate::fiber::context::{Current, Strand};
-use crate::fiber::tree::Parcel;
+use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::time::Ticks;
@@ -31,7 +31,7 @@ pub(crate) struct Machine {
     /// Polls in which new, unmasked work was started although a stop had been requested.
     late_polls: u8,
     /// Whether this poll began with a stop requested, and has yet to be counted.
-    is_wary: bool,
+    stop_pending: bool,
     /// The shallowest interruption that has taken effect.
     stopped_at: u32,
 }
@@ -45,7 +45,7 @@ pub(crate) struct Run<'a, 'w> {
     pub(crate) site: Site,
     /// What the enclosing machines contribute to the fiber's stop request and deadline.
     pub(super) outer: (Option<Interruption>, Ticks),
-    sink: &'a mut dyn FnMut(&mut dyn Parcel),
+    sink: &'a mut dyn FnMut(&mut dyn ErasedExit),
     hand_overs: usize,
 }
 
@@ -58,7 +58,7 @@ impl Machine {
             strand,
             deadlines: None,
             late_polls: 0,
-            is_wary: false,
+            stop_pending: false,
             stopped_at: u32::MAX,
         }
     }
@@ -83,7 +83,7 @@ impl Machine {
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
         let mut exit = None;
-        self.poll_into(fiber, cx, &mut |parcel| exit = Some(parcel.open()));
+        self.poll_into(fiber, cx, &mut |erased| exit = Some(erased.open()));
         exit.map_or(Poll::Pending, Poll::Ready)
     }
 
@@ -92,9 +92,9 @@ impl Machine {
         &mut self,
         fiber: &Current,
         cx: &mut Context<'_>,
-    ) -> Option<Box<dyn Parcel>> {
+    ) -> Option<Box<dyn ErasedExit>> {
         let mut exit = None;
-        self.poll_into(fiber, cx, &mut |parcel| exit = parcel.boxed());
+        self.poll_into(fiber, cx, &mut |erased| exit = erased.boxed());
         exit
     }
 
@@ -103,7 +103,7 @@ impl Machine {
         &mut self,
         fiber: &Current,
         cx: &mut Context<'_>,
-        sink: &mut dyn FnMut(&mut dyn Parcel),
+        sink: &mut dyn FnMut(&mut dyn ErasedExit),
     ) {
         let outer_strand = fiber.strand.replace(self.strand);
         let outer_stopped_at = fiber.stopped_at.replace(self.stopped_at);
@@ -116,7 +116,7 @@ impl Machine {
         }
         while let Err(payload) = unwind::catch(|| run.drive()) {
             let cause = Defect::from_panic(payload, run.site).into_cause();
-            run.machine.next = Some(Box::pin(Ready(<dyn Parcel>::halt(cause))));
+            run.machine.next = Some(Box::pin(Ready(<dyn ErasedExit>::halt(cause))));
         }
         if self.deadlines.is_some() {
             fiber.stop.set(outer.0);
@@ -144,8 +144,8 @@ impl Run<'_, '_> {
     fn drive(&mut self) {
         // The first instruction is free, so every poll makes progress whatever the budget.
         while let Some(mut op) = self.machine.next.take() {
-            self.machine.is_wary = self.fiber.is_stop_requested();
-            if !self.machine.is_wary {
+            self.machine.stop_pending = self.fiber.is_stop_requested();
+            if !self.machine.stop_pending {
                 self.machine.late_polls = 0;
             }
             loop {
@@ -224,24 +224,25 @@ impl Run<'_, '_> {
     ) -> Step {
         match next.0 {
             Repr::Done(exit) => self.deliver(exit),
-            Repr::Pending(link) if self.machine.is_wary => self.start_warily(link.into_op()),
+            Repr::Pending(link) if self.machine.stop_pending => self.start_late(link.into_op()),
             Repr::Pending(link) => Some(link.into_op()),
         }
     }
 
     #[cold]
-    fn start_warily(&mut self, unstarted: Op) -> Step {
+    fn start_late(&mut self, unstarted: Op) -> Step {
         if self.machine.late_polls < MAX_LATE_POLLS {
             if self.fiber.interruption().is_some() {
                 self.machine.late_polls += 1;
-                self.machine.is_wary = false;
+                self.machine.stop_pending = false;
             }
             return Some(unstarted);
         }
         let Some(why) = self.check() else { return Some(unstarted) };
-        (self.machine.late_polls, self.machine.is_wary) = (0, false);
+        (self.machine.late_polls, self.machine.stop_pending) = (0, false);
         Some(Box::pin(Ready(
-            <dyn Parcel>::halt(why.into_cause()).map(|halt| discard(unstarted, halt, self.site)),
+            <dyn ErasedExit>::halt(why.into_cause())
+                .map(|halt| discard(unstarted, halt, self.site)),
         )))
     }
 
@@ -260,11 +261,11 @@ impl Run<'_, '_> {
     }
 
     #[inline]
-    pub(crate) fn hand_over(&mut self, parcel: &mut dyn Parcel) -> Step {
+    pub(crate) fn hand_over(&mut self, erased: &mut dyn ErasedExit) -> Step {
         match self.machine.stack.pop() {
-            Some(frame) => frame.resume(parcel, self),
+            Some(frame) => frame.resume(erased, self),
             None => {
-                (self.sink)(parcel);
+                (self.sink)(erased);
                 None
             }
         }

@@ -71,10 +71,10 @@ impl Run<'_, '_> {
 
     /// Starts a scope. It costs nothing more until something is forked into it.
     pub(crate) fn enter_scope(&mut self) -> OpenScope {
-        let mut extras = self.fiber.extras();
-        extras.last_scope += 1;
+        let mut cold = self.fiber.cold();
+        cold.last_scope += 1;
         let strand = self.fiber.strand.get();
-        let key = ScopeKey(extras.last_scope);
+        let key = ScopeKey(cold.last_scope);
         self.fiber.strand.set(Strand { scope: key, ..strand });
         OpenScope { key, outer: strand.scope }
     }
@@ -108,16 +108,16 @@ impl Run<'_, '_> {
 
     /// Names the fiber, and returns the number by which to take the name back.
     pub(crate) fn enter_name(&mut self, name: &'static str) -> u64 {
-        let mut extras = self.fiber.extras();
-        let region = extras.names.last().map_or(0, |(region, _)| region + 1);
-        extras.names.push((region, name));
+        let mut cold = self.fiber.cold();
+        let region = cold.names.last().map_or(0, |(region, _)| region + 1);
+        cold.names.push((region, name));
         self.fiber.record.set_name(Some(name));
         region
     }
 
     /// Effects awaited side by side end in any order, so this need not be the latest name.
     pub(crate) fn leave_name(&mut self, region: u64) {
-        let names = &mut self.fiber.extras().names;
+        let names = &mut self.fiber.cold().names;
         if let Ok(position) = names.binary_search_by_key(&region, |(region, _)| *region) {
             names.remove(position);
         }

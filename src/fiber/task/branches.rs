@@ -13,7 +13,7 @@ use super::Fiber;
 use crate::cause::{Cause, Exit, Interruption, Origin};
 use crate::fiber::context::Current;
 use crate::fiber::run::{Effect, Run, discard};
-use crate::fiber::tree::{Record, Ticket};
+use crate::fiber::tree::{CleanupGuard, Record};
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -38,12 +38,12 @@ pub(crate) struct Branch<A, E, T> {
     pub(crate) exit: Exit<A, E>,
 }
 
-struct Bell {
+struct ExitWaker {
     ended: Arc<Mutex<EndedQueue>>,
     key: usize,
 }
 
-impl Wake for Bell {
+impl Wake for ExitWaker {
     fn wake(self: Arc<Self>) {
         let mut ended = self.ended.lock();
         ended.keys.push_back(self.key);
@@ -77,9 +77,10 @@ impl<A, E, T> Branches<A, E, T> {
 impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
     pub(crate) fn insert(&mut self, mut fiber: Fiber<A, E>, tag: T) {
         let entry = self.running.vacant_entry();
-        let bell = Waker::from(Arc::new(Bell { ended: Arc::clone(&self.ended), key: entry.key() }));
-        if fiber.register(&bell) {
-            bell.wake();
+        let exit_waker =
+            Waker::from(Arc::new(ExitWaker { ended: Arc::clone(&self.ended), key: entry.key() }));
+        if fiber.register(&exit_waker) {
+            exit_waker.wake();
         }
         entry.insert((fiber, tag));
     }
@@ -107,7 +108,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
 
     fn take(&mut self, key: usize) -> Branch<A, E, T> {
         let (mut fiber, tag) = self.running.remove(key);
-        let exit = fiber.try_take().expect("a bell rings only after its fiber has ended");
+        let exit = fiber.try_take().expect("a key is queued only after its fiber has ended");
         Branch { fiber, tag, exit }
     }
 }
@@ -141,7 +142,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A
 }
 
 /// Counts as cleanup in progress until it is woken.
-struct Dismissal(Mutex<Option<Ticket>>);
+struct Dismissal(Mutex<Option<CleanupGuard>>);
 
 impl Wake for Dismissal {
     fn wake(self: Arc<Self>) {
@@ -154,8 +155,8 @@ impl Record {
     pub(crate) fn dismiss(&self, site: Site) {
         if self.can_be_awaited_here() {
             let orphan = Current::with(|fiber| fiber.map(Current::begin_orphan));
-            let ticket = orphan.unwrap_or_else(|| self.env().begin_cleanup(Some(self.root())));
-            let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(ticket)))));
+            let guard = orphan.unwrap_or_else(|| self.env().begin_cleanup(Some(self.root())));
+            let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(guard)))));
             let _ = self.poll_done(&mut None, &dismissal);
         }
         self.interrupt(Interruption::new(Origin::Dropped, site));

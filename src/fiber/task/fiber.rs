@@ -64,7 +64,7 @@ impl<A, E> Fiber<A, E> {
 
     /// What the fiber is doing at this moment.
     pub fn status(&self) -> FiberStatus {
-        self.record.glimpse().0
+        self.record.snapshot().0
     }
 
     /// Whether the fiber has ended, with its finalizers and children.
@@ -171,7 +171,7 @@ impl Current {
     /// Merges the refs of a fiber that has succeeded.
     pub(crate) fn merge_from(&self, child: &Record) {
         if child.has_changes() {
-            self.merge(child.edit(|rare| std::mem::take(&mut rare.changes)));
+            self.merge(child.edit(|cold| std::mem::take(&mut cold.changes)));
         }
     }
 }

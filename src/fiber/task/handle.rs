@@ -66,7 +66,7 @@ impl FiberHandle {
 
     /// What the fiber is doing at this moment.
     pub fn status(&self) -> FiberStatus {
-        self.0.glimpse().0
+        self.0.snapshot().0
     }
 }
 
@@ -101,7 +101,7 @@ impl Record {
         f.debug_struct(handle)
             .field("id", &self.id)
             .field("name", &self.name())
-            .field("status", &self.glimpse().0)
+            .field("status", &self.snapshot().0)
             .finish()
     }
 }

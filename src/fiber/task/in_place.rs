@@ -8,7 +8,7 @@ use super::{Fiber, Launch};
 use crate::cause::{Exit, Origin};
 use crate::executor::Inbox;
 use crate::fiber::run::IntoEffect;
-use crate::fiber::tree::{Host, Roots, Settings, Work, ambient};
+use crate::fiber::tree::{Host, HostedFiber, Roots, Settings, ambient};
 use crate::support::site::Site;
 use crate::time::Clock;
 
@@ -16,10 +16,10 @@ use crate::time::Clock;
 pub(crate) struct InPlace<A, E> {
     // Dropped first, so that a failure is reported by the cleanup, not after it.
     fiber: Fiber<A, E>,
-    work: Takeover,
+    work: CleanUpOnDrop,
 }
 
-struct Takeover(Option<Work>);
+struct CleanUpOnDrop(Option<HostedFiber>);
 
 impl<A: Send + 'static, E: Debug + Send + 'static> InPlace<A, E> {
     /// The fibers that it forks go to the ambient runtime.
@@ -44,7 +44,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> InPlace<A, E> {
         let roots = own.as_deref().unwrap_or_else(|| ambient::roots());
         let fiber = effect
             .into_fiber(Launch::new(roots.local(), site, None).polled_from(Arc::clone(&inbox)));
-        Self { work: Takeover(Some(Work::new(inbox, Arc::clone(&fiber.record), own))), fiber }
+        Self {
+            work: CleanUpOnDrop(Some(HostedFiber::new(inbox, Arc::clone(&fiber.record), own))),
+            fiber,
+        }
     }
 
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
@@ -58,7 +61,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> InPlace<A, E> {
     }
 }
 
-impl Drop for Takeover {
+impl Drop for CleanUpOnDrop {
     fn drop(&mut self) {
         if let Some(work) = self.0.take() {
             ambient::spawn(work.abandon(Origin::Dropped));

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::poll::FiberTask;
 use super::{Body, Fiber};
 use crate::cause::Lineage;
-use crate::executor::{Inbox, Route, Task};
-use crate::fiber::context::{Current, Extras, ScopeKey};
+use crate::executor::{Inbox, Route, TaskCell};
+use crate::fiber::context::{ColdLocal, Current, ScopeKey};
 use crate::fiber::run::IntoEffect;
 use crate::fiber::tree::{Nursery, Record};
 use crate::support::site::Site;
@@ -99,7 +99,7 @@ impl Current {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let roots = self.record.nursery.home().roots();
+        let roots = self.record.nursery.runtime().roots();
         effect.into_fiber(Launch::new(&roots, site, Some(self)).forked_by(self))
     }
 
@@ -111,24 +111,24 @@ impl Current {
     pub(crate) fn inhabit_scope(&self, key: ScopeKey) -> Arc<Nursery> {
         self.inhabited_scope(key).unwrap_or_else(|| {
             let nursery = Nursery::inside(&self.record);
-            self.record.edit(|rare| rare.scopes.insert(key, Arc::clone(&nursery)));
-            self.extras().inhabited_scopes += 1;
+            self.record.edit(|cold| cold.scopes.insert(key, Arc::clone(&nursery)));
+            self.cold().inhabited_scopes += 1;
             nursery
         })
     }
 
     #[inline]
     pub(crate) fn inhabited_scope(&self, key: ScopeKey) -> Option<Arc<Nursery>> {
-        if self.extras().inhabited_scopes == 0 {
+        if self.cold().inhabited_scopes == 0 {
             None
         } else {
-            self.record.read(|rare| rare.scopes.get(&key).cloned())
+            self.record.read(|cold| cold.scopes.get(&key).cloned())
         }
     }
 
     pub(crate) fn forget_scope(&self, key: ScopeKey) {
-        let _nursery = self.record.edit(|rare| rare.scopes.remove(&key));
-        self.extras().inhabited_scopes -= 1;
+        let _nursery = self.record.edit(|cold| cold.scopes.remove(&key));
+        self.cold().inhabited_scopes -= 1;
     }
 }
 
@@ -136,7 +136,7 @@ impl Current {
 pub struct Launch<'a> {
     nursery: &'a Arc<Nursery>,
     site: Site,
-    extras: Option<Box<Extras>>,
+    cold: Option<Box<ColdLocal>>,
     forker: Option<Arc<Lineage>>,
     inbox: Option<Arc<Inbox>>,
 }
@@ -148,7 +148,7 @@ impl<'a> Launch<'a> {
         if parent.is_some() {
             turn::spend();
         }
-        Self { nursery, site, extras: Extras::inherit(parent), forker: None, inbox: None }
+        Self { nursery, site, cold: ColdLocal::inherit(parent), forker: None, inbox: None }
     }
 
     /// Shows `fiber` in traces, in place of the scope's owner.
@@ -173,7 +173,7 @@ impl<'a> Launch<'a> {
     {
         let record = Record::new::<A, E>(self.nursery, self.site);
         if self.forker.is_some() {
-            record.edit(|rare| rare.forker = self.forker);
+            record.edit(|cold| cold.forker = self.forker);
         }
         if self.inbox.is_some() {
             record.mark_in_place();
@@ -182,7 +182,7 @@ impl<'a> Launch<'a> {
         let (route, carrier) =
             self.inbox.map_or_else(|| env.place(), |inbox| (Route::Inbox(inbox), None));
         let (task, runnable) =
-            Task::new(FiberTask::new(body, Arc::clone(&record), self.extras), route);
+            TaskCell::new(FiberTask::new(body, Arc::clone(&record), self.cold), route);
         record.attach(task);
         if self.nursery.admit(&record) {
             runnable.schedule();

@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 
 use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::bridge::Hoisted;
-use crate::fiber::context::{Current, Extras, Strand};
+use crate::fiber::context::{ColdLocal, Current, Strand};
 use crate::fiber::run::{Effect, Machine, Repr};
 use crate::fiber::tree::Record;
 use crate::support::unwind;
@@ -69,7 +69,7 @@ pin_project! {
         body: B,
         // `None` during a turn, and once the fiber has ended.
         record: Option<Arc<Record>>,
-        extras: Option<Box<Extras>>,
+        cold: Option<Box<ColdLocal>>,
         types: PhantomData<fn(A, E)>,
     }
 
@@ -87,7 +87,7 @@ pin_project! {
             let this = this.project();
             if let Some(record) = this.record.take() {
                 this.body.clear();
-                unwind::contain(|| *this.extras = None);
+                unwind::contain(|| *this.cold = None);
                 let why = record.interruption().unwrap_or_else(|| Interruption::new(Origin::Shutdown, record.site));
                 record.scopes().iter().for_each(|scope| _ = scope.close(why));
                 record.finish::<A, E>(Err(why.into_cause()));
@@ -98,8 +98,8 @@ pin_project! {
 
 impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> FiberTask<A, E, B> {
     #[inline]
-    pub(super) fn new(body: B, record: Arc<Record>, extras: Option<Box<Extras>>) -> Self {
-        Self { body, record: Some(record), extras, types: PhantomData }
+    pub(super) fn new(body: B, record: Arc<Record>, cold: Option<Box<ColdLocal>>) -> Self {
+        Self { body, record: Some(record), cold, types: PhantomData }
     }
 }
 
@@ -109,7 +109,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let mut this = self.project();
         let mut exit = None;
-        take_turn(this.record, this.extras, cx, &mut |fiber, cx| {
+        take_turn(this.record, this.cold, cx, &mut |fiber, cx| {
             // An audited turn advances twice.
             if exit.is_none() {
                 advance(this.body.as_mut(), &mut exit, fiber, cx);
@@ -117,8 +117,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
         });
         let Some(exit) = exit else { return Poll::Pending };
         let record = this.record.take().expect("a turn gives the record back");
-        if let Some(extras) = this.extras.take() {
-            retire(extras, &record);
+        if let Some(cold) = this.cold.take() {
+            retire(cold, &record);
         }
         record.finish(exit);
         Poll::Ready(())
@@ -136,7 +136,7 @@ fn advance<A, E>(
     A: Send + 'static,
     E: Debug + Send + 'static,
 {
-    let held = fiber.extras.borrow_mut().as_mut().and_then(|extras| extras.exit.take());
+    let held = fiber.cold.borrow_mut().as_mut().and_then(|cold| cold.exit.take());
     let mut exit = match held {
         Some(mut held) => held.open(),
         None => match body.poll(fiber, cx) {
@@ -148,7 +148,7 @@ fn advance<A, E>(
     if let Some(children) = record.children.get()
         && children.poll_close(Interruption::new(Origin::ScopeEnd, record.site), cx).is_pending()
     {
-        fiber.extras().exit = Some(Box::new(Some(exit)));
+        fiber.cold().exit = Some(Box::new(Some(exit)));
         return;
     }
     if let Err(cause) = &mut exit {
@@ -163,14 +163,14 @@ type Advance<'a> = &'a mut dyn FnMut(&Current, &mut Context<'_>);
 ///
 /// It is not generic, so that it is compiled here, where its thread-locals are a plain load away.
 fn take_turn(
-    home_of_record: &mut Option<Arc<Record>>,
-    extras: &mut Option<Box<Extras>>,
+    record_slot: &mut Option<Arc<Record>>,
+    cold: &mut Option<Box<ColdLocal>>,
     cx: &mut Context<'_>,
     advance: Advance<'_>,
 ) {
-    let record = home_of_record.take().expect("a task is not polled after it has ended");
-    let is_plain = extras.is_none() && !record.is_watched();
-    let fiber = Current::new(record, extras.take());
+    let record = record_slot.take().expect("a task is not polled after it has ended");
+    let is_plain = cold.is_none() && !record.is_watched();
+    let fiber = Current::new(record, cold.take());
     let record = &*fiber.record;
     if !is_plain {
         record.pass_resumption();
@@ -185,7 +185,7 @@ fn take_turn(
     } else {
         fiber.enter(|| advance_with_extras(&fiber, cx, advance));
     }
-    if is_sealed.is_none() && fiber.extras.borrow().is_some() {
+    if is_sealed.is_none() && fiber.cold.borrow().is_some() {
         fiber.enter(|| wind_up_turn(&fiber, cx));
     }
     let waits = turn::end();
@@ -193,7 +193,7 @@ fn take_turn(
         remember_lock(record);
     }
     record.activity.end_turn(waits, fiber.parked_masked.get() == Some(true), is_sealed);
-    fiber.leave(home_of_record, extras);
+    fiber.leave(record_slot, cold);
 }
 
 #[inline(never)]
@@ -204,17 +204,17 @@ fn advance_with_extras(fiber: &Current, cx: &mut Context<'_>, advance: Advance<'
 
 #[inline(never)]
 fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
-    if !fiber.extras().hoisted.is_empty() {
+    if !fiber.cold().hoisted.is_empty() {
         let _entered = fiber.enter_span();
         turn::with_reserve(|| Hoisted::poll(fiber, cx));
     }
-    let _stall = fiber.extras().stall.take();
+    let _stall = fiber.cold().stall.take();
 }
 
 #[cold]
 fn remember_lock(record: &Record) {
     let holder = turn::take_awaited_lock();
-    record.edit(|rare| rare.awaited_lock = holder);
+    record.edit(|cold| cold.awaited_lock = holder);
 }
 
 /// Takes a turn with a fresh waker, and says whether only this crate's primitives kept clones of it.
@@ -245,10 +245,10 @@ fn audit(fiber: &Current, waker: &Waker, advance: Advance<'_>) -> bool {
 }
 
 /// Leaves the fiber's refs for its joiner, and drops the rest.
-fn retire(mut extras: Box<Extras>, record: &Record) {
-    let changes = extras.locals.take_changes();
+fn retire(mut cold: Box<ColdLocal>, record: &Record) {
+    let changes = cold.locals.take_changes();
     if !changes.is_empty() {
         record.leave_changes(changes);
     }
-    unwind::catch(|| drop(extras)).unwrap_or_else(|payload| record.report_panic(payload));
+    unwind::catch(|| drop(cold)).unwrap_or_else(|payload| record.report_panic(payload));
 }

@@ -50,7 +50,7 @@ pub(crate) struct Activity {
 
 /// An [`Activity`] at one moment.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Glimpse {
+pub(crate) struct ActivitySnapshot {
     pub(crate) turn: u32,
     pub(crate) is_running: bool,
     pub(crate) is_masked: bool,
@@ -87,9 +87,9 @@ impl Activity {
         self.edges.load(Ordering::Relaxed).div_ceil(2)
     }
 
-    pub(crate) fn glimpse(&self) -> Glimpse {
+    pub(crate) fn snapshot(&self) -> ActivitySnapshot {
         let edges = self.edges.load(Ordering::Acquire);
-        let at_rest = Glimpse {
+        let at_rest = ActivitySnapshot {
             turn: edges.div_ceil(2),
             is_running: false,
             is_masked: self.is_masked.load(Ordering::Acquire),
@@ -104,7 +104,7 @@ impl Activity {
         if edges.is_multiple_of(2) && self.edges.load(Ordering::Acquire) == edges {
             return at_rest;
         }
-        Glimpse {
+        ActivitySnapshot {
             is_running: true,
             is_masked: false,
             wait: Wait { site: at_rest.wait.site, ..Wait::FOREIGN },

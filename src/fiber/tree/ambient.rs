@@ -5,8 +5,8 @@
 
 use std::sync::{LazyLock, OnceLock};
 
-use super::{Home, Host, Job, Roots, Settings};
-use crate::executor::{Pool, PoolId, Route, Task, ThreadOptions, current_pool};
+use super::{Host, Job, Roots, RuntimeRef, Settings};
+use crate::executor::{Pool, PoolId, Route, TaskCell, ThreadOptions, current_pool};
 use crate::support::shard;
 use crate::time::Clock;
 use crate::tokio_context::TokioContext;
@@ -26,7 +26,7 @@ fn pool() -> PoolId {
         let id = unstarted.pool.id();
         let options = ThreadOptions { prefix: "fibrant-global".to_owned(), stack_size: None };
         unstarted
-            .start(&options, |work| Home::new(ROOTS.env()).enter(work))
+            .start(&options, |work| RuntimeRef::new(ROOTS.env()).enter(work))
             .expect("fibrant could not start the threads of its global runtime");
         id
     })
@@ -51,7 +51,7 @@ pub(crate) fn spawn(job: Job) {
 }
 
 pub(crate) fn spawn_on_pool(job: Job) {
-    let (task, runnable) = Task::new(job.for_global_pool(), Route::Pool(pool()));
+    let (task, runnable) = TaskCell::new(job.for_global_pool(), Route::Pool(pool()));
     task.detach();
     runnable.schedule();
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::{Env, ambient};
+use super::{RuntimeShared, ambient};
 use crate::cause::FiberId;
 use crate::fiber::context::Current;
 use crate::support::shim::Mutex;
@@ -20,16 +20,17 @@ use crate::wait::Condition;
 pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
     let site = Location::caller();
     let watches = Current::with(|fiber| {
-        let caller =
-            fiber.map(|fiber| [Crew::Tree(fiber.record.root()), Crew::of(fiber.record.env())]);
+        let caller = fiber
+            .map(|fiber| [Cleaners::Tree(fiber.record.root()), Cleaners::of(fiber.record.env())]);
         let own = fiber.map(|fiber| Arc::clone(&fiber.record.env().cleanups));
         let orphans = fiber
             .filter(|fiber| !fiber.in_orphan.get())
-            .and_then(|fiber| fiber.extras().orphans.clone());
+            .and_then(|fiber| fiber.cold().orphans.clone());
         // Virtual time cannot wait for the real world.
         let is_virtual = fiber.is_some_and(|fiber| fiber.record.env().clock.is_virtual());
         let global = (!is_virtual).then(|| Arc::clone(&ambient::roots().env().cleanups));
-        [orphans, own, global].map(|cleanups| cleanups.map(|cleanups| Watch::new(cleanups, caller)))
+        [orphans, own, global]
+            .map(|cleanups| cleanups.map(|cleanups| CleanupWait::new(cleanups, caller)))
     });
     async move {
         for watch in watches.iter().flatten() {
@@ -52,89 +53,89 @@ struct State {
 }
 
 struct Cleanup {
-    crew: Option<Crew>,
-    /// How many calls in its crew are waiting for other cleanup.
+    cleaners: Option<Cleaners>,
+    /// How many calls in its cleaners are waiting for other cleanup.
     watches: usize,
 }
 
 impl Cleanup {
     fn needs(&self, caller: Caller) -> bool {
-        self.crew.zip(caller).is_some_and(|(crew, crews)| crews.contains(&crew))
+        self.cleaners.zip(caller).is_some_and(|(cleaners, own)| own.contains(&cleaners))
     }
 }
 
 /// The fibers that must end before a cleanup does.
 #[derive(Clone, Copy, PartialEq)]
-enum Crew {
+enum Cleaners {
     /// The tree under this root.
     Tree(FiberId),
     /// Every fiber of the runtime at this address.
     Runtime(usize),
 }
 
-impl Crew {
-    fn of(env: &Arc<Env>) -> Self {
+impl Cleaners {
+    fn of(env: &Arc<RuntimeShared>) -> Self {
         Self::Runtime(Arc::as_ptr(env).addr())
     }
 }
 
-/// The crews of the calling fiber, if it is a fiber that calls.
-type Caller = Option<[Crew; 2]>;
+/// The sets of cleaners that the calling fiber is in, if it is a fiber that calls.
+type Caller = Option<[Cleaners; 2]>;
 
 /// One cleanup in progress, which ends when this is dropped.
-pub(crate) struct Ticket(Arc<Cleanups>, u64);
+pub(crate) struct CleanupGuard(Arc<Cleanups>, u64);
 
 impl Cleanups {
     /// A cleanup that is done by the tree of fibers under `root`.
-    pub(crate) fn begin(self: &Arc<Self>, root: Option<FiberId>) -> Ticket {
-        self.begin_with(root.map(Crew::Tree))
+    pub(crate) fn begin(self: &Arc<Self>, root: Option<FiberId>) -> CleanupGuard {
+        self.begin_with(root.map(Cleaners::Tree))
     }
 
     /// A cleanup that lasts until every fiber of `env` has ended.
-    pub(crate) fn begin_shutdown(self: &Arc<Self>, env: &Arc<Env>) -> Ticket {
-        self.begin_with(Some(Crew::of(env)))
+    pub(crate) fn begin_shutdown(self: &Arc<Self>, env: &Arc<RuntimeShared>) -> CleanupGuard {
+        self.begin_with(Some(Cleaners::of(env)))
     }
 
-    fn begin_with(self: &Arc<Self>, crew: Option<Crew>) -> Ticket {
+    fn begin_with(self: &Arc<Self>, cleaners: Option<Cleaners>) -> CleanupGuard {
         let mut state = self.state.lock();
         let number = state.begun;
         state.begun += 1;
-        state.running.insert(number, Cleanup { crew, watches: 0 });
-        Ticket(Arc::clone(self), number)
+        state.running.insert(number, Cleanup { cleaners, watches: 0 });
+        CleanupGuard(Arc::clone(self), number)
     }
 }
 
-impl Ticket {
+impl CleanupGuard {
     /// Says which tree of fibers does the work, when that was not known at the start.
     pub(crate) fn assign(&self, root: FiberId) {
-        let crew = Some(Crew::Tree(root));
-        self.0.state.lock().running.entry(self.1).and_modify(|cleanup| cleanup.crew = crew);
+        let cleaners = Some(Cleaners::Tree(root));
+        self.0.state.lock().running.entry(self.1).and_modify(|cleanup| cleanup.cleaners = cleaners);
     }
 }
 
-impl Drop for Ticket {
+impl Drop for CleanupGuard {
     fn drop(&mut self) {
         self.0.state.lock().running.remove(&self.1);
         self.0.changed.notify();
     }
 }
 
-impl Env {
+impl RuntimeShared {
     /// Counts a cleanup on this runtime where [`wait_for_cleanup`] will find it.
-    pub(crate) fn begin_cleanup(&self, root: Option<FiberId>) -> Ticket {
+    pub(crate) fn begin_cleanup(&self, root: Option<FiberId>) -> CleanupGuard {
         let keeper = if self.clock.is_virtual() { self } else { ambient::roots().env() };
         keeper.cleanups.begin(root)
     }
 }
 
 impl Current {
-    pub(crate) fn begin_orphan(&self) -> Ticket {
-        self.extras().orphans.get_or_insert_default().begin(None)
+    pub(crate) fn begin_orphan(&self) -> CleanupGuard {
+        self.cold().orphans.get_or_insert_default().begin(None)
     }
 }
 
 /// One call's view of one set of cleanups.
-struct Watch {
+struct CleanupWait {
     cleanups: Arc<Cleanups>,
     begun: u64,
     caller: Caller,
@@ -142,7 +143,7 @@ struct Watch {
     own: Option<u64>,
 }
 
-impl Watch {
+impl CleanupWait {
     fn new(cleanups: Arc<Cleanups>, caller: Caller) -> Self {
         let mut state = cleanups.state.lock();
         let begun = state.begun;
@@ -173,7 +174,7 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for CleanupWait {
     fn drop(&mut self) {
         if let Some(own) = self.own {
             self.cleanups

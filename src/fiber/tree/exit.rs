@@ -6,9 +6,9 @@ use std::fmt::Debug;
 use crate::cause::{AnyError, Cause, Exit};
 
 /// An `Option<Exit<A, E>>`, which is usually on the native stack, or a [`Halt`].
-pub(crate) trait Parcel: Any + Send {
+pub(crate) trait ErasedExit: Any + Send {
     /// Moves the contents, if there are any, to the heap.
-    fn boxed(&mut self) -> Option<Box<dyn Parcel>>;
+    fn boxed(&mut self) -> Option<Box<dyn ErasedExit>>;
 
     fn is_success(&self) -> bool;
 
@@ -25,9 +25,9 @@ pub(crate) type Halt = Option<Exit<NoValue>>;
 /// The value type of a [`Halt`], which no effect has.
 pub(crate) enum NoValue {}
 
-impl<A: Send + 'static, E: Debug + Send + 'static> Parcel for Option<Exit<A, E>> {
-    fn boxed(&mut self) -> Option<Box<dyn Parcel>> {
-        self.take().map(|exit| Box::new(Some(exit)) as Box<dyn Parcel>)
+impl<A: Send + 'static, E: Debug + Send + 'static> ErasedExit for Option<Exit<A, E>> {
+    fn boxed(&mut self) -> Option<Box<dyn ErasedExit>> {
+        self.take().map(|exit| Box::new(Some(exit)) as Box<dyn ErasedExit>)
     }
 
     fn is_success(&self) -> bool {
@@ -43,7 +43,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Parcel for Option<Exit<A, E>>
     }
 }
 
-impl dyn Parcel {
+impl dyn ErasedExit {
     pub(crate) fn halt(cause: Cause) -> Halt {
         Some(Err(cause))
     }

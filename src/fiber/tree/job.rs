@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use super::{Record, Roots, Ticket, ambient};
+use super::{CleanupGuard, Record, Roots, ambient};
 use crate::cause::{Interruption, Origin};
 use crate::executor::Inbox;
 use crate::tokio_context::TokioContext;
@@ -52,9 +52,9 @@ pub trait Executor: Send + Sync + 'static {
 /// There a fiber with no parent is interrupted, so that its whole tree cleans up in order. A fiber
 /// that had a tokio context gets a working one there.
 #[must_use = "dropping a job interrupts its fiber"]
-pub struct Job(Option<Work>);
+pub struct Job(Option<HostedFiber>);
 
-pub(crate) struct Work {
+pub(crate) struct HostedFiber {
     inbox: Arc<Inbox>,
     pub(crate) fiber: Arc<Record>,
     /// A runtime whose fibers all run in this job, and that ends when `fiber` does.
@@ -62,12 +62,12 @@ pub(crate) struct Work {
     /// Whether it has had a tokio context, which its finalizers and destructors may then count on.
     expects_tokio: bool,
     is_on_global_pool: bool,
-    ticket: Option<Ticket>,
+    guard: Option<CleanupGuard>,
 }
 
 impl Job {
     pub(crate) fn for_fiber(inbox: Arc<Inbox>, fiber: Arc<Record>) -> Self {
-        Self(Some(Work::new(inbox, fiber, None)))
+        Self(Some(HostedFiber::new(inbox, fiber, None)))
     }
 
     pub(crate) fn for_global_pool(mut self) -> Self {
@@ -79,7 +79,7 @@ impl Job {
     }
 }
 
-impl Work {
+impl HostedFiber {
     pub(crate) fn new(
         inbox: Arc<Inbox>,
         fiber: Arc<Record>,
@@ -91,7 +91,7 @@ impl Work {
             own_runtime,
             expects_tokio: false,
             is_on_global_pool: false,
-            ticket: None,
+            guard: None,
         }
     }
 
@@ -121,7 +121,7 @@ impl Work {
         let runnables = (0..turns)
             .take_while(|turn| *turn == 0 || TokioContext::has_budget())
             .map_while(|_| self.inbox.pop());
-        self.fiber.nursery.home().enter(|| runnables.for_each(|runnable| runnable.run()));
+        self.fiber.nursery.runtime().enter(|| runnables.for_each(|runnable| runnable.run()));
     }
 
     fn poll_close_own_runtime(&self, cx: &mut Context<'_>) -> Poll<()> {
@@ -132,9 +132,9 @@ impl Work {
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
     pub(crate) fn abandon(mut self, origin: Origin) -> Job {
-        if self.fiber.nursery.owner().is_none() && self.ticket.is_none() {
+        if self.fiber.nursery.owner().is_none() && self.guard.is_none() {
             let cleanups = &ambient::roots().env().cleanups;
-            self.ticket = Some(match &self.own_runtime {
+            self.guard = Some(match &self.own_runtime {
                 Some(roots) => cleanups.begin_shutdown(roots.env()),
                 None => cleanups.begin(Some(self.fiber.id)),
             });

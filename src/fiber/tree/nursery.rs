@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
-use super::{Env, Home, Record};
+use super::{Record, RuntimeRef, RuntimeShared};
 use crate::cause::{FiberId, Interruption, Lineage};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU32, Ordering};
@@ -20,13 +20,13 @@ use crate::turn::{self, Wait, WaitKind};
 const KEPT_CAPACITY: usize = 64;
 const MAX_SPENT: usize = 32;
 
-/// In this order, a fiber on another core reads `home` without touching the lock's cache line.
+/// In this order, a fiber on another core reads `runtime` without touching the lock's cache line.
 #[repr(C)]
 pub(crate) struct Nursery {
     state: Mutex<State>,
     /// The fiber that the scope is in, and the root of its tree. `None` for a runtime's roots.
     owner: Option<(Arc<Lineage>, FiberId)>,
-    home: Home,
+    runtime: RuntimeRef,
 }
 
 #[derive(Default)]
@@ -42,28 +42,28 @@ struct State {
 
 /// A fiber's place in its nursery, plus one. It is only touched under the nursery's lock.
 #[derive(Default)]
-pub(crate) struct Seat(AtomicU32);
+pub(crate) struct MemberKey(AtomicU32);
 
 impl Nursery {
-    pub(crate) fn for_roots(home: Home) -> Arc<Self> {
-        Arc::new(Self { home, owner: None, state: Mutex::default() })
+    pub(crate) fn for_roots(runtime: RuntimeRef) -> Arc<Self> {
+        Arc::new(Self { runtime, owner: None, state: Mutex::default() })
     }
 
     pub(crate) fn inside(owner: &Record) -> Arc<Self> {
         Arc::new(Self {
-            home: owner.nursery.home.on_this_thread(),
+            runtime: owner.nursery.runtime.on_this_thread(),
             owner: Some((Arc::new(owner.lineage()), owner.root())),
             state: Mutex::default(),
         })
     }
 
     #[inline]
-    pub(crate) fn env(&self) -> &Arc<Env> {
-        self.home.env()
+    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
+        self.runtime.env()
     }
 
-    pub(crate) fn home(&self) -> &Home {
-        &self.home
+    pub(crate) fn runtime(&self) -> &RuntimeRef {
+        &self.runtime
     }
 
     pub(crate) fn owner(&self) -> Option<&Arc<Lineage>> {
@@ -79,8 +79,9 @@ impl Nursery {
             state.closing.is_none() || (self.owner.is_some() && !state.members.is_empty());
         if is_admitted {
             let key = state.members.insert(Arc::clone(fiber));
-            let seat = u32::try_from(key + 1).expect("four billion fibers do not fit in memory");
-            fiber.seat.0.store(seat, Ordering::Relaxed);
+            let member_key =
+                u32::try_from(key + 1).expect("four billion fibers do not fit in memory");
+            fiber.member_key.0.store(member_key, Ordering::Relaxed);
         }
         let (closing, _spent) = (state.closing, state.spent.pop());
         drop(state);
@@ -92,9 +93,9 @@ impl Nursery {
 
     /// `is_spent` says that the fiber is leaving by itself, and holds no value of the user's.
     #[inline]
-    pub(crate) fn remove(&self, seat: &Seat, is_spent: bool) {
+    pub(crate) fn remove(&self, member_key: &MemberKey, is_spent: bool) {
         let mut state = self.state.lock();
-        let Some(key) = seat.0.load(Ordering::Relaxed).checked_sub(1) else { return };
+        let Some(key) = member_key.0.load(Ordering::Relaxed).checked_sub(1) else { return };
         let mut member = Some(state.members.remove(key as usize));
         if is_spent && state.spent.len() < MAX_SPENT && state.closing.is_none() {
             state.spent.extend(member.take());
@@ -113,12 +114,12 @@ impl Nursery {
     }
 
     pub(crate) fn members(&self) -> Vec<Arc<Record>> {
-        let mut members = self.seated();
+        let mut members = self.all_members();
         members.retain(|member| !member.is_done());
         members
     }
 
-    fn seated(&self) -> Vec<Arc<Record>> {
+    fn all_members(&self) -> Vec<Arc<Record>> {
         self.state.lock().members.iter().map(|(_, member)| Arc::clone(member)).collect()
     }
 
@@ -134,7 +135,7 @@ impl Nursery {
         let _spent = std::mem::take(&mut state.spent);
         drop(state);
         if is_first && is_inhabited {
-            self.seated().iter().for_each(|member| member.evict(why));
+            self.all_members().iter().for_each(|member| member.evict(why));
         }
         is_inhabited
     }

@@ -13,13 +13,13 @@ use std::task::{Poll, Waker};
 
 use slab::Slab;
 
-use super::activity::{Activity, FiberStatus, Glimpse};
-use super::nursery::{Nursery, Seat};
-use super::{Env, Parcel};
+use super::activity::{Activity, ActivitySnapshot, FiberStatus};
+use super::nursery::{MemberKey, Nursery};
+use super::{ErasedExit, RuntimeShared};
 use crate::cause::{
     AnyError, Cause, Defect, Erasable, Exit, FiberId, ForkPoint, Interruption, Lineage, Reason,
 };
-use crate::executor::Task;
+use crate::executor::TaskCell;
 use crate::fiber::context::{Change, ScopeKey};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU8, Ordering};
@@ -45,7 +45,7 @@ const DETACHED: u8 = 1 << 6;
 const RELEASED: u8 = 1 << 7;
 
 /// `Slot` is an `Option<Exit<A, E>>` whose type has been erased.
-pub(crate) struct Record<Slot: ?Sized = dyn Parcel> {
+pub(crate) struct Record<Slot: ?Sized = dyn ErasedExit> {
     pub(crate) id: FiberId,
     pub(crate) site: Site,
     /// The scope that the fiber belongs to, or one of its runtime's roots.
@@ -53,21 +53,21 @@ pub(crate) struct Record<Slot: ?Sized = dyn Parcel> {
     /// The scope that the fiber is, once it has forked.
     pub(crate) children: OnceLock<Arc<Nursery>>,
     pub(crate) activity: Activity,
-    pub(crate) seat: Seat,
+    pub(crate) member_key: MemberKey,
     flags: AtomicU8,
     state: Mutex<State<Slot>>,
 }
 
 struct State<Slot: ?Sized> {
-    task: Option<Task>,
+    task: Option<TaskCell>,
     joiner: Option<Waker>,
-    rare: Option<Box<Rare>>,
+    cold: Option<Box<ColdShared>>,
     exit: Slot,
 }
 
 /// What most fibers never have.
 #[derive(Default)]
-pub(crate) struct Rare {
+pub(crate) struct ColdShared {
     interruption: Option<Interruption>,
     name: Option<&'static str>,
     /// Who forked it, if that is not the owner of its scope.
@@ -84,7 +84,7 @@ impl Record {
     #[inline]
     pub(crate) fn new<A, E>(nursery: &Arc<Nursery>, site: Site) -> Arc<Self>
     where
-        Option<Exit<A, E>>: Parcel,
+        Option<Exit<A, E>>: ErasedExit,
     {
         let env = nursery.env();
         let exit = None::<Exit<A, E>>;
@@ -94,14 +94,14 @@ impl Record {
             nursery: Arc::clone(nursery),
             children: OnceLock::new(),
             activity: Activity::default(),
-            seat: Seat::default(),
+            member_key: MemberKey::default(),
             flags: AtomicU8::new(if env.is_probed() { PROBED } else { 0 }),
-            state: Mutex::new(State { task: None, joiner: None, rare: None, exit }),
+            state: Mutex::new(State { task: None, joiner: None, cold: None, exit }),
         })
     }
 
     #[inline]
-    pub(crate) fn env(&self) -> &Arc<Env> {
+    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
         self.nursery.env()
     }
 
@@ -111,7 +111,7 @@ impl Record {
     }
 
     #[inline]
-    fn set_flags(&self, _locked: &mut State<dyn Parcel>, change: impl FnOnce(u8) -> u8) {
+    fn set_flags(&self, _locked: &mut State<dyn ErasedExit>, change: impl FnOnce(u8) -> u8) {
         self.flags.store(change(self.flags.load(Ordering::Relaxed)), Ordering::Release);
     }
 
@@ -139,7 +139,7 @@ impl Record {
 
     /// Sets `flags`, and says whether the caller must then take the fiber out of its scope.
     #[inline]
-    fn departs_by(&self, flags: u8, locked: &mut State<dyn Parcel>) -> bool {
+    fn departs_by(&self, flags: u8, locked: &mut State<dyn ErasedExit>) -> bool {
         let before = self.flags.load(Ordering::Relaxed);
         self.set_flags(locked, |_| before | flags);
         let is_gone = |flags| flags & (DONE | RELEASED) == DONE | RELEASED;
@@ -150,7 +150,7 @@ impl Record {
     pub(crate) fn evict(&self, why: Interruption) {
         let departs = self.departs_by(RELEASED, &mut self.state.lock());
         if departs {
-            self.nursery.remove(&self.seat, false);
+            self.nursery.remove(&self.member_key, false);
         }
         self.interrupt(why);
     }
@@ -166,7 +166,7 @@ impl Record {
     #[inline]
     pub(crate) fn pass_resumption(&self) {
         if self.has(PROBED) {
-            self.env().probe(self.activity.glimpse().wait.site.unwrap_or(self.site));
+            self.env().probe(self.activity.snapshot().wait.site.unwrap_or(self.site));
         }
     }
 
@@ -179,12 +179,12 @@ impl Record {
         self.set_flags(&mut self.state.lock(), |flags| flags | IN_PLACE);
     }
 
-    pub(crate) fn edit<R>(&self, f: impl FnOnce(&mut Rare) -> R) -> R {
-        f(self.state.lock().rare.get_or_insert_default())
+    pub(crate) fn edit<R>(&self, f: impl FnOnce(&mut ColdShared) -> R) -> R {
+        f(self.state.lock().cold.get_or_insert_default())
     }
 
-    pub(crate) fn read<R>(&self, f: impl FnOnce(&mut Rare) -> Option<R>) -> Option<R> {
-        self.state.lock().rare.as_deref_mut().and_then(f)
+    pub(crate) fn read<R>(&self, f: impl FnOnce(&mut ColdShared) -> Option<R>) -> Option<R> {
+        self.state.lock().cold.as_deref_mut().and_then(f)
     }
 
     #[inline]
@@ -194,12 +194,12 @@ impl Record {
 
     pub(crate) fn leave_changes(&self, changes: Vec<Change>) {
         let mut state = self.state.lock();
-        state.rare.get_or_insert_default().changes = changes;
+        state.cold.get_or_insert_default().changes = changes;
         self.set_flags(&mut state, |flags| flags | CHANGES);
     }
 
     #[inline]
-    pub(crate) fn attach(&self, task: Task) {
+    pub(crate) fn attach(&self, task: TaskCell) {
         self.state.lock().task.get_or_insert(task);
     }
 
@@ -207,7 +207,7 @@ impl Record {
     pub(crate) fn interrupt(&self, why: Interruption) {
         if !self.has(INTERRUPTED | DONE) {
             self.signal(INTERRUPTED, |state| {
-                state.rare.get_or_insert_default().interruption = Some(why.at_depth(0))
+                state.cold.get_or_insert_default().interruption = Some(why.at_depth(0))
             });
         }
     }
@@ -217,7 +217,7 @@ impl Record {
         self.signal(AUDIT, |_| {});
     }
 
-    fn signal(&self, flag: u8, prepare: impl FnOnce(&mut State<dyn Parcel>)) {
+    fn signal(&self, flag: u8, prepare: impl FnOnce(&mut State<dyn ErasedExit>)) {
         let mut state = self.state.lock();
         if self.has(flag | DONE) {
             return;
@@ -240,11 +240,11 @@ impl Record {
     }
 
     pub(crate) fn interruption(&self) -> Option<Interruption> {
-        if self.is_interrupted() { self.read(|rare| rare.interruption) } else { None }
+        if self.is_interrupted() { self.read(|cold| cold.interruption) } else { None }
     }
 
     /// Drops the fiber's work where it stands, finalizers and all. Only for a runtime that has ended.
-    pub(crate) fn abandon(&self) {
+    pub(crate) fn drop_task(&self) {
         let _task = self.state.lock().task.take();
     }
 
@@ -252,7 +252,7 @@ impl Record {
     #[inline]
     pub(crate) fn finish<A: 'static, E: 'static>(&self, exit: Exit<A, E>)
     where
-        Option<Exit<A, E>>: Parcel,
+        Option<Exit<A, E>>: ErasedExit,
     {
         self.env().count_exit(&exit);
         let mut state = self.state.lock();
@@ -265,11 +265,11 @@ impl Record {
         }
         let departs = self.departs_by(DONE, &mut state);
         let joiner = state.joiner.take();
-        let has_watchers = state.rare.as_ref().is_some_and(|rare| !rare.watchers.is_empty());
-        let is_bare = state.rare.is_none();
+        let has_watchers = state.cold.as_ref().is_some_and(|cold| !cold.watchers.is_empty());
+        let is_bare = state.cold.is_none();
         drop(state);
         if departs {
-            self.nursery.remove(&self.seat, is_bare && self.has(DETACHED));
+            self.nursery.remove(&self.member_key, is_bare && self.has(DETACHED));
         }
         if let Some(joiner) = joiner {
             unwind::wake(joiner);
@@ -280,7 +280,7 @@ impl Record {
     }
 
     fn wake_watchers(&self) {
-        let watchers = self.edit(|rare| std::mem::take(&mut rare.watchers));
+        let watchers = self.edit(|cold| std::mem::take(&mut cold.watchers));
         watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
     }
 
@@ -297,7 +297,7 @@ impl Record {
             let departs = self.departs_by(RELEASED, &mut state);
             drop(state);
             if departs {
-                self.nursery.remove(&self.seat, false);
+                self.nursery.remove(&self.member_key, false);
             }
             return Poll::Ready(seen);
         }
@@ -317,7 +317,7 @@ impl Record {
         let unread = if self.is_done() { state.exit.boxed() } else { None };
         drop(state);
         if departs {
-            self.nursery.remove(&self.seat, false);
+            self.nursery.remove(&self.member_key, false);
         }
         if let Some(mut unread) = unread {
             if unread.is_success() {
@@ -338,7 +338,7 @@ impl Record {
             *key = None;
             return Poll::Ready(());
         }
-        let watchers = &mut state.rare.get_or_insert_default().watchers;
+        let watchers = &mut state.cold.get_or_insert_default().watchers;
         let _stale = key.map(|key| watchers.remove(key));
         *key = Some(watchers.insert(waker));
         drop(state);
@@ -346,11 +346,11 @@ impl Record {
     }
 
     pub(crate) fn stop_watching(&self, key: usize) {
-        let _waker = self.read(|rare| rare.watchers.try_remove(key));
+        let _waker = self.read(|cold| cold.watchers.try_remove(key));
     }
 
     /// Drops an exit that nobody will read, and reports it if it is a failure.
-    pub(crate) fn dispose(&self, exit: &mut dyn Parcel) {
+    pub(crate) fn dispose(&self, exit: &mut dyn ErasedExit) {
         match unwind::catch(|| exit.take_cause()) {
             Ok(None) => {}
             Ok(Some(cause)) => self.report(cause),
@@ -390,28 +390,28 @@ impl Record {
     }
 
     pub(crate) fn name(&self) -> Option<&'static str> {
-        self.read(|rare| rare.name)
+        self.read(|cold| cold.name)
     }
 
     pub(crate) fn set_name(&self, name: Option<&'static str>) {
-        self.edit(|rare| rare.name = name);
+        self.edit(|cold| cold.name = name);
     }
 
     pub(crate) fn lineage(&self) -> Lineage {
         let (name, forker) =
-            self.read(|rare| Some((rare.name, rare.forker.clone()))).unwrap_or_default();
+            self.read(|cold| Some((cold.name, cold.forker.clone()))).unwrap_or_default();
         let point = ForkPoint { fiber: self.id, name, site: self.site };
         Lineage::new(point, forker.as_ref().or(self.nursery.owner()))
     }
 
     /// Whether it belongs to no scope and was forked by a fiber.
     pub(crate) fn is_daemon(&self) -> bool {
-        self.nursery.owner().is_none() && self.read(|rare| rare.forker.as_ref().map(drop)).is_some()
+        self.nursery.owner().is_none() && self.read(|cold| cold.forker.as_ref().map(drop)).is_some()
     }
 
     /// The scopes in this fiber that have had something forked into them.
     pub(crate) fn scopes(&self) -> Vec<Arc<Nursery>> {
-        let inner: Option<Vec<_>> = self.read(|rare| Some(rare.scopes.values().cloned().collect()));
+        let inner: Option<Vec<_>> = self.read(|cold| Some(cold.scopes.values().cloned().collect()));
         self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
     }
 
@@ -422,7 +422,7 @@ impl Record {
 
     /// The fiber that holds the lock that this one last waited for.
     pub(crate) fn lock_holder(&self) -> Option<FiberId> {
-        self.read(|rare| FiberId::from_raw(rare.awaited_lock.as_ref()?.get()))
+        self.read(|cold| FiberId::from_raw(cold.awaited_lock.as_ref()?.get()))
     }
 
     #[inline]
@@ -430,16 +430,16 @@ impl Record {
         self.activity.turn()
     }
 
-    pub(crate) fn glimpse(&self) -> (FiberStatus, Glimpse) {
+    pub(crate) fn snapshot(&self) -> (FiberStatus, ActivitySnapshot) {
         // In this order, a fiber that goes from queued to running is seen as one or the other.
-        let is_queued = self.state.lock().task.as_ref().is_some_and(Task::is_queued);
-        let glimpse = self.activity.glimpse();
-        let status = match (self.is_done(), glimpse.is_running, is_queued) {
+        let is_queued = self.state.lock().task.as_ref().is_some_and(TaskCell::is_queued);
+        let snapshot = self.activity.snapshot();
+        let status = match (self.is_done(), snapshot.is_running, is_queued) {
             (true, _, _) => FiberStatus::Done,
             (_, true, _) => FiberStatus::Running,
             (_, _, true) => FiberStatus::Runnable,
             _ => FiberStatus::Waiting,
         };
-        (status, glimpse)
+        (status, snapshot)
     }
 }

@@ -69,7 +69,7 @@ pub(crate) struct Totals {
     pub(crate) interrupted: u64,
 }
 
-pub(crate) struct Env {
+pub(crate) struct RuntimeShared {
     pub(crate) host: Host,
     pub(crate) clock: Arc<Clock>,
     pub(crate) blocking: Arc<BlockingPool>,
@@ -81,7 +81,7 @@ pub(crate) struct Env {
     roots: OnceLock<Sharded<Weak<Nursery>>>,
 }
 
-impl Env {
+impl RuntimeShared {
     #[inline]
     pub(crate) fn next_fiber_id(&self) -> FiberId {
         let (shard, shards) = (self.counters.index(), self.counters.all());
@@ -177,41 +177,41 @@ impl Env {
 
     /// Cancels every task, children first. It must come before the run queue refuses tasks, or a wake
     /// could have to drop one.
-    pub(crate) fn abandon_fibers(&self) {
-        self.fibers().iter().rev().for_each(|fiber| fiber.abandon());
+    pub(crate) fn drop_tasks(&self) {
+        self.fibers().iter().rev().for_each(|fiber| fiber.drop_task());
     }
 }
 
-scoped_tls::scoped_thread_local!(static HOME: Home);
+scoped_tls::scoped_thread_local!(static RUNTIME: RuntimeRef);
 
-/// A reference to an [`Env`] with a refcount of its own, so that threads do not share one.
+/// A reference to a [`RuntimeShared`] with a refcount of its own, so that threads do not share one.
 #[derive(Clone)]
-pub(crate) struct Home(Arc<CachePadded<Arc<Env>>>);
+pub(crate) struct RuntimeRef(Arc<CachePadded<Arc<RuntimeShared>>>);
 
-impl Home {
-    pub(crate) fn new(env: &Arc<Env>) -> Self {
+impl RuntimeRef {
+    pub(crate) fn new(env: &Arc<RuntimeShared>) -> Self {
         Self(Arc::new(CachePadded::new(Arc::clone(env))))
     }
 
     #[inline]
-    pub(crate) fn env(&self) -> &Arc<Env> {
+    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
         &self.0
     }
 
     /// Sets this thread up to poll the runtime's fibers while `f` runs.
     pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
         let env = self.env();
-        HOME.set(self, || env.clock.enter(|| turn::with_allowance(env.settings.yield_after, f)))
+        RUNTIME.set(self, || env.clock.enter(|| turn::with_allowance(env.settings.yield_after, f)))
     }
 
     /// Whether this thread is set up to poll the fibers of `env`.
-    pub(crate) fn is_entered(env: &Arc<Env>) -> bool {
-        HOME.is_set() && HOME.with(|home| Arc::ptr_eq(home.env(), env))
+    pub(crate) fn is_entered(env: &Arc<RuntimeShared>) -> bool {
+        RUNTIME.is_set() && RUNTIME.with(|runtime| Arc::ptr_eq(runtime.env(), env))
     }
 
     /// A reference to the same runtime that is cheap to clone and drop on this thread.
     pub(crate) fn on_this_thread(&self) -> Self {
-        if Self::is_entered(self.env()) { HOME.with(Self::clone) } else { self.clone() }
+        if Self::is_entered(self.env()) { RUNTIME.with(Self::clone) } else { self.clone() }
     }
 
     /// Where a fiber with no parent goes. Once the runtime is gone, that refuses it.
@@ -233,7 +233,7 @@ impl Roots {
     /// Makes a runtime for about `threads` threads to use at once.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
         static NEXT_NUMBER: AtomicU16 = AtomicU16::new(0);
-        let env = Arc::new(Env {
+        let env = Arc::new(RuntimeShared {
             host,
             clock,
             blocking: BlockingPool::new(
@@ -247,7 +247,7 @@ impl Roots {
             counters: Sharded::new(threads, CachePadded::default),
             roots: OnceLock::new(),
         });
-        let roots = Sharded::new(threads, || Nursery::for_roots(Home::new(&env)));
+        let roots = Sharded::new(threads, || Nursery::for_roots(RuntimeRef::new(&env)));
         env.roots.get_or_init(|| roots.map(Arc::downgrade));
         Self(roots)
     }
@@ -257,7 +257,7 @@ impl Roots {
         self.0.local()
     }
 
-    pub(crate) fn env(&self) -> &Arc<Env> {
+    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
         self.local().env()
     }
 

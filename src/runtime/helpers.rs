@@ -21,7 +21,7 @@ pub(super) enum TokioSource {
     Given(tokio::runtime::Handle),
 }
 
-pub(super) struct Sidecars {
+pub(super) struct HelperThreads {
     options: ThreadOptions,
     threads: Threads,
     stop: Arc<Stop>,
@@ -42,7 +42,7 @@ impl Stop {
     }
 }
 
-impl Sidecars {
+impl HelperThreads {
     pub(super) fn new(options: ThreadOptions) -> Self {
         Self { options, threads: Threads::default(), stop: Arc::default() }
     }

@@ -8,7 +8,7 @@ use crate::support::shim::Mutex;
 use crate::support::site::{Site, is_in_user_code};
 
 /// Interrupts the task when some fiber passes the chosen point.
-pub(super) struct Tripwire {
+pub(super) struct InterruptPoint {
     state: Mutex<State>,
     task: OnceLock<FiberHandle>,
 }
@@ -17,7 +17,7 @@ struct State {
     points_left: Option<usize>,
     /// The latest point in the user's code, which stands for any in a library that follow it.
     latest: Site,
-    tripped_at: Option<Site>,
+    reached_at: Option<Site>,
     stops: Vec<Stop>,
 }
 
@@ -28,10 +28,10 @@ struct Stop {
     site: Site,
 }
 
-impl Tripwire {
-    /// A wire that lets `point` points pass. With `None` it never trips.
+impl InterruptPoint {
+    /// It lets `point` points pass. With `None` it never interrupts.
     pub(super) fn new(point: Option<usize>, site: Site) -> Self {
-        let state = State { points_left: point, latest: site, tripped_at: None, stops: Vec::new() };
+        let state = State { points_left: point, latest: site, reached_at: None, stops: Vec::new() };
         Self { state: Mutex::new(state), task: OnceLock::new() }
     }
 
@@ -48,10 +48,10 @@ impl Tripwire {
         let (site, left) = (state.latest, state.points_left);
         state.points_left = left.and_then(|left| left.checked_sub(1));
         if left == Some(0) {
-            state.tripped_at = Some(site);
+            state.reached_at = Some(site);
             task.0.interrupt(Interruption::new(Origin::Request, site));
         }
-        if state.tripped_at.is_some()
+        if state.reached_at.is_some()
             && let Some(stop) = Current::with(|fiber| stop_of(fiber?, site))
             && state.stops.iter().all(|earlier| earlier.fiber != stop.fiber)
         {
@@ -60,9 +60,9 @@ impl Tripwire {
     }
 
     /// Where the interruption stopped the innermost fibers, or where it was made if it stopped none.
-    /// It is empty if the wire has not tripped.
+    /// It is empty if the point was not reached.
     pub(super) fn places(&self) -> Vec<Site> {
-        let State { stops, tripped_at, .. } = &*self.state.lock();
+        let State { stops, reached_at, .. } = &*self.state.lock();
         let mut places = Vec::new();
         for stop in stops {
             let is_innermost = || stops.iter().all(|other| other.parent != Some(stop.fiber));
@@ -70,7 +70,7 @@ impl Tripwire {
                 places.push(stop.site);
             }
         }
-        places.extend(tripped_at.filter(|_| stops.is_empty()));
+        places.extend(reached_at.filter(|_| stops.is_empty()));
         places
     }
 }

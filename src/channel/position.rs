@@ -14,14 +14,14 @@ use crate::turn::WaitKind;
 ///
 /// A step gives `None` if it is not ready, and `Some(None)` if no item will ever come.
 #[derive(Clone, Copy)]
-pub(super) enum Place {
+pub(super) enum RecvPosition {
     Nowhere,
     Head,
     Queued(Key),
     Watching(Key),
 }
 
-impl Place {
+impl RecvPosition {
     #[inline]
     pub(super) fn is_waiting(self) -> bool {
         !matches!(self, Self::Nowhere)
@@ -116,7 +116,7 @@ impl Place {
     #[inline]
     pub(super) fn leave<T>(&mut self, shared: &Shared<T>) {
         #[cold]
-        fn leave_now<T>(place: &mut Place, shared: &Shared<T>) {
+        fn leave_now<T>(place: &mut RecvPosition, shared: &Shared<T>) {
             shared.with(|state, wakes| place.cancel(state, wakes));
             shared.forget_wait(WaitKind::Receive);
         }
