@@ -93,7 +93,7 @@ pub use fiber::{
 pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Recurrence, Schedule, Task};
 pub use support::either::Either;
-pub use time::{Instant, Sleep, YieldNow, now, sleep, sleep_until, yield_now};
+pub use time::*;
 
 /// The Rust code in the manual is compiled and run with the crate's own examples.
 #[cfg(doctest)]

@@ -15,7 +15,7 @@ mod task;
 mod tree;
 
 pub use bridge::EffectFuture;
-pub(crate) use context::{Current, Key, Merge, Value};
+pub(crate) use context::{Current, Key, Merge, Value, Waiter};
 pub use run::{Callback, Effect, IntoEffect, Registration};
 pub(crate) use run::{Run, discard};
 pub(crate) use task::{Branch, Branches, InPlace, Launch};

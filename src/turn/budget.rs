@@ -1,14 +1,16 @@
 //! The yield budget, which keeps work that is always ready from holding its thread.
 
+use std::num::NonZeroU32;
 use std::task::{Context, Poll, ready};
 
-use super::{TURN, current_fiber, note_yield, with_allowance};
+use super::{TURN, current_fiber, epoch, note_yield, with_allowance};
 use crate::support::site::Site;
 
-/// Refusals after which the budget is topped up. A caller that polls this often without ending the
-/// turn is a foreign `block_on`, which would otherwise spin for ever. It is far more than the branches
-/// of any select, each of which is refused once.
+/// Refusals in a row after which the budget is topped up, as the caller may be a foreign `block_on`,
+/// which never ends the turn. It is far more than the branches of any select, each refused once.
 const PATIENCE: i64 = 1 << 16;
+/// The same for the budget of a tokio task, which is much smaller.
+const HOST_PATIENCE: i64 = 1 << 10;
 /// Steps that work which runs last in a turn can count on.
 const RESERVE: u32 = 64;
 
@@ -122,14 +124,87 @@ pub(crate) fn poll_allowed(cx: &mut Context<'_>) -> Poll<()> {
 #[cold]
 fn refuse(cx: &mut Context<'_>) -> Poll<()> {
     if current_fiber() == 0 {
-        return host::poll_allowed(cx);
+        if has_host_budget() {
+            return Poll::Ready(());
+        }
+    } else {
+        TURN.with(|turn| {
+            let owed = turn.budget.get() - 1;
+            turn.budget.set(if owed <= -PATIENCE { PATIENCE } else { owed });
+        });
     }
-    TURN.with(|turn| {
-        let owed = turn.budget.get() - 1;
-        turn.budget.set(if owed <= -PATIENCE { PATIENCE } else { owed });
-    });
+    // At once, where tokio would defer the wake until its task yields: under a `block_on` it never does.
     cx.waker().wake_by_ref();
     Poll::Pending
+}
+
+fn has_host_budget() -> bool {
+    TURN.with(|turn| {
+        let credit = turn.host_credit.get();
+        if host::has_budget() {
+            // Tokio has refilled its budget, so its task has yielded since any refusal.
+            if credit != 0 {
+                turn.host_credit.set(0);
+                turn.advance_epoch();
+            }
+            return true;
+        }
+        turn.host_credit.set(if credit <= -HOST_PATIENCE { HOST_PATIENCE } else { credit - 1 });
+        credit > 0
+    })
+}
+
+/// When a future was last refused for want of budget.
+///
+/// A future that was refused in an earlier turn has yielded, and is not refused again. Otherwise a
+/// busy sibling that is polled before it would starve it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Refused(Option<NonZeroU32>);
+
+impl Refused {
+    /// [`poll_allowed_at`] for a future that may have a busy sibling.
+    #[inline]
+    pub(crate) fn poll_allowed(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<()> {
+        let earlier = self.0.take();
+        if TURN.with(|turn| turn.budget.get() > 0) {
+            return Poll::Ready(());
+        }
+        self.poll_without_budget(earlier, site, cx)
+    }
+
+    /// [`metered_unless`] for a future that may have a busy sibling.
+    #[inline]
+    pub(crate) fn metered_unless<T>(
+        &mut self,
+        has_waited: bool,
+        site: Site,
+        cx: &mut Context<'_>,
+        operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        if !has_waited {
+            ready!(self.poll_allowed(site, cx));
+        }
+        let poll = operation(cx);
+        if poll.is_ready() && !has_waited {
+            charge();
+        }
+        poll
+    }
+
+    #[cold]
+    fn poll_without_budget(
+        &mut self,
+        earlier: Option<NonZeroU32>,
+        site: Site,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        if earlier.is_some_and(|earlier| earlier != epoch()) {
+            return Poll::Ready(());
+        }
+        let poll = poll_allowed_at(site, cx);
+        self.0 = poll.is_pending().then(epoch);
+        poll
+    }
 }
 
 /// Outside a fiber, the budget is that of the surrounding tokio task.
@@ -139,8 +214,8 @@ mod host {
 
     use tokio::task::coop;
 
-    pub(super) fn poll_allowed(cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll_proceed(cx).map(drop)
+    pub(super) fn has_budget() -> bool {
+        coop::has_budget_remaining()
     }
 
     pub(super) fn spend() {
@@ -152,10 +227,8 @@ mod host {
 
 #[cfg(not(feature = "tokio"))]
 mod host {
-    use std::task::{Context, Poll};
-
-    pub(super) fn poll_allowed(_: &mut Context<'_>) -> Poll<()> {
-        Poll::Ready(())
+    pub(super) fn has_budget() -> bool {
+        true
     }
 
     pub(super) fn spend() {}

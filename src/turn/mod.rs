@@ -7,6 +7,7 @@ mod wait_kind;
 mod waits;
 
 use std::cell::Cell;
+use std::num::NonZeroU32;
 
 pub(crate) use audit::*;
 pub(crate) use budget::*;
@@ -20,6 +21,10 @@ struct Turn {
     fiber: Cell<u64>,
     allowance: Cell<u32>,
     budget: Cell<i64>,
+    /// Outside a fiber: below zero, the refusals since tokio last had budget; above, steps on credit.
+    host_credit: Cell<i64>,
+    /// Tells this turn from the last few on its thread. Always odd.
+    epoch: Cell<u32>,
     // The parts of a `Waits`, apart so that each is written with one store.
     wait_kind: Cell<WaitKind>,
     wait_count: Cell<u32>,
@@ -29,6 +34,11 @@ struct Turn {
 }
 
 impl Turn {
+    #[inline]
+    fn advance_epoch(&self) {
+        self.epoch.set(self.epoch.get().wrapping_add(2));
+    }
+
     #[inline]
     fn waits(&self) -> Waits {
         let (kind, target, site) =
@@ -51,6 +61,8 @@ thread_local! {
             fiber: Cell::new(0),
             allowance: Cell::new(0),
             budget: Cell::new(0),
+            host_credit: Cell::new(0),
+            epoch: Cell::new(1),
             wait_kind: Cell::new(WaitKind::Foreign),
             wait_count: Cell::new(0),
             wait_target: Cell::new(0),
@@ -86,6 +98,7 @@ pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
 pub(crate) fn begin(fiber: u64) {
     TURN.with(|turn| {
         turn.fiber.set(fiber);
+        turn.advance_epoch();
         turn.budget.set(turn.allowance.get().into());
         turn.set_waits(Waits::NONE);
     });
@@ -104,4 +117,10 @@ pub(crate) fn end() -> Waits {
 #[inline]
 pub(crate) fn current_fiber() -> u64 {
     TURN.with(|turn| turn.fiber.get())
+}
+
+/// A number that differs from one turn to the next. Turns on two threads may have the same by chance.
+#[inline]
+pub(crate) fn epoch() -> NonZeroU32 {
+    NonZeroU32::MIN | TURN.with(|turn| turn.epoch.get())
 }

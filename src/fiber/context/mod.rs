@@ -2,6 +2,8 @@
 
 mod current;
 mod locals;
+mod waiter;
 
 pub(crate) use current::{ColdLocal, Current, ScopeKey, Strand};
 pub(crate) use locals::{Change, Key, Merge, Value};
+pub(crate) use waiter::Waiter;

@@ -1,0 +1,4 @@
+//! The clock on every host, and what follows it.
+
+#[path = "../support/mod.rs"]
+pub mod support;
