@@ -88,7 +88,7 @@ pub use diagnostics::Dump;
 pub use effect::{AbortSignal, FiberRef, Lease, Restore, Scope};
 pub use fiber::{
     Callback, Effect, EffectFuture, Ended, Fiber, FiberHandle, FiberStatus, Interrupting,
-    IntoEffect, Registration, SharedFiber, fork, fork_daemon, wait_for_cleanup,
+    IntoEffect, Registration, SharedFiber, fork, fork_daemon, spawn, wait_for_cleanup,
 };
 pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Recurrence, Schedule, Task};

@@ -11,8 +11,8 @@ pub struct Interruption {
     by: Option<FiberId>,
     site: Site,
     origin: Origin,
-    /// How many timeouts and awaited effects deep in its fiber the request was made.
-    depth: u32,
+    /// Tells apart the requests of nested combinators that were built on one line.
+    level: u32,
 }
 
 /// What made a request. Combinators tell their own interruptions from others by it.
@@ -23,6 +23,8 @@ pub(crate) enum Origin {
     Combinator,
     Timeout,
     Dropped,
+    /// A combinator that will not take the result.
+    Discarded,
     Shutdown,
 }
 
@@ -39,24 +41,25 @@ impl Interruption {
 
     /// A request by the running fiber, if any.
     pub(crate) fn new(origin: Origin, site: Site) -> Self {
-        Self { by: FiberId::from_raw(turn::current_fiber()), site, origin, depth: 0 }
+        Self { by: FiberId::from_raw(turn::current_fiber()), site, origin, level: 0 }
     }
 
     #[track_caller]
     pub(super) fn padding() -> Self {
-        Self { by: None, site: Location::caller(), origin: Origin::Request, depth: 0 }
+        Self { by: None, site: Location::caller(), origin: Origin::Request, level: 0 }
     }
 
-    pub(crate) fn at_depth(self, depth: u32) -> Self {
-        Self { depth, ..self }
+    pub(crate) fn at_level(self, level: u32) -> Self {
+        Self { level, ..self }
+    }
+
+    /// Whether nobody will take a result from the work that is stopped.
+    pub(crate) fn is_drop(&self) -> bool {
+        matches!(self.origin, Origin::Dropped | Origin::Discarded)
     }
 
     pub(crate) fn origin(&self) -> Origin {
         self.origin
-    }
-
-    pub(crate) fn depth(&self) -> u32 {
-        self.depth
     }
 
     pub(crate) fn into_cause<E>(self) -> Cause<E> {
@@ -73,7 +76,7 @@ impl fmt::Display for Interruption {
         let how = match self.origin {
             Origin::Request => "at",
             Origin::ScopeEnd => "at the end of the scope begun at",
-            Origin::Combinator => "through the combinator at",
+            Origin::Combinator | Origin::Discarded => "through the combinator at",
             Origin::Timeout => "through the timeout at",
             Origin::Dropped => "on dropping the effect awaited at",
             Origin::Shutdown => "by the shutdown of the runtime at",

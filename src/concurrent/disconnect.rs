@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cause::{Cause, Interruption, Origin};
-use crate::fiber::{Effect, Ended};
+use crate::fiber::Effect;
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// When interrupted, returns at once and leaves this effect to clean up in the background.
     ///
     /// The effect runs as a daemon, so its cleanup may outlive the resources of the scopes around it.
-    /// Shutting the runtime down waits for it.
+    /// Shutting the runtime down, and [`wait_for_cleanup`](crate::wait_for_cleanup) after a drop, wait for it.
     ///
     /// ```
     /// use std::time::Duration;
@@ -37,13 +37,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         let site = Location::caller();
         Self::uninterruptible_mask(move |restore| {
             Self::step(site, move |run| {
-                // A runtime that is shutting down takes no daemons, and waits for all cleanup anyway.
-                if run.fiber.record.nursery.runtime().roots().is_closing() {
-                    return restore.apply(self);
-                }
-                let mut daemon = run.fiber.fork_daemon(self, site);
+                let mut daemon = run.fiber.fork_owned(self, site, restore.lifts_every_mask());
                 let record = Arc::clone(&daemon.record);
-                let ended = || Effect::<_>::from_future(Ended::new(Arc::clone(&record), site));
+                let ended = || Effect::branch_ended(&record, site);
                 let linger =
                     if grace.is_zero() { Effect::unit() } else { ended().timeout(grace).map(drop) };
                 let stop = Interruption::new(Origin::Combinator, site);

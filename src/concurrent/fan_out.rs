@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::task::{Poll, ready};
 
 use crate::cause::{Cause, Defect, Exit, Interruption, Origin, Reason};
-use crate::fiber::{Branch, Branches, Current, Effect, IntoEffect, Record, Run, discard};
+use crate::fiber::{Branch, Branches, Current, Effect, IntoEffect, Record, Run, Waiting, discard};
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn;
@@ -36,7 +36,7 @@ pub(super) trait Collector<A, E>: Send + 'static {
 pub(super) struct BranchContext<'a> {
     pub(super) fiber: &'a Current,
     pub(super) branch: &'a Record,
-    /// Whether something went wrong after the branch gave in to the combinator's own interruption,
+    /// Whether something went wrong after the branch was stopped by the combinator's own interruption,
     /// which its cause leaves out.
     pub(super) failed_to_stop: bool,
 }
@@ -62,7 +62,7 @@ where
         {
             collector.expect(most);
         }
-        let mut state = FanOut {
+        let state = FanOut {
             items,
             f,
             limit,
@@ -73,7 +73,7 @@ where
             stop: None,
             halt: None,
         };
-        Effect::waiting(site, move |run| state.poll(run).map(Effect::done))
+        Effect::waiting_on(site, state)
     })
 }
 
@@ -91,6 +91,24 @@ struct FanOut<Items, F, J, A, E> {
     halt: Option<Cause<E>>,
 }
 
+impl<Items, F, J, A, E, I> Waiting<J::Output, E> for FanOut<Items, F, J, A, E>
+where
+    Items: Iterator + Send + 'static,
+    F: FnMut(Items::Item) -> I + Send + 'static,
+    J: Collector<A, E>,
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+    I: IntoEffect<A, E>,
+{
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<J::Output, E>> {
+        self.poll_exit(run).map(Effect::done)
+    }
+
+    fn revoke(&self) {
+        self.branches.revoke_all();
+    }
+}
+
 impl<Items, F, J, A, E, I> FanOut<Items, F, J, A, E>
 where
     Items: Iterator,
@@ -100,7 +118,7 @@ where
     E: Debug + Send + 'static,
     I: IntoEffect<A, E>,
 {
-    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Exit<J::Output, E>> {
+    fn poll_exit(&mut self, run: &mut Run<'_, '_>) -> Poll<Exit<J::Output, E>> {
         loop {
             match unwind::catch(|| self.advance(run)) {
                 Ok(poll) => ready!(poll),
@@ -161,7 +179,9 @@ where
             self.is_exhausted = true;
             return;
         };
-        self.branches.insert(run.fiber.fork_branch((self.f)(item), run.site), self.started);
+        let is_linked = !run.fiber.mask.get().is_on();
+        self.branches
+            .insert(run.fiber.fork_branch((self.f)(item), run.site, is_linked), self.started);
         self.started += 1;
     }
 

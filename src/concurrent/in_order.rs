@@ -1,7 +1,7 @@
 //! Putting values that arrive in any order into one vector, in place.
 //!
 //! The vector is as long as the number of values so far. A place in it whose own value has not arrived
-//! is a *gap*, and is lent to a *lodger*: a value whose own place lies past the end. There are no more
+//! is a *gap*, and holds an *occupant*: a value whose own place lies past the end. There are no more
 //! gaps than running branches, so all else that is kept here is bounded by the limit on those.
 
 use std::collections::VecDeque;
@@ -13,35 +13,35 @@ const SMALL: usize = 1024;
 /// The ratio between one capacity and the next, on the way to a known length.
 const STRIDE: usize = 16;
 
-pub(super) struct InOrder<T> {
+pub(crate) struct InOrder<T> {
     values: Vec<T>,
     expected: usize,
-    /// Each gap, in order, with its lodger's index. Those that have been filled are swept in batches.
+    /// Each gap, in order, with its occupant's index. Those that have been filled are swept in batches.
     gaps: SmallVec<[(usize, Option<usize>); 2]>,
     filled: usize,
-    /// For each index from the end of `values` on, the gap in which its value lodges.
-    lodgings: VecDeque<Option<usize>>,
+    /// For each index from the end of `values` on, the gap in which its value is stored.
+    moved_to: VecDeque<Option<usize>>,
 }
 
 impl<T> Default for InOrder<T> {
     fn default() -> Self {
-        let (values, gaps, lodgings) = Default::default();
-        Self { values, expected: 0, gaps, filled: 0, lodgings }
+        let (values, gaps, moved_to) = Default::default();
+        Self { values, expected: 0, gaps, filled: 0, moved_to }
     }
 }
 
 impl<T> InOrder<T> {
     /// Says how many values will probably come.
-    pub(super) fn expect(&mut self, count: usize) {
+    pub(crate) fn expect(&mut self, count: usize) {
         self.expected = count;
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.values.len()
     }
 
     /// Each index may be given once.
-    pub(super) fn insert(&mut self, index: usize, value: T) {
+    pub(crate) fn insert(&mut self, index: usize, value: T) {
         let end = self.values.len();
         if end == self.values.capacity() {
             self.grow();
@@ -52,48 +52,48 @@ impl<T> InOrder<T> {
             self.values.swap(index, end);
             at_end = self.fill(index);
         }
-        let lodging = self.lodgings.pop_front().flatten();
+        let stored_in = self.moved_to.pop_front().flatten();
         if at_end == end {
             return;
         }
-        match lodging {
+        match stored_in {
             Some(gap) => {
                 self.values.swap(gap, end);
-                *self.lodger_of(gap) = Some(at_end);
+                *self.occupant_of(gap) = Some(at_end);
             }
             None => self.gaps.push((end, Some(at_end))),
         }
         let offset = at_end - self.values.len();
-        self.lodgings.resize(self.lodgings.len().max(offset + 1), None);
-        self.lodgings[offset] = lodging.or(Some(end));
+        self.moved_to.resize(self.moved_to.len().max(offset + 1), None);
+        self.moved_to[offset] = stored_in.or(Some(end));
     }
 
     /// The value that was inserted for `index`.
-    pub(super) fn get_mut(&mut self, index: usize) -> &mut T {
-        let lodging = index.checked_sub(self.values.len()).and_then(|past| self.lodgings[past]);
-        &mut self.values[lodging.unwrap_or(index)]
+    pub(crate) fn get_mut(&mut self, index: usize) -> &mut T {
+        let stored_in = index.checked_sub(self.values.len()).and_then(|past| self.moved_to[past]);
+        &mut self.values[stored_in.unwrap_or(index)]
     }
 
     /// The values, which are in order if no index is missing.
-    pub(super) fn take(&mut self) -> Vec<T> {
+    pub(crate) fn take(&mut self) -> Vec<T> {
         self.values.shrink_to_fit();
         std::mem::take(&mut self.values)
     }
 
-    fn lodger_of(&mut self, gap: usize) -> &mut Option<usize> {
+    fn occupant_of(&mut self, gap: usize) -> &mut Option<usize> {
         let position = self.gaps.partition_point(|(earlier, _)| *earlier < gap);
         &mut self.gaps[position].1
     }
 
-    /// Forgets `gap`, and gives the index of its lodger.
+    /// Forgets `gap`, and gives the index of its occupant.
     fn fill(&mut self, gap: usize) -> usize {
-        let lodger = self.lodger_of(gap).take().expect("an index is inserted once");
+        let occupant = self.occupant_of(gap).take().expect("an index is inserted once");
         self.filled += 1;
         if 2 * self.filled > self.gaps.len() {
-            self.gaps.retain(|(_, lodger)| lodger.is_some());
+            self.gaps.retain(|(_, occupant)| occupant.is_some());
             self.filled = 0;
         }
-        lodger
+        occupant
     }
 
     /// Grows to a known length exactly, and in few strides, as the work may be stopped long before.

@@ -10,3 +10,4 @@ mod timeout;
 mod until;
 
 pub use group::CancelGroup;
+pub(crate) use in_order::InOrder;

@@ -6,8 +6,8 @@ use std::panic::Location;
 use std::time::Duration;
 
 use crate::cause::Defect;
-use crate::fiber::{Effect, IntoEffect};
-use crate::time::sleep;
+use crate::fiber::{Current, Effect, IntoEffect};
+use crate::time::{Instant, Ticks, sleep};
 
 /// # Time
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
@@ -29,10 +29,36 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// ```
     #[track_caller]
     pub fn timeout(self, limit: Duration) -> Effect<Option<A>, E> {
+        self.with_deadline(move |fiber| fiber.deadline_after(limit))
+    }
+
+    /// Like [`timeout`](Self::timeout), with the moment at which to interrupt.
+    ///
+    /// If `deadline` has passed, the effect is stopped no later than at its first wait.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let deadline = runtime.now() + Duration::from_secs(3);
+    /// let call = || Effect::<_>::succeed("pong").delay(Duration::from_secs(2)).timeout_at(deadline);
+    /// assert_eq!(runtime.block_on(call().zip(call())), Ok((Some("pong"), None)));
+    /// ```
+    #[track_caller]
+    pub fn timeout_at(self, deadline: Instant) -> Effect<Option<A>, E> {
+        self.with_deadline(move |fiber| fiber.deadline_at(deadline))
+    }
+
+    #[track_caller]
+    fn with_deadline(
+        self,
+        deadline: impl FnOnce(&Current) -> Ticks + Send + 'static,
+    ) -> Effect<Option<A>, E> {
         self.around(
             Location::caller(),
             move |run| {
-                run.enter_deadline(limit);
+                run.enter_deadline(deadline(run.fiber));
                 run.enter_scope()
             },
             |scope, exit, run| {
@@ -43,7 +69,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
                     (exit, _) => exit.map(Some),
                 };
                 if matches!(exit, Ok(None)) {
-                    run.fiber.undo_writes(scope.key);
+                    let own = run.fiber.scope.borrow().clone();
+                    run.fiber.undo_writes(&own);
                 }
                 run.close_scope(scope, exit)
             },

@@ -3,7 +3,8 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::fiber::{Current, Effect, IntoEffect, Key, Merge, Value, discard};
+use crate::fiber::{Current, Effect, Environment, IntoEffect, Key, Merge, Value, discard};
+use crate::support::site::Site;
 
 /// A variable of which each fiber has its own value.
 ///
@@ -119,6 +120,21 @@ impl<T: Clone + Send + Sync + 'static> FiberRef<T> {
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Runs this effect with the services and overrides that other code had.
+    pub(crate) fn in_environment(self, environment: Environment, site: Site) -> Self {
+        self.around(
+            site,
+            move |run| (run.fiber.enter_environment(&environment), environment),
+            |(outer, environment), exit, run| {
+                Self::done(discard(
+                    (run.fiber.overrides.replace(outer), environment),
+                    exit,
+                    run.site,
+                ))
+            },
+        )
+    }
+
     #[track_caller]
     pub(crate) fn overriding(self, key: Key, value: Value) -> Self {
         self.around(

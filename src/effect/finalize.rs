@@ -32,14 +32,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[track_caller]
     pub fn ensuring(self, finalizer: impl IntoEffect<(), Infallible>) -> Self {
         let finalizer = finalizer.into_effect();
-        self.then(Location::caller(), |exit, run| run.finalize(exit, finalizer, Cause::widen))
+        self.then_finally(Location::caller(), |exit, run| {
+            run.finalize(exit, finalizer, Cause::widen)
+        })
     }
 
     /// Runs `finalizer` only if this effect ends by interruption.
     #[track_caller]
     pub fn on_interrupt(self, finalizer: impl IntoEffect<(), Infallible>) -> Self {
         let finalizer = finalizer.into_effect();
-        self.then(Location::caller(), |exit, run| match &exit {
+        self.then_finally(Location::caller(), |exit, run| match &exit {
             Err(cause) if cause.is_interrupted() => run.finalize(exit, finalizer, Cause::widen),
             _ => Effect::done(discard(finalizer, exit, run.site)),
         })
@@ -51,7 +53,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         self,
         f: impl FnOnce(&Exit<A, E>) -> I + Send + 'static,
     ) -> Self {
-        self.then(Location::caller(), |exit, run| {
+        self.then_finally(Location::caller(), |exit, run| {
             let finalizer =
                 unwind::catch(|| Effect::built(f(&exit), run.site)).unwrap_or_else(|payload| {
                     Effect::done(Err(Defect::from_panic(payload, run.site).into_cause()))

@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::panic::Location;
+use std::sync::Arc;
 
 use crate::fiber::{Effect, Fiber};
 
@@ -35,12 +36,13 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     pub fn named(self, name: &'static str) -> Self {
         self.around(
             Location::caller(),
-            move |run| run.enter_name(name),
-            |region, mut exit, run| {
+            // The effect may end in another fiber than the one that it named.
+            move |run| (Arc::clone(&run.fiber.record), run.fiber.record.add_name(name)),
+            |(named, key), mut exit, run| {
                 if let Err(cause) = &mut exit {
                     cause.stamp(|| run.fiber.record.lineage());
                 }
-                run.leave_name(region);
+                named.remove_name(key);
                 Self::done(exit)
             },
         )

@@ -6,16 +6,15 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use crate::cause::{Cause, Exit, Outcome};
-use crate::fiber::{Effect, IntoEffect, Launch, RuntimeRef, ambient_roots, discard};
+use crate::fiber::{Effect, IntoEffect, Run, clean_up_later, discard};
 use crate::support::shim::Mutex;
-use crate::support::site::Site;
 
 /// The use of a resource that a scope will release. It derefs to the resource, mutably too.
 ///
 /// Dropping it does not release the resource early: it hands it back for the end of the scope. If it
 /// outlives the scope, the release runs when it is dropped, and
 /// [`wait_for_cleanup`](crate::wait_for_cleanup) waits for that. Such a late release runs as a fiber of
-/// its own, which inherits no refs or services.
+/// its own, with the services and overrides that the acquire had.
 pub struct Lease<R> {
     resource: Option<R>,
     state: Arc<Mutex<LeaseState<R>>>,
@@ -63,21 +62,24 @@ impl<R: Debug> Debug for Lease<R> {
 }
 
 /// Lends `resource`. The closure makes the effect that releases it, now or when the lease is dropped.
-pub(super) fn lend<R, E, J>(
+pub(super) fn lend<R, E, J, F>(
     resource: R,
-    release: impl FnOnce(R, Outcome) -> J + Send + 'static,
-    site: Site,
-) -> (Lease<R>, impl FnOnce(Outcome) -> Effect<(), E> + Send + 'static)
+    release: F,
+    run: &Run<'_, '_>,
+) -> (Lease<R>, impl FnOnce(Outcome) -> Effect<(), E> + Send + use<R, E, J, F>)
 where
     R: Send + 'static,
     E: Debug + Send + 'static,
     J: IntoEffect<(), E>,
+    F: FnOnce(R, Outcome) -> J + Send + 'static,
 {
+    let (site, environment) = (run.site, run.fiber.environment());
     let shared = Arc::new(Mutex::new(LeaseState::Empty));
     let lease = Lease { resource: Some(resource), state: Arc::clone(&shared) };
     let reclaim = move |outcome| {
         let release = move |resource| {
             Effect::step(site, move |_| Effect::built(release(resource, outcome), site))
+                .in_environment(environment, site)
         };
         Effect::step(site, move |run| {
             let mut state = shared.lock();
@@ -94,32 +96,6 @@ where
         })
     };
     (lease, reclaim)
-}
-
-/// Runs a finalizer whose scope has ended, on its runtime or, if that has ended too, the ambient one.
-pub(super) fn clean_up_later<E: Debug + Send + 'static>(
-    runtime: &RuntimeRef,
-    finalizer: Effect<(), E>,
-    site: Site,
-) {
-    let work = Arc::new(Mutex::new(Some((finalizer, runtime.env().begin_cleanup(None)))));
-    for roots in [&runtime.roots(), ambient_roots().local()] {
-        let work = Arc::clone(&work);
-        let cleanup = Effect::<()>::step(site, move |run| {
-            let (finalizer, guard) = work.lock().take().expect("one fiber is started");
-            guard.assign(run.fiber.record.id);
-            run.mask();
-            finalizer.then(site, move |exit, run| {
-                exit.err().into_iter().for_each(|cause| run.fiber.record.report(cause));
-                drop(guard);
-                Effect::unit()
-            })
-        });
-        // The fiber cannot fail, so a failure is the runtime's refusal.
-        if !matches!(cleanup.into_fiber(Launch::new(roots, site, None)).try_take(), Some(Err(_))) {
-            return;
-        }
-    }
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
@@ -157,7 +133,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     ) -> Self {
         acquire.into_effect().uninterruptible().then(Location::caller(), |acquired, run| {
             let (lease, reclaim) = match acquired {
-                Ok(resource) => lend(resource, release, run.site),
+                Ok(resource) => lend(resource, release, run),
                 Err(cause) => return Self::done(discard((body, release), Err(cause), run.site)),
             };
             let scope = run.enter_scope();

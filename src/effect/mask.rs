@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use crate::cause::FiberId;
-use crate::fiber::{Effect, IntoEffect};
+use crate::fiber::{Effect, IntoEffect, Mask};
 
 /// # Masks
 ///
@@ -41,8 +41,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         f: impl FnOnce(Restore) -> I + Send + 'static,
     ) -> Self {
         Self::checked_step(Location::caller(), |run| {
-            let floor = run.mask_until_return::<A, E>();
-            Self::built(f(Restore { fiber: run.fiber.record.id, floor }), run.site)
+            let mask = run.mask_until_return::<A, E>();
+            Self::built(f(Restore { fiber: run.fiber.record.id, mask }), run.site)
         })
     }
 }
@@ -51,30 +51,31 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 #[derive(Clone, Copy, Debug)]
 pub struct Restore {
     fiber: FiberId,
-    floor: u32,
+    mask: Mask,
 }
 
 impl Restore {
+    /// Whether the code outside the mask sees its fiber's own interruption.
+    pub(crate) fn lifts_every_mask(&self) -> bool {
+        !self.mask.is_on()
+    }
+
     /// Runs `effect` as interruptible as the code outside the mask is.
     ///
-    /// In a fiber that was forked inside the mask, it never adds a mask.
+    /// In another fiber it never adds a mask, and never lifts that of a finalizer. It lifts that fiber's
+    /// other masks if the code outside its own mask was interruptible.
     #[track_caller]
     pub fn apply<A, E>(&self, effect: impl IntoEffect<A, E>) -> Effect<A, E>
     where
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let Self { fiber, floor } = *self;
+        let Self { fiber, mask } = *self;
         effect.into_effect().around(
             Location::caller(),
-            move |run| {
-                let is_same_fiber = run.fiber.record.id == fiber;
-                let highest =
-                    if is_same_fiber { run.fiber.strand.get().depth + 1 } else { run.floor() };
-                run.set_floor(floor.min(highest))
-            },
-            |floor, exit, run| {
-                run.set_floor(floor);
+            move |run| run.set_mask(run.fiber.restored(mask, run.fiber.record.id == fiber)),
+            |outer, exit, run| {
+                run.end_mask(outer);
                 Effect::done(exit)
             },
         )

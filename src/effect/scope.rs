@@ -10,9 +10,11 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::Lease;
-use super::lease::{clean_up_later, lend};
+use super::lease::lend;
 use crate::cause::{AnyError, Cause, Defect, Exit, Interruption, Origin, Outcome, Reason};
-use crate::fiber::{Current, Effect, Fiber, IntoEffect, Key, Launch, Nursery, Record, Run};
+use crate::fiber::{
+    Current, Effect, Fiber, IntoEffect, Key, Launch, Nursery, Record, Run, clean_up_later,
+};
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::turn::{Wait, WaitKind};
@@ -103,7 +105,7 @@ impl Record {
 impl Scope {
     /// A handle to the scope that `run` has just entered.
     fn current(run: &Run<'_, '_>) -> Self {
-        let nursery = run.fiber.inhabit_scope(run.fiber.strand.get().scope);
+        let nursery = run.fiber.inner_nursery().expect("a scope has been entered");
         let (state, closed) = Default::default();
         Self(Arc::new(Shared { nursery, state, closed, site: run.site }))
     }
@@ -132,6 +134,8 @@ impl Scope {
 
     /// Acquires a resource, masked, and has the scope release it.
     ///
+    /// `release` runs with the services and the overrides of refs that this effect has.
+    ///
     /// An error from `release` fails the scope, as a defect if the scope has another error type. If the
     /// scope has ended, this dies, and whatever it had acquired is released at once.
     #[track_caller]
@@ -152,7 +156,7 @@ impl Scope {
             }
             acquire.then(site, move |acquired, run| {
                 let (lease, reclaim) = match acquired {
-                    Ok(resource) => lend(resource, release, site),
+                    Ok(resource) => lend(resource, release, run),
                     Err(cause) => return Effect::done(Err(cause)),
                 };
                 let erased =
@@ -182,8 +186,14 @@ impl Scope {
         f: impl FnOnce(Outcome) -> I + Send + 'static,
     ) {
         let site = Location::caller();
-        let finalizer =
-            move |outcome| Effect::step(site, move |_| Effect::built(f(outcome), site)).widen();
+        let environment = Current::with(|fiber| fiber.map(Current::environment));
+        let finalizer = move |outcome| {
+            let finalizer = Effect::step(site, move |_| Effect::built(f(outcome), site)).widen();
+            match environment {
+                Some(environment) => finalizer.in_environment(environment, site),
+                None => finalizer,
+            }
+        };
         if let Err((refused, outcome)) = self.push(Box::new(finalizer)) {
             clean_up_later(self.0.nursery.runtime(), refused(outcome), site);
         }
@@ -199,7 +209,13 @@ impl Scope {
         E: Debug + Send + 'static,
     {
         let site = Location::caller();
-        Current::with(|fiber| effect.into_fiber(Launch::new(&self.0.nursery, site, fiber)))
+        Current::with(|fiber| {
+            let launch = Launch::new(&self.0.nursery, site, fiber);
+            effect.into_fiber(match fiber {
+                Some(fiber) => launch.working_for(fiber),
+                None => launch,
+            })
+        })
     }
 
     /// Ends the scope now, as succeeded. See [`close_as`](Self::close_as).

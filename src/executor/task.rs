@@ -50,7 +50,8 @@ impl Runnable {
 /// Keeps a task alive. Dropping it before the task ends drops the task's future.
 pub(crate) struct TaskCell {
     waker: Waker,
-    cell: async_task::Task<(), Tag>,
+    /// `None` if the future is part of somebody else's task.
+    cell: Option<async_task::Task<(), Tag>>,
 }
 
 impl TaskCell {
@@ -73,7 +74,12 @@ impl TaskCell {
         });
         let tag = Tag { inbox, pool, queued: AtomicBool::new(true) };
         let (runnable, cell) = async_task::Builder::new().metadata(tag).spawn(|_| future, schedule);
-        (Self { waker: runnable.waker(), cell }, Runnable(runnable))
+        (Self { waker: runnable.waker(), cell: Some(cell) }, Runnable(runnable))
+    }
+
+    /// Stands for the task of a host, which `waker` wakes.
+    pub(crate) fn hosted(waker: Waker) -> Self {
+        Self { waker, cell: None }
     }
 
     pub(crate) fn waker(&self) -> &Waker {
@@ -82,12 +88,14 @@ impl TaskCell {
 
     /// Whether the task has been woken and is waiting for its turn.
     pub(crate) fn is_queued(&self) -> bool {
-        self.cell.metadata().queued.load(Ordering::Acquire)
+        self.cell.as_ref().is_some_and(|cell| cell.metadata().queued.load(Ordering::Acquire))
     }
 
     /// Lets the task run to its end unwatched.
     pub(crate) fn detach(self) {
-        self.cell.detach();
+        if let Some(cell) = self.cell {
+            cell.detach();
+        }
     }
 }
 

@@ -1,13 +1,16 @@
-//! Fibers and the machinery that runs effects in them.
+//! Fibers and the machinery that runs effects in them. Each part imports only from those before it.
 //!
-//! - [`tree`]: what other threads see of a fiber, and the runtime that its tree hangs from.
-//! - [`context`]: the running fiber, as the code inside it sees it.
-//! - [`run`]: what an effect is, and the loop that runs one.
-//! - [`task`]: starting and polling a fiber, and the handles to it.
-//! - [`bridge`]: futures inside effects, and effects inside futures.
+//! 1. [`tree`]: what other threads see of a fiber, and the runtime that its tree hangs from.
+//! 2. [`context`]: the running fiber, as the code inside it sees it. Interruption is here.
+//! 3. [`run`]: what an effect is, and the loop that runs one.
+//! 4. [`task`]: starting and polling a fiber, and the handles to it.
+//! 5. [`bridge`]: futures inside effects, and effects inside futures.
+//! 6. [`into_effect`] and [`fork`](mod@fork): what takes an effect and a future alike.
 
 mod bridge;
 mod context;
+mod fork;
+mod into_effect;
 #[cfg(all(test, fibrant_loom))]
 mod models;
 mod run;
@@ -15,13 +18,19 @@ mod task;
 mod tree;
 
 pub use bridge::EffectFuture;
-pub(crate) use context::{Current, Key, Merge, Value, Waiter};
-pub use run::{Callback, Effect, IntoEffect, Registration};
-pub(crate) use run::{Run, discard};
-pub(crate) use task::{Branch, Branches, InPlace, Launch};
-pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber, fork, fork_daemon};
-pub(crate) use tree::{
-    ActivitySnapshot, Host, Nursery, Record, Roots, RuntimeRef, RuntimeShared, Settings,
-    ambient_roots,
+pub(crate) use bridge::{
+    Borrowing, Ending, Form, Hold, MaskGuard, NestedBlock, Rules, skipped_cleanup,
 };
-pub use tree::{Executor, FiberStatus, Job, wait_for_cleanup};
+pub use context::wait_for_cleanup;
+pub(crate) use context::{Current, Deadlines, Environment, Mask, Waiter};
+pub use fork::{fork, fork_daemon, spawn};
+pub use into_effect::IntoEffect;
+pub use run::{Callback, Effect, Registration};
+pub(crate) use run::{Run, Waiting, discard};
+pub(crate) use task::{Branch, Branches, Launch, SingleRuntime, clean_up_later, report_anywhere};
+pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber};
+pub(crate) use tree::{
+    ActivitySnapshot, Host, Key, Merge, Nursery, Record, Roots, RuntimeRef, RuntimeShared,
+    Settings, Value, ambient_roots,
+};
+pub use tree::{Executor, FiberStatus, Job};

@@ -56,15 +56,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
             let token = CancellationToken::new();
             let effect = Self::built(f(token.clone()), site);
             Self::step(site, move |run| {
-                let fiber = run.fiber.fork_branch(effect, site);
-                let ended = Effect::<_>::from_future(fiber.handle().ended());
+                let fiber = run.fiber.fork_branch(effect, site, restore.lifts_every_mask());
+                let ended = Effect::branch_ended(&fiber.record, site);
                 restore.apply(ended).then(site, move |waited, _| {
                     let Some(why) = waited.err().and_then(|cause| cause.interruption().copied())
                     else {
                         return fiber.join();
                     };
                     token.cancel();
-                    let own = why.at_depth(0);
+                    let own = why.at_level(0);
                     fiber.record.interrupt(own);
                     // An enclosing timeout must find its own interruption in the cause, not the copy.
                     fiber.join().then(site, move |exit, _| {

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use crate::cause::Exit;
-use crate::fiber::{Effect, InPlace, IntoEffect};
+use crate::fiber::{Effect, IntoEffect, SingleRuntime};
 use crate::support::site::Site;
 use crate::turn;
 
@@ -38,7 +38,7 @@ where
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct SingleFuture<A, E = Infallible> {
     unstarted: Option<Effect<A, E>>,
-    running: Option<InPlace<A, E>>,
+    running: Option<SingleRuntime<A, E>>,
     site: Site,
 }
 
@@ -52,7 +52,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for SingleFuture<A, E>
         if running.is_none() {
             ready!(turn::poll_budget(cx));
         }
-        let start = || InPlace::self_contained(unstarted.take().expect("it starts once"), site);
+        let start = || SingleRuntime::start(unstarted.take().expect("it starts once"), site);
         running.get_or_insert_with(start).poll(cx)
     }
 }

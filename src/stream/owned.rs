@@ -15,11 +15,7 @@ pub(super) struct OwnedFiber<E>(pub(super) Fiber<(), E>);
 impl<E: Debug + Send + 'static> OwnedFiber<E> {
     pub(super) fn start(effect: Effect<(), E>, site: Site) -> Self {
         Self(Current::with(|fiber| match fiber {
-            // A runtime that is shutting down takes no daemons, but a finalizer may need a stream.
-            Some(fiber) if fiber.record.nursery.runtime().roots().is_closing() => {
-                fiber.fork_branch(effect, site)
-            }
-            Some(fiber) => fiber.fork_daemon(effect, site),
+            Some(fiber) => fiber.fork_owned(effect, site, false),
             None => effect.into_fiber(Launch::new(ambient_roots().local(), site, None)),
         }))
     }
@@ -34,7 +30,7 @@ impl<E> Drop for OwnedFiber<E> {
             let Some(fiber) = fiber.filter(|_| record.can_be_awaited_here()) else { return };
             let ended = Ended::new(Arc::clone(record), site);
             let hold_scope_open = Effect::<()>::step(site, |run| {
-                run.mask();
+                run.fiber.begin_mask(false);
                 Effect::from_future(ended)
             });
             fiber.fork(hold_scope_open, site);

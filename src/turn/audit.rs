@@ -39,3 +39,8 @@ pub(crate) fn audited<R>(waker: &Waker, f: impl FnOnce() -> R) -> (R, Audit) {
     let result = f();
     (result, TURN.with(|turn| turn.audit.take()).unwrap_or(blank))
 }
+
+/// Whether this poll is being audited, so that every wait behind another waker should be polled directly.
+pub(crate) fn is_audited() -> bool {
+    TURN.with(|turn| turn.audit.get().is_some())
+}

@@ -24,14 +24,23 @@ pub(crate) fn unmetered<R>(f: impl FnOnce() -> R) -> R {
 
 /// Runs `f` with some budget, even if what ran before it in this turn has used it all.
 pub(crate) fn with_reserve<R>(f: impl FnOnce() -> R) -> R {
-    let (left, reserve) = TURN.with(|turn| (turn.budget.get(), turn.allowance.get().min(RESERVE)));
-    if left >= reserve.into() {
-        return f();
+    let _reserve = reserve();
+    f()
+}
+
+/// [`with_reserve`], until the result is dropped.
+#[inline]
+pub(crate) fn reserve() -> impl Sized {
+    struct GiveBack(i64);
+    impl Drop for GiveBack {
+        fn drop(&mut self) {
+            TURN.with(|turn| turn.budget.set(self.0.min(turn.budget.get())));
+        }
     }
-    TURN.with(|turn| turn.budget.set(reserve.into()));
-    let result = f();
-    TURN.with(|turn| turn.budget.set(left.min(turn.budget.get())));
-    result
+    TURN.with(|turn| {
+        let reserve = turn.allowance.get().min(RESERVE).into();
+        (turn.budget.get() < reserve).then(|| GiveBack(turn.budget.replace(reserve)))
+    })
 }
 
 /// Spends one step if there is one left, and says whether there was.
@@ -124,7 +133,7 @@ pub(crate) fn poll_allowed(cx: &mut Context<'_>) -> Poll<()> {
 #[cold]
 fn refuse(cx: &mut Context<'_>) -> Poll<()> {
     if current_fiber() == 0 {
-        if has_host_budget() {
+        if take_host_credit() {
             return Poll::Ready(());
         }
     } else {
@@ -138,7 +147,8 @@ fn refuse(cx: &mut Context<'_>) -> Poll<()> {
     Poll::Pending
 }
 
-fn has_host_budget() -> bool {
+/// Outside a fiber, says whether an operation may go ahead.
+fn take_host_credit() -> bool {
     TURN.with(|turn| {
         let credit = turn.host_credit.get();
         if host::has_budget() {
@@ -232,4 +242,15 @@ mod host {
     }
 
     pub(super) fn spend() {}
+}
+
+/// Whether this turn has budget left, and so has the tokio task around it, if there is one.
+pub(crate) fn has_budget() -> bool {
+    TURN.with(|turn| turn.budget.get() > 0) && has_host_budget_left()
+}
+
+/// Whether tokio's resources would still make progress in this poll of the surrounding task.
+#[inline]
+pub(crate) fn has_host_budget_left() -> bool {
+    host::has_budget()
 }

@@ -30,6 +30,7 @@ struct Turn {
     wait_count: Cell<u32>,
     wait_target: Cell<u64>,
     wait_site: Cell<Option<Site>>,
+    wait_future: Cell<Option<TypeName>>,
     audit: Cell<Option<Audit>>,
 }
 
@@ -43,15 +44,17 @@ impl Turn {
     fn waits(&self) -> Waits {
         let (kind, target, site) =
             (self.wait_kind.get(), self.wait_target.get(), self.wait_site.get());
-        Waits { last: Wait { kind, target, site }, count: self.wait_count.get() }
+        let (count, future) = (self.wait_count.get(), self.wait_future.get());
+        Waits { last: Wait { kind, target, site }, count, future }
     }
 
     #[inline]
-    fn set_waits(&self, Waits { last, count }: Waits) {
+    fn set_waits(&self, Waits { last, count, future }: Waits) {
         self.wait_kind.set(last.kind);
         self.wait_count.set(count);
         self.wait_target.set(last.target);
         self.wait_site.set(last.site);
+        self.wait_future.set(future);
     }
 }
 
@@ -67,6 +70,7 @@ thread_local! {
             wait_count: Cell::new(0),
             wait_target: Cell::new(0),
             wait_site: Cell::new(None),
+            wait_future: Cell::new(None),
             audit: Cell::new(None),
         }
     };

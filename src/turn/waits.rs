@@ -7,15 +7,20 @@ use std::task::Waker;
 use super::{Audit, Holder, TURN, Wait, WaitKind, current_fiber, note_waker};
 use crate::support::site::Site;
 
+/// Gives the name of a type, and takes one word to keep.
+pub(crate) type TypeName = fn() -> &'static str;
+
 /// The waits of one turn.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Waits {
     pub(crate) last: Wait,
     pub(crate) count: u32,
+    /// The type of the innermost block's future, if it waited on something unknown.
+    pub(crate) future: Option<TypeName>,
 }
 
 impl Waits {
-    pub(super) const NONE: Self = Self { last: Wait::FOREIGN, count: 0 };
+    pub(super) const NONE: Self = Self { last: Wait::FOREIGN, count: 0, future: None };
 }
 
 thread_local! {
@@ -33,7 +38,8 @@ pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
 #[inline]
 pub(crate) fn note_idle(wait: Wait) {
     TURN.with(|turn| {
-        turn.set_waits(Waits { last: wait, count: turn.wait_count.get().wrapping_add(1) });
+        let count = turn.wait_count.get().wrapping_add(1);
+        turn.set_waits(Waits { last: wait, count, future: None });
     });
 }
 
@@ -54,6 +60,17 @@ pub(crate) fn note_yield(site: Site) {
     });
 }
 
+/// Records that the block at `site` is pending, unless something inside it has said on what.
+#[inline]
+pub(crate) fn note_foreign(site: Site, future: impl FnOnce() -> TypeName) {
+    TURN.with(|turn| {
+        if turn.wait_site.get().is_none() && turn.wait_kind.get() == WaitKind::Foreign {
+            turn.wait_site.set(Some(site));
+            turn.wait_future.set(Some(future()));
+        }
+    });
+}
+
 /// Where this turn last waited or yielded, if that is known.
 #[inline]
 pub(crate) fn last_site() -> Option<Site> {
@@ -68,9 +85,9 @@ pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
             // Its waker may have been counted, and would then hide a foreign one.
             turn.audit.set(Some(Audit { open: true, ..audit }));
         }
-        let Waits { last, count } = turn.waits();
+        let Waits { last, count, .. } = turn.waits();
         if count > 0 && last.kind == kind && last.target == target {
-            turn.set_waits(Waits { last: Wait::FOREIGN, count: count - 1 });
+            turn.set_waits(Waits { count: count - 1, ..Waits::NONE });
         }
     });
 }

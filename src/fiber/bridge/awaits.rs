@@ -1,355 +1,190 @@
-//! The effects that one block has started and that have not been collected.
-//!
-//! Ordinarily an effect is polled by its [`EffectFuture`](super::EffectFuture). Once that is dropped,
-//! or the block is interrupted, the block adopts the effect and drives it to its end. Only the fiber
-//! touches this state; everyone else goes through the [`Mailbox`].
+//! What a block knows of the effects that it awaits, and how those effects find it.
 
-use std::cell::RefMut;
+use std::cell::{Cell, RefCell, RefMut};
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::task::Waker;
 
-use slab::Slab;
-
-use super::mailbox::{Letter, Mailbox};
+use super::entry::{Entry, Work};
+use super::registry::Registry;
 use crate::cause::{AnyError, Cause, Interruption, Origin};
-use crate::fiber::context::Current;
-use crate::fiber::run::Machine;
-use crate::fiber::tree::{CleanupGuard, ErasedExit};
+use crate::fiber::context::{Current, Mask, Stop, WakerId};
+use crate::fiber::tree::ErasedExit;
+use crate::support::deep_drop;
 use crate::support::site::Site;
-use crate::support::unwind;
-use crate::turn;
 
-/// Late starts after which a block may start no more. A loop of effects that only ever wait inside
-/// their finalizers would otherwise never come to a point where it can be stopped.
-const MAX_LATE_STARTS: u32 = 4;
+scoped_tls::scoped_thread_local!(static BLOCK: BlockContext);
 
-#[derive(Default)]
-pub(crate) struct Awaits {
-    slots: Slab<Slot>,
-    pub(super) mailbox: Arc<Mailbox>,
-    /// The address in the waker that the mailbox has.
-    mailbox_waker: Option<usize>,
+/// The innermost block, while its future is polled or dropped.
+pub(super) struct BlockContext {
+    pub(super) awaits: RefCell<Option<Box<Awaits>>>,
+    /// The [`MaskGuard`](super::MaskGuard)s that are alive, and the mask from before them.
+    pub(super) guards: Cell<i16>,
+    pub(super) unguarded: Mask,
+    /// Whether the block is stopping, and so refuses new effects. A value that an effect delivers lifts
+    /// this for the rest of the poll, so that a finalizer can still be put round that value.
+    pub(super) is_refusing: Cell<bool>,
+}
+
+impl BlockContext {
+    #[inline]
+    pub(super) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
+        BLOCK.set(self, f)
+    }
+
+    /// Calls `f` with the running block. There is none in a plain closure, even inside a fiber.
+    #[inline]
+    pub(super) fn with<R>(f: impl FnOnce(Option<(&Current, &Self)>) -> R) -> R {
+        Current::with(|fiber| match fiber.filter(|fiber| fiber.in_block.get()) {
+            Some(fiber) => BLOCK.with(|block| f(Some((fiber, block)))),
+            None => f(None),
+        })
+    }
+
+    /// No user code may run while this is borrowed.
+    #[inline]
+    pub(super) fn awaits(&self, fiber: &Current) -> RefMut<'_, Awaits> {
+        RefMut::map(self.awaits.borrow_mut(), |awaits| {
+            &mut **awaits.get_or_insert_with(|| Awaits::new(fiber))
+        })
+    }
+
+    /// Whether the block's registry is at `address`.
+    #[inline]
+    pub(super) fn has_registry(&self, address: usize) -> bool {
+        self.awaits.borrow().as_ref().is_some_and(|awaits| awaits.address() == address)
+    }
+}
+
+/// The part that only the block's own polls touch.
+pub(super) struct Awaits {
+    pub(super) registry: Arc<Registry>,
+    registry_waker: WakerId,
+    /// The entry of an effect that has ended, still listed, for the next effect to use.
+    pub(super) spare: Option<Arc<Entry>>,
     /// The defects and interruptions with which awaited effects have ended.
     pub(super) halted: Option<Cause<AnyError>>,
     /// The futures of those effects that are still alive.
     pub(super) halts: usize,
+    /// The request with which the block stops itself, once `halted` is sure to end it.
+    pub(super) own_request: Option<Interruption>,
+    /// Whether this poll began with a request that the block must act on.
+    pub(super) is_stopping: bool,
+    /// Whether an earlier poll did too.
+    pub(super) was_stopping: bool,
     /// Effects that were started, and had to wait, after the block was interrupted.
-    pub(super) late_starts: u32,
-    /// The block's result, once that is fixed.
-    pub(super) verdict: Option<Box<dyn ErasedExit>>,
-    /// Adopted effects that are due a poll.
-    due: Vec<usize>,
-    /// The request to stop that the effects have been told of.
-    pub(super) announced: (bool, Option<u32>),
-    /// Effects that their futures still poll.
-    unadopted: usize,
-    /// Adopted effects that are still running, by [`Role`].
-    adopted: [usize; 3],
+    pub(super) late_starts: u8,
+    /// Whether the block's future used up tokio's budget, leaving none for the orphans.
+    pub(super) orphans_go_first: bool,
+    /// The requests that the entries have been told of.
+    pub(super) announced: Requests,
+    /// Entries that the block's future was asked to poll, oldest first.
+    pub(super) asked: VecDeque<Asked>,
+    pub(super) round: u64,
+    /// The exit of a block that is an instruction, while it waits for its orphans.
+    pub(super) exit: Option<Box<dyn ErasedExit>>,
 }
 
-struct Slot {
-    state: State,
-    site: Site,
-    /// The waker of the future's latest poll, unless that is the block's own.
-    awaiter: Option<Waker>,
+/// All that an entry could see of requests to stop.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Requests {
+    pub(super) is_interrupted: bool,
+    pub(super) inner: Option<Stop>,
+    pub(super) is_unmasked: bool,
 }
 
-enum State {
-    /// `None` while the future has the machine out to poll it.
-    Awaited(Option<Machine>),
-    Adopted(Box<Adopted>),
-    /// `None` if it ended abnormally, which has gone to `halted`.
-    Ended(Option<Box<dyn ErasedExit>>),
-}
-
-struct Adopted {
-    machine: Machine,
-    waker: Waker,
-    role: Role,
-    /// The request to stop that an orphan gets.
-    dropped: Option<Interruption>,
-    _ticket: Option<CleanupGuard>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    /// Still awaited, and masked so far: the block must run on, since it may get a value.
-    Working,
-    /// Still awaited, and running its finalizers.
-    Unwinding,
-    /// No longer awaited.
-    Orphan,
-}
-
-/// What an `EffectFuture` finds in its slot.
-pub(super) enum Lodged {
-    Machine(Machine),
-    Adopted,
-    Ended(Option<Box<dyn ErasedExit>>),
-}
-
-/// Why a block may not start another effect.
-pub(super) enum Refusal {
-    Interrupted(Interruption),
-    Died,
-}
-
-impl Current {
-    /// The innermost block's effects. No user code may run while they are borrowed.
-    #[inline]
-    pub(super) fn awaits(&self) -> RefMut<'_, Awaits> {
-        RefMut::map(self.awaits.borrow_mut(), |awaits| &mut **awaits.get_or_insert_default())
-    }
-
-    #[inline]
-    pub(super) fn refusal_to_start(&self) -> Option<Refusal> {
-        let awaits = self.awaits.borrow();
-        let awaits = awaits.as_ref()?;
-        if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
-            return Some(Refusal::Died);
-        }
-        (awaits.late_starts >= MAX_LATE_STARTS)
-            .then(|| self.interruption().map(Refusal::Interrupted))?
-    }
+pub(super) struct Asked {
+    pub(super) entry: Arc<Entry>,
+    pub(super) polls: u32,
+    pub(super) round: u64,
 }
 
 impl Awaits {
-    pub(super) fn lodge(&mut self, machine: Machine, site: Site, awaiter: Option<Waker>) -> usize {
-        self.unadopted += 1;
-        self.slots.insert(Slot { state: State::Awaited(Some(machine)), site, awaiter })
+    pub(super) fn new(fiber: &Current) -> Box<Self> {
+        Box::new(Self {
+            registry: Registry::new(Arc::clone(&fiber.record)),
+            registry_waker: WakerId::default(),
+            spare: None,
+            halted: None,
+            halts: 0,
+            own_request: None,
+            is_stopping: false,
+            was_stopping: false,
+            late_starts: 0,
+            orphans_go_first: false,
+            announced: Requests::default(),
+            asked: VecDeque::new(),
+            round: 0,
+            exit: None,
+        })
     }
 
-    /// Lends out the machine, or gives up the slot if the effect has ended.
     #[inline]
-    pub(super) fn visit(&mut self, key: usize) -> Lodged {
-        match &mut self.slots[key].state {
-            State::Awaited(machine) => {
-                Lodged::Machine(machine.take().expect("a future is polled by one caller"))
-            }
-            State::Adopted(_) => Lodged::Adopted,
-            State::Ended(erased) => {
-                let erased = erased.take();
-                self.slots.remove(key);
-                Lodged::Ended(erased)
-            }
-        }
+    pub(super) fn address(&self) -> usize {
+        Arc::as_ptr(&self.registry).addr()
     }
 
-    /// Starts a visit, if the future still has the effect to itself.
-    pub(super) fn borrow_machine(&mut self, key: usize) -> Option<Machine> {
-        match &mut self.slots[key].state {
-            State::Awaited(machine) => machine.take(),
-            _ => None,
-        }
-    }
-
-    /// Ends a visit that left the effect running. Returns the stale waker, to drop after the borrow.
-    pub(super) fn put_back(
-        &mut self,
-        key: usize,
-        machine: Option<Machine>,
-        awaiter: Option<Waker>,
-    ) -> Option<Waker> {
-        let slot = &mut self.slots[key];
-        if machine.is_some() {
-            slot.state = State::Awaited(machine);
-        }
-        std::mem::replace(&mut slot.awaiter, awaiter)
-    }
-
-    /// Ends a visit that finished the effect.
+    /// Lists `work`, which its future has just polled with `awaiter`.
     #[inline]
-    pub(super) fn vacate(&mut self, key: usize) -> Option<Waker> {
-        self.unadopted -= 1;
-        self.slots.remove(key).awaiter
+    pub(super) fn add(&mut self, work: Work, awaiter: Option<Waker>) -> Arc<Entry> {
+        let Some(spare) = self.spare.take() else {
+            return Entry::register(&self.registry, work, awaiter);
+        };
+        let mut state = spare.lock();
+        (state.work, state.awaiter) = (work, awaiter);
+        drop(state);
+        spare
+    }
+
+    /// Takes the spare entry off the list, so that all on it are real.
+    pub(super) fn drop_spare(&mut self) {
+        if let Some(spare) = self.spare.take() {
+            spare.unregister();
+        }
+    }
+
+    /// Decides that what has halted ends the block, whose code runs at `level`.
+    pub(super) fn stop_self(&mut self, level: u32, site: Site) -> Interruption {
+        *self.own_request.get_or_insert(Interruption::new(Origin::ScopeEnd, site).at_level(level))
     }
 
     pub(super) fn halt(&mut self, cause: Cause<AnyError>) {
-        self.halted = Some(cause.after(self.halted.take()));
+        let own = self.own_request;
+        if let Some(cause) = cause.without(|why| Some(*why) == own) {
+            self.halted = Some(cause.after(self.halted.take()));
+        }
     }
 
-    pub(super) fn count(&self, role: Role) -> usize {
-        self.adopted[role as usize]
-    }
-
-    /// Whether there is nothing for the block to do but wait.
+    /// Whether the block has nothing to do but wait for its future.
     #[inline]
     pub(super) fn is_quiet(&self) -> bool {
-        self.halted.is_none() && !self.mailbox.has_mail()
-    }
-
-    /// Whether the block can end at once.
-    #[inline]
-    pub(super) fn is_settled(&self) -> bool {
-        self.halted.is_none() && self.slots.is_empty()
+        self.halted.is_none() && self.registry.due() == 0
     }
 
     #[inline]
     pub(super) fn listen(&mut self, waker: &Waker) {
-        let address = Some(waker.data().addr());
-        if std::mem::replace(&mut self.mailbox_waker, address) != address {
-            self.mailbox.set_waker(waker);
+        let id = WakerId::of(waker);
+        if std::mem::replace(&mut self.registry_waker, id) != id {
+            self.registry.set_waker(waker);
         }
     }
 
-    /// Has every effect polled again, wherever it is, so that it sees a new request to stop.
-    pub(super) fn announce(&mut self, block: &Waker) {
-        for (key, slot) in &mut self.slots {
-            match slot.state {
-                State::Awaited(_) => unwind::wake(slot.awaiter.as_ref().unwrap_or(block).clone()),
-                State::Adopted(_) => self.due.push(key),
-                State::Ended(_) => {}
-            }
-        }
-    }
-
-    /// Takes over every effect that its future still polls.
-    pub(super) fn adopt_all(&mut self) {
-        if self.unadopted > 0 {
-            self.keys().into_iter().for_each(|key| self.adopt(key));
-        }
-    }
-
-    /// Interrupts every effect, as the block will not collect them. Their failures are the block's.
-    pub(super) fn abandon_all(&mut self, fiber: &Current) {
-        for key in self.keys() {
-            self.adopt(key);
-            let Slot { state: State::Adopted(adopted), site, .. } = &mut self.slots[key] else {
-                continue;
-            };
-            adopted.dropped.get_or_insert_with(|| dropped_at(site, fiber));
-            self.due.push(key);
-        }
-    }
-
-    fn keys(&self) -> Vec<usize> {
-        self.slots.iter().map(|(key, _)| key).collect()
-    }
-
-    fn adopt(&mut self, key: usize) {
-        let state = &mut self.slots[key].state;
-        let State::Awaited(machine) = state else { return };
-        let machine = machine.take().expect("no future is being polled while its block tidies up");
-        let waker = self.mailbox.waker_for(key);
-        *state = State::Adopted(Box::new(Adopted {
-            machine,
-            waker,
-            role: Role::Working,
-            dropped: None,
-            _ticket: None,
-        }));
-        self.unadopted -= 1;
-        self.adopted[Role::Working as usize] += 1;
-        self.due.push(key);
-    }
-
-    fn orphan(&mut self, key: usize, guard: Option<CleanupGuard>, fiber: &Current) {
-        self.adopt(key);
-        let slot = &mut self.slots[key];
-        let State::Adopted(adopted) = &mut slot.state else {
-            if let State::Ended(Some(mut erased)) = self.slots.remove(key).state {
-                fiber.record.dispose(&mut *erased);
-            }
-            return;
-        };
-        adopted.dropped.get_or_insert_with(|| dropped_at(slot.site, fiber));
-        adopted._ticket = guard;
-        adopted.recast(Role::Orphan, &mut self.adopted);
-        self.due.push(key);
-    }
-
-    /// Polls the adopted effects that are due. Says whether one has a result for its future.
-    pub(super) fn drive(&mut self, fiber: &Current) -> bool {
-        if self.mailbox.has_mail() {
-            for letter in self.mailbox.collect() {
-                match letter {
-                    Letter::Woken(key) => self.due.push(key),
-                    Letter::Dropped(key, guard) => self.orphan(key, guard, fiber),
-                }
-            }
-        }
-        let mut due = std::mem::take(&mut self.due);
-        // An effect woken twice is polled once: otherwise a yielding one would multiply its turns.
-        due.sort_unstable();
-        due.dedup();
-        due.into_iter().fold(false, |has_result, key| self.drive_one(key, fiber) | has_result)
-    }
-
-    fn drive_one(&mut self, key: usize, fiber: &Current) -> bool {
-        let Some(Slot { state: State::Adopted(adopted), .. }) = self.slots.get_mut(key) else {
-            return false;
-        };
-        let Some(mut erased) = adopted.poll(fiber) else {
-            if adopted.role == Role::Working
-                && adopted.machine.is_unwinding(fiber.strand.get().depth + 1)
-            {
-                adopted.recast(Role::Unwinding, &mut self.adopted);
-            }
-            return false;
-        };
-        self.adopted[adopted.role as usize] -= 1;
-        if adopted.role == Role::Orphan {
-            fiber.record.dispose(&mut *erased);
-            self.slots.remove(key);
-            return false;
-        }
-        if erased.is_abnormal() {
-            let own = adopted.dropped;
-            let cause =
-                erased.take_cause().and_then(|cause| cause.without(|why| Some(*why) == own));
-            cause.into_iter().for_each(|cause| self.halt(cause));
-            self.slots[key].state = State::Ended(None);
-            return false;
-        }
-        let slot = &mut self.slots[key];
-        slot.state = State::Ended(Some(erased));
-        slot.awaiter.take().into_iter().for_each(unwind::wake);
-        true
-    }
-
-    /// Disposes of the results that nobody came for.
-    pub(super) fn finish(&mut self, fiber: &Current) {
-        for slot in self.slots.drain() {
-            if let State::Ended(Some(mut erased)) = slot.state {
-                fiber.record.dispose(&mut *erased);
-            }
-        }
-    }
-
-    /// Tells the deadlock detector what the block keeps of `waker`.
-    #[inline]
-    pub(super) fn note_wakers(&self, waker: &Waker) {
-        turn::note_waker(waker, self.adopted != [0; 3]);
+    /// Whether the block's future must stay alive, and be polled, for its effects to stop properly.
+    pub(super) fn needs_cleanup(&self) -> bool {
+        let is_spare =
+            |entry: &&Arc<Entry>| self.spare.as_ref().is_some_and(|s| Arc::ptr_eq(s, entry));
+        self.registry.awaited().iter().filter(|entry| !is_spare(entry)).any(Entry::needs_cleanup)
     }
 }
 
 impl Drop for Awaits {
     fn drop(&mut self) {
-        if Arc::strong_count(&self.mailbox) > 1 {
-            self.mailbox.close();
+        // Orphans are left only if the fiber has outlived its runtime, and then nothing more runs.
+        if Arc::strong_count(&self.registry) > 1 {
+            for orphan in self.registry.close() {
+                let work = std::mem::replace(&mut orphan.lock().work, Work::Gone);
+                deep_drop::drop_link(work);
+            }
         }
-    }
-}
-
-fn dropped_at(site: Site, fiber: &Current) -> Interruption {
-    Interruption::new(Origin::Dropped, site).at_depth(fiber.strand.get().depth + 1)
-}
-
-impl Adopted {
-    fn recast(&mut self, role: Role, counts: &mut [usize; 3]) {
-        counts[self.role as usize] -= 1;
-        counts[role as usize] += 1;
-        self.role = role;
-    }
-
-    fn poll(&mut self, fiber: &Current) -> Option<Box<dyn ErasedExit>> {
-        let outer_stop = fiber.stop.replace(self.dropped.or(fiber.stop.get()));
-        let was_in_orphan =
-            fiber.in_orphan.replace(self.dropped.is_some() || fiber.in_orphan.get());
-        let cx = &mut Context::from_waker(&self.waker);
-        let ended = turn::with_reserve(|| self.machine.poll_boxed(fiber, cx));
-        fiber.in_orphan.set(was_in_orphan);
-        fiber.stop.set(outer_stop);
-        ended
     }
 }

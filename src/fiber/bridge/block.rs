@@ -1,42 +1,52 @@
 //! A future that runs as an instruction, or as the whole of a fiber.
-//!
-//! An interrupted block is polled once more before it is dropped, so that a value which has already
-//! arrived reaches its `.await`. If it is awaiting effects, it is dropped only after they have ended.
 
 use std::fmt::Debug;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
 
-use super::awaits::{Awaits, Role};
-use crate::cause::{AnyError, Cause, Defect, Exit};
+use super::driver::{BlockFuture, Driver, Phase};
+use crate::cause::{Cause, Exit, Interruption};
 use crate::fiber::context::Current;
-use crate::fiber::run::{Instruction, Run, Step, discard};
+use crate::fiber::run::{Instruction, Revocation, Run, Step, discard};
 use crate::fiber::task::Body;
 use crate::support::site::Site;
 use crate::support::unwind;
-use crate::turn;
+use crate::turn::TypeName;
+
+/// A future, and the place for its output.
+pub(super) struct Typed<'a, F: Future> {
+    pub(super) future: Pin<&'a mut Option<F>>,
+    pub(super) output: &'a mut Option<F::Output>,
+}
+
+impl<F: Future> BlockFuture for Typed<'_, F> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(Poll::Ready(output)) = self.future.as_mut().as_pin_mut().map(|f| f.poll(cx))
+        else {
+            return false;
+        };
+        self.output.get_or_insert(output);
+        self.clear();
+        true
+    }
+
+    fn clear(&mut self) {
+        self.future.set(None);
+    }
+
+    fn type_name(&self) -> TypeName {
+        std::any::type_name::<F>
+    }
+}
 
 pin_project! {
     pub(crate) struct Block<F> {
         #[pin]
         future: Option<F>,
-        // `None` until an awaited effect suspends or ends abnormally, which most blocks never see.
-        awaits: Option<Box<Awaits>>,
-        site: Site,
-        phase: Phase,
+        driver: Driver,
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Unstarted,
-    Running,
-    /// Interrupted, and polled again only if an awaited effect comes back with a result.
-    Stopping,
-    /// Its result is fixed, and waits in `awaits` for the block's effects to end.
-    Concluded,
 }
 
 impl<A, E, F> Block<F>
@@ -47,238 +57,66 @@ where
 {
     #[inline]
     pub(crate) fn new(future: F, site: Site) -> Self {
-        Self { future: Some(future), awaits: None, site, phase: Phase::Unstarted }
+        Self { future: Some(future), driver: Driver::new(site) }
     }
 
     #[inline]
-    fn poll_block(
-        mut self: Pin<&mut Self>,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
-        if self.phase == Phase::Unstarted {
-            if let Err(why) = ready!(fiber.admit(self.site, cx)) {
-                return Poll::Ready(self.drop_future(Err(why.into_cause())));
-            }
-            *self.as_mut().project().phase = Phase::Running;
-        }
-        // Whoever dropped the effect will take no result, so it must not consume anything more.
-        let may_run = self.phase == Phase::Running && !fiber.is_unwanted();
-        let polled = if may_run { self.as_mut().poll_future(fiber, cx) } else { Poll::Pending };
-        if let Some(awaits) = self.as_mut().project().awaits {
-            if may_run && polled.is_pending() && fiber.is_undisturbed() && awaits.rests(cx.waker())
-            {
-                return Poll::Pending;
-            }
-            return self.tend_awaits(polled, may_run, fiber, cx);
-        }
-        let exit = match polled {
-            Poll::Ready(exit) => exit,
-            Poll::Pending if fiber.is_undisturbed() => return Poll::Pending,
-            Poll::Pending => match fiber.check(turn::last_site().unwrap_or(self.site)) {
-                Some(why) => Err(why.into_cause()),
-                None => return Poll::Pending,
-            },
-        };
-        Poll::Ready(self.drop_future(exit))
-    }
-
-    #[inline]
-    fn poll_future(
-        self: Pin<&mut Self>,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
+    fn poll_block(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         let this = self.project();
-        let Some(future) = this.future.as_pin_mut() else { return Poll::Pending };
-        std::mem::swap(this.awaits, &mut fiber.awaits.borrow_mut());
-        let outer_waker = fiber.block_waker.replace(cx.waker().data().addr());
-        let nesting = fiber.nesting.replace(fiber.nesting.get() + 1);
-        fiber.in_block.set(true);
-        let polled = unwind::catch(|| future.poll(cx));
-        fiber.in_block.set(false);
-        fiber.nesting.set(nesting);
-        fiber.block_waker.set(outer_waker);
-        std::mem::swap(this.awaits, &mut fiber.awaits.borrow_mut());
-        match polled {
-            Ok(poll) => poll.map(|result| result.map_err(Cause::fail)),
-            Err(payload) => Poll::Ready(Err(Defect::from_panic(payload, this.site).into_cause())),
+        let (driver, mut output) = (this.driver, None);
+        let mut future = Typed { future: this.future, output: &mut output };
+        if driver.phase == Phase::Finishing {
+            return finish(driver, None, fiber, cx);
         }
-    }
-
-    #[inline]
-    fn drop_future(self: Pin<&mut Self>, exit: Exit<A, E>) -> Exit<A, E> {
-        struct Clear<'a, F>(Pin<&'a mut Option<F>>);
-        impl<F> Drop for Clear<'_, F> {
-            fn drop(&mut self) {
-                self.0.set(None);
+        let why = ready!(driver.poll_checked(&mut future, fiber, cx));
+        match (&driver.awaits, output) {
+            (None, Some(result)) => Poll::Ready(result.map_err(Cause::fail)),
+            (_, output) => {
+                let exit = exit_of(driver, output, why, fiber);
+                finish(driver, Some(exit), fiber, cx)
             }
-        }
-        let this = self.project();
-        discard(Clear(this.future), exit, this.site)
-    }
-
-    /// Goes on from a poll of a block that has effects of its own to look after.
-    #[inline(never)]
-    fn tend_awaits(
-        mut self: Pin<&mut Self>,
-        mut polled: Poll<Exit<A, E>>,
-        mut was_polled: bool,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
-        if polled.is_pending() && !fiber.record.is_interrupted() {
-            fiber.record.pass_checkpoint(turn::last_site().unwrap_or(self.site));
-        }
-        loop {
-            if let Poll::Ready(exit) = polled {
-                let exit = self.as_mut().drop_future(exit);
-                if self.as_mut().awaits().is_settled() {
-                    return Poll::Ready(exit);
-                }
-                self.as_mut().conclude(exit, fiber);
-            }
-            let is_concluded = self.phase == Phase::Concluded;
-            let this = self.as_mut().project();
-            let awaits = this.awaits.as_mut().expect("a block keeps its awaits to the end");
-            let nesting = fiber.nesting.replace(fiber.nesting.get() + 1);
-            let next = awaits.next_move(is_concluded, fiber, cx);
-            fiber.nesting.set(nesting);
-            polled = Poll::Pending;
-            match next {
-                // A masked effect may need the rest of the block in order to finish.
-                Move::Wait { keep_polling: true } if !was_polled => {
-                    was_polled = true;
-                    polled = self.as_mut().poll_future(fiber, cx);
-                }
-                Move::Wait { keep_polling } => {
-                    if !is_concluded {
-                        *this.phase = if keep_polling { Phase::Running } else { Phase::Stopping };
-                    }
-                    awaits.note_wakers(cx.waker());
-                    return Poll::Pending;
-                }
-                Move::PollFuture => polled = self.as_mut().poll_future(fiber, cx),
-                Move::Conclude(cause) => {
-                    // Once interrupted, the block may have run on; this is where it stops.
-                    if fiber.record.is_interrupted() {
-                        fiber.record.pass_checkpoint(turn::last_site().unwrap_or(*this.site));
-                    }
-                    let cause = fiber.record.retype(cause, this.site);
-                    self.as_mut().conclude(Err(cause), fiber);
-                }
-                Move::DropFuture if this.future.is_some() => {
-                    let exit = self.as_mut().take_exit();
-                    let exit = self.as_mut().drop_future(exit);
-                    self.as_mut().awaits().verdict = Some(Box::new(Some(exit)));
-                }
-                Move::DropFuture if awaits.count(Role::Orphan) > 0 => {
-                    awaits.note_wakers(cx.waker());
-                    return Poll::Pending;
-                }
-                Move::DropFuture => return Poll::Ready(self.finish(fiber)),
-            }
-        }
-    }
-
-    fn awaits(self: Pin<&mut Self>) -> &mut Awaits {
-        self.project().awaits.get_or_insert_default()
-    }
-
-    /// Fixes the result, and interrupts whatever the block has left running.
-    fn conclude(mut self: Pin<&mut Self>, exit: Exit<A, E>, fiber: &Current) {
-        *self.as_mut().project().phase = Phase::Concluded;
-        let awaits = self.awaits();
-        awaits.verdict = Some(Box::new(Some(exit)));
-        awaits.abandon_all(fiber);
-    }
-
-    fn take_exit(self: Pin<&mut Self>) -> Exit<A, E> {
-        self.awaits().verdict.take().expect("the block has concluded").open()
-    }
-
-    /// Adds to the result what went wrong in the block's effects after it was fixed.
-    fn finish(mut self: Pin<&mut Self>, fiber: &Current) -> Exit<A, E> {
-        let site = self.site;
-        let exit = self.as_mut().take_exit();
-        let awaits = self.awaits();
-        awaits.finish(fiber);
-        // The fiber's own interruption neither eats a result nor needs telling twice.
-        let is_stopping = fiber.interruption().is_some();
-        let Some(late) = awaits.halted.take().and_then(|cause| cause.without(|_| is_stopping))
-        else {
-            return exit;
-        };
-        let late = fiber.record.retype(late, site);
-        match exit {
-            Ok(value) => discard(value, Err(late), site),
-            Err(cause) => Err(cause.then(late)),
         }
     }
 }
 
-/// What a block with awaited effects does next.
-enum Move {
-    Wait {
-        keep_polling: bool,
-    },
-    PollFuture,
-    Conclude(Cause<AnyError>),
-    /// The result is fixed, and no effect is still awaited.
-    DropFuture,
+#[inline(never)]
+fn exit_of<A, E: 'static>(
+    driver: &mut Driver,
+    output: Option<Result<A, E>>,
+    why: Option<Interruption>,
+    fiber: &Current,
+) -> Exit<A, E> {
+    if let (None, Some(why)) = (&driver.awaits, why) {
+        return Err(why.into_cause());
+    }
+    let site = driver.site;
+    match (output, driver.take_cause(why).map(|cause| fiber.record.retype(cause, site))) {
+        (Some(result), None) => result.map_err(Cause::fail),
+        (Some(Ok(value)), Some(cause)) => discard(value, Err(cause), site),
+        (Some(Err(error)), Some(cause)) => Err(Cause::fail(error).then(cause)),
+        (None, cause) => Err(cause.expect("a future is dropped early only with a cause")),
+    }
 }
 
-impl Awaits {
-    /// Waits for mail, if there is nothing else to do.
-    #[inline]
-    fn rests(&mut self, waker: &Waker) -> bool {
-        self.listen(waker);
-        let is_quiet = self.is_quiet();
-        if is_quiet {
-            self.note_wakers(waker);
+/// Waits for the block's orphans, and keeps `exit` meanwhile.
+#[inline(never)]
+fn finish<A: Send + 'static, E: Debug + Send + 'static>(
+    driver: &mut Driver,
+    exit: Option<Exit<A, E>>,
+    fiber: &Current,
+    cx: &mut Context<'_>,
+) -> Poll<Exit<A, E>> {
+    let poll = driver.poll_finish(fiber, cx);
+    match (poll, exit, &mut driver.awaits) {
+        (Poll::Ready(()), Some(exit), _) => Poll::Ready(exit),
+        (Poll::Ready(()), None, Some(awaits)) => {
+            Poll::Ready(awaits.exit.take().expect("a block ends once").open())
         }
-        is_quiet
-    }
-
-    fn next_move(&mut self, is_concluded: bool, fiber: &Current, cx: &Context<'_>) -> Move {
-        self.listen(cx.waker());
-        if !is_concluded && self.is_quiet() && !fiber.is_stop_requested() {
-            return Move::Wait { keep_polling: true };
+        (_, Some(exit), Some(awaits)) => {
+            awaits.exit = Some(Box::new(Some(exit)));
+            Poll::Pending
         }
-        let request = (fiber.record.is_interrupted(), fiber.stop.get().map(|why| why.depth()));
-        let interruption = fiber.interruption();
-        if interruption.is_some() {
-            self.adopt_all();
-        }
-        if std::mem::replace(&mut self.announced, request) != request {
-            self.announce(cx.waker());
-        }
-        let has_result = self.drive(fiber);
-        let awaited = self.count(Role::Working) + self.count(Role::Unwinding);
-        if is_concluded {
-            return if awaited == 0 {
-                Move::DropFuture
-            } else {
-                Move::Wait { keep_polling: false }
-            };
-        }
-        if let Some(cause) =
-            self.halted.take_if(|cause| cause.has_defect() || interruption.is_none())
-        {
-            return Move::Conclude(cause);
-        }
-        if has_result {
-            return Move::PollFuture;
-        }
-        let Some(why) = interruption else { return Move::Wait { keep_polling: true } };
-        if self.count(Role::Working) > 0 {
-            return Move::Wait { keep_polling: true };
-        }
-        fiber.acknowledge(&why);
-        match awaited {
-            0 => Move::Conclude(self.halted.take().unwrap_or_else(|| why.into_cause())),
-            _ => Move::Wait { keep_polling: false },
-        }
+        _ => Poll::Pending,
     }
 }
 
@@ -289,7 +127,7 @@ where
     F: Future<Output = Result<A, E>> + Send + 'static,
 {
     fn start(mut self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
-        run.site = self.site;
+        run.site = self.driver.site;
         match self.as_mut().poll_block(run.fiber, run.cx) {
             Poll::Ready(exit) => {
                 drop(self);
@@ -299,11 +137,17 @@ where
         }
     }
 
-    fn stop_waiting(self: Pin<&mut Self>) {
+    fn revoke(self: Pin<&mut Self>, revocation: &mut Revocation, is_masked: bool) {
         let mut this = self.project();
-        if *this.phase == Phase::Running && this.awaits.as_ref().is_none_or(|a| a.is_settled()) {
-            this.future.set(None);
+        if this.driver.revoke(revocation, is_masked)
+            && let Err(payload) = unwind::catch(|| this.future.set(None))
+        {
+            Current::with(|fiber| fiber.map(|fiber| fiber.record.report_panic(payload)));
         }
+    }
+
+    fn needs_cleanup(&self) -> bool {
+        self.driver.needs_cleanup()
     }
 }
 
@@ -320,7 +164,8 @@ where
 
     fn clear(self: Pin<&mut Self>) {
         let mut this = self.project();
-        unwind::contain(|| *this.awaits = None);
+        // In this order, the future's effects become orphans, which are dropped with the rest.
         unwind::contain(|| this.future.set(None));
+        unwind::contain(|| this.driver.awaits = None);
     }
 }

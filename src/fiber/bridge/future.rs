@@ -2,25 +2,32 @@
 
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
+use std::num::NonZeroU32;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
 use futures_core::FusedFuture;
 
-use super::awaits::{Lodged, Refusal};
-use super::hoist;
-use super::lodging::{Halt, Lodging};
-use crate::cause::{Cause, Exit};
+use super::awaits::BlockContext;
+use super::block::Block;
+use super::entry::{Entry, Held, Work};
+use super::halt::{HaltReason, Halted};
+use super::hold::Hold;
+use super::{orphan, trampoline};
+use crate::cause::{Cause, Exit, Interruption};
 use crate::fiber::context::Current;
 use crate::fiber::run::{Effect, Machine, Repr, discard};
-use crate::fiber::task::InPlace;
+use crate::fiber::task::RootEffect;
 use crate::support::site::Site;
-use crate::turn;
+use crate::turn::{self, Refused};
 
-/// Polls of a halted effect in one turn, beyond which its caller is taken to be a foreign `block_on`.
-const MAX_POLLS_WHEN_HALTED: u32 = 1024;
+/// Late starts after which a block may start no more. A loop of effects that only ever wait inside
+/// their finalizers would otherwise never come to a point where it can be stopped.
+const MAX_LATE_STARTS: u8 = 4;
+/// The number of orphans that may be due before a new effect waits for them to be polled.
+const MAX_BACKLOG: usize = 64;
 
 /// The future of an awaited [`Effect`].
 ///
@@ -51,27 +58,59 @@ const MAX_POLLS_WHEN_HALTED: u32 = 1024;
 /// # }
 /// ```
 ///
-/// # Panics
-/// An effect that was first polled in an async block of a fiber belongs to that block, and polling it
-/// anywhere else panics. To move running work, [`fork`](crate::fork) it and move the `Fiber`.
+/// # Moving and sharing
+/// A half-polled effect may be polled next from another block, fiber, task or thread. It is then masked,
+/// timed out and interrupted as the code that polled it last is. So an effect in a `Shared` future is
+/// interrupted for all its users when the block that polled it last is. To share a result safely, use
+/// [`Fiber::shared`](crate::Fiber::shared) or [`Task::memoize`](crate::Task::memoize).
+///
+/// # Cancel safety
+/// Once the drop has returned, the unmasked parts of the effect take no more items, permits or locks.
+/// What they had taken before is dropped.
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct EffectFuture<A, E = Infallible> {
     state: State<A, E>,
     site: Site,
+    refused: Refused,
+    /// The turn of its latest poll.
+    epoch: NonZeroU32,
+    /// Whether its latest poll used up tokio's budget.
+    must_yield: bool,
 }
 
 enum State<A, E> {
     Unstarted(Effect<A, E>),
-    Nested(Lodging),
-    Root(Box<InPlace<A, E>>),
-    /// It ended abnormally in this turn, which ends its block. It is never ready.
-    Halted {
-        turn: u32,
-        polls: u32,
-        halt: Halt,
-    },
+    Awaited(Awaited),
+    Root(Box<Root<A, E>>),
+    Halted(Box<Halted>),
     Finished,
 }
+
+/// The future's share of an entry. Dropping it makes the effect an orphan.
+struct Awaited {
+    /// `None` once the effect has ended.
+    entry: Option<Arc<Entry>>,
+    /// The address of the registry that lists the entry.
+    registry: usize,
+    site: Site,
+}
+
+impl Drop for Awaited {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(entry) = &self.entry {
+            entry.abandon(self.site);
+        }
+    }
+}
+
+/// An effect that was polled outside any block, and so is a fiber of its own.
+struct Root<A, E> {
+    fiber: RootEffect<A, E>,
+    hold: Hold,
+}
+
+type Running<'a> = (&'a Current, &'a BlockContext);
 
 impl<A, E> Unpin for EffectFuture<A, E> {}
 
@@ -82,7 +121,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> IntoFuture for Effect<A, E> {
     #[track_caller]
     #[inline]
     fn into_future(self) -> EffectFuture<A, E> {
-        EffectFuture { state: State::Unstarted(self), site: Location::caller() }
+        EffectFuture::new(State::Unstarted(self), Location::caller())
     }
 }
 
@@ -91,206 +130,276 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for EffectFuture<A, E>
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<A, E>> {
         let this = self.get_mut();
-        let may_run = !matches!(this.state, State::Unstarted(_))
-            || turn::metered_unless(false, this.site, cx, |_| Poll::Ready(())).is_ready();
-        Current::with(|fiber| {
-            // From a plain closure, the caller is a foreign `block_on` and the fiber cannot help.
-            let block = fiber.filter(|fiber| fiber.in_block.get());
-            if !may_run {
-                this.start_unpolled(block, cx);
-                return Poll::Pending;
+        if std::mem::take(&mut this.must_yield) {
+            // It sits this poll of the task out, so that a sibling after it gets some of the budget.
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let had_budget = !matches!(this.state, State::Unstarted(_)) && turn::has_host_budget_left();
+        let poll = BlockContext::with(|block| {
+            let poll = this.poll_exit(block, cx);
+            match (&poll, block) {
+                (Poll::Pending, Some((fiber, _))) => fiber.watch_for_stall(cx.waker(), this.site),
+                (Poll::Ready(Ok(_)), Some((_, block))) => block.is_refusing.set(false),
+                _ => {}
             }
-            let Poll::Ready(exit) = this.poll_exit(block, cx) else {
-                if let Some(fiber) = fiber.filter(|fiber| fiber.is_foreign(cx.waker())) {
-                    fiber.watch_for_stall(cx.waker(), this.site);
-                }
-                return Poll::Pending;
-            };
-            match (exit, block) {
-                (Ok(value), _) => Poll::Ready(Ok(value)),
-                (Err(cause), _) if cause.is_failures_only() => {
-                    Poll::Ready(Err(cause.into_failure().expect("it holds only failures")))
-                }
-                (Err(cause), Some(fiber)) => {
-                    fiber.awaits().halt(cause.erase());
-                    this.halt(fiber, cx)
-                }
-                (Err(cause), None) => raise(&cause),
+            poll
+        });
+        match poll {
+            Poll::Ready(Ok(value)) => return Poll::Ready(Ok(value)),
+            Poll::Ready(Err(cause)) if cause.is_failures_only() => {
+                return Poll::Ready(Err(cause.into_failure().expect("it holds only failures")));
             }
-        })
+            Poll::Ready(Err(cause)) => {
+                this.state = State::Halted(Halted::new(cause.erase(), this.site, cx));
+            }
+            Poll::Pending => this.must_yield = had_budget && !turn::has_host_budget_left(),
+        }
+        Poll::Pending
     }
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     #[inline]
-    fn poll_exit(&mut self, block: Option<&Current>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+    fn new(state: State<A, E>, site: Site) -> Self {
+        Self { state, site, refused: Refused::default(), epoch: NonZeroU32::MIN, must_yield: false }
+    }
+
+    #[inline]
+    fn poll_exit(&mut self, block: Option<Running<'_>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         match (std::mem::replace(&mut self.state, State::Finished), block) {
-            (State::Unstarted(Effect(Repr::Done(exit))), _) => Poll::Ready(exit),
-            (State::Unstarted(effect), Some(fiber)) => self.start_nested(effect, fiber, cx),
-            (State::Unstarted(effect), None) => {
-                self.poll_root(Box::new(InPlace::ambient(effect, self.site)), cx)
+            (State::Unstarted(effect), _) => self.start(effect, block, cx),
+            (State::Awaited(awaited), Some(block)) => self.resume(awaited, block, cx),
+            (state, _) => self.poll_other(state, cx),
+        }
+    }
+
+    #[inline(never)]
+    fn poll_other(&mut self, state: State<A, E>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        match state {
+            State::Root(root) => self.poll_root(root, cx),
+            State::Halted(mut halted) => {
+                halted.poll(self.site, cx);
+                self.state = State::Halted(halted);
+                Poll::Pending
             }
-            (State::Root(root), _) => self.poll_root(root, cx),
-            (State::Nested(lodging), Some(fiber)) if lodging.is_in(fiber) => {
-                self.poll_nested(lodging, fiber, cx)
-            }
-            (State::Halted { turn, polls, halt }, Some(fiber)) => {
-                self.poll_halted(turn, polls, halt, fiber, cx)
-            }
-            (State::Nested(_) | State::Halted { .. }, _) => panic!(
-                "the effect awaited at {} was started in one async block and then polled elsewhere; \
-                 `fork` it and move the `Fiber` instead",
-                self.site
-            ),
-            (State::Finished, _) => {
+            State::Finished => {
                 panic!("the effect awaited at {} was polled after it had finished", self.site)
+            }
+            // It has left its block for a plain task, so it gets a fiber and a block to be awaited in.
+            moved => {
+                let block = Block::new(Self::new(moved, self.site), self.site);
+                self.poll_root(self.root(Effect::from_instruction(block)), cx)
             }
         }
     }
 
-    fn poll_root(
-        &mut self,
-        mut root: Box<InPlace<A, E>>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
-        let poll = root.poll(cx);
+    fn root(&self, effect: Effect<A, E>) -> Box<Root<A, E>> {
+        Box::new(Root { fiber: RootEffect::new(effect, self.site), hold: Hold::default() })
+    }
+
+    fn poll_root(&mut self, mut root: Box<Root<A, E>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        // If it has moved into a block, that block's interruption is its own.
+        let held = BlockContext::with(|block| {
+            let ((fiber, _), record) = (block?, root.fiber.record());
+            if let Some(why) = fiber.interruption() {
+                if fiber.is_revoked() {
+                    record.revoke();
+                }
+                fiber.share_cleanup(record);
+                record.interrupt(why);
+            }
+            Some(Held::Root(Arc::clone(record), fiber.mask.get()))
+        });
+        let Root { fiber, hold } = &mut *root;
+        let poll = hold.around(cx, |cx| fiber.poll(cx));
         if poll.is_pending() {
+            hold.keep(held, cx);
             self.state = State::Root(root);
         }
         poll
     }
 
     #[inline]
-    fn start_nested(
+    fn start(
         &mut self,
         effect: Effect<A, E>,
-        fiber: &Current,
+        block: Option<Running<'_>>,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
-        match fiber.refusal_to_start() {
-            None => {}
-            Some(Refusal::Interrupted(why)) => {
-                return Poll::Ready(discard(effect, Err(why.into_cause()), self.site));
-            }
-            Some(Refusal::Died) => return self.halt(fiber, cx),
+        if self.refused.poll_allowed(self.site, cx).is_pending() {
+            self.start_unpolled(effect, block, cx);
+            return Poll::Pending;
         }
-        let mut machine = self.machine_for(effect, fiber);
+        turn::charge();
+        let (effect, (fiber, block)) = match (effect, block) {
+            (Effect(Repr::Done(exit)), _) => return Poll::Ready(exit),
+            (effect, None) => return self.poll_root(self.root(effect), cx),
+            (effect, Some(block)) => (effect, block),
+        };
+        if let Some(refusal) = prepare_start(fiber, block, self.site) {
+            return Poll::Ready(discard(effect, Err(refusal.into_cause()), self.site));
+        }
+        let mut machine = trampoline::machine_for(effect.into_op(), fiber);
         let poll = machine.poll(fiber, cx);
         if poll.is_pending() {
-            self.lodge(machine, fiber, cx);
+            self.park(machine, (fiber, block), cx);
         }
         poll
     }
 
     /// Out of budget, an effect still counts as started, so that dropping it runs its finalizers.
     #[cold]
-    fn start_unpolled(&mut self, block: Option<&Current>, cx: &Context<'_>) {
-        let is_stopping = block.is_some_and(|fiber| fiber.interruption().is_some());
-        match (std::mem::replace(&mut self.state, State::Finished), block) {
-            (State::Unstarted(effect @ Effect(Repr::Pending(_))), Some(fiber)) if !is_stopping => {
-                self.lodge(self.machine_for(effect, fiber), fiber, cx);
+    fn start_unpolled(
+        &mut self,
+        effect: Effect<A, E>,
+        block: Option<Running<'_>>,
+        cx: &Context<'_>,
+    ) {
+        match (&effect.0, block) {
+            (Repr::Pending(_), None) => self.state = State::Root(self.root(effect)),
+            (Repr::Pending(_), Some((fiber, block)))
+                if prepare_start(fiber, block, self.site).or(fiber.interruption()).is_none() =>
+            {
+                self.park(trampoline::machine_for(effect.into_op(), fiber), (fiber, block), cx);
             }
-            (State::Unstarted(effect @ Effect(Repr::Pending(_))), None) => {
-                self.state = State::Root(Box::new(InPlace::ambient(effect, self.site)));
-            }
-            (unstarted, _) => self.state = unstarted,
+            _ => self.state = State::Unstarted(effect),
         }
     }
 
     #[inline]
-    fn machine_for(&self, effect: Effect<A, E>, fiber: &Current) -> Machine {
-        let op = hoist::if_too_deep(effect.into_op(), self.site, fiber);
-        Machine::new(op, fiber.strand.get().deeper())
+    fn park(&mut self, machine: Machine, block: Running<'_>, cx: &Context<'_>) {
+        self.epoch = turn::epoch();
+        self.state = State::Awaited(Awaited::new(machine, block, self.site, cx));
     }
 
     #[inline]
-    fn lodge(&mut self, machine: Machine, fiber: &Current, cx: &Context<'_>) {
-        let (awaiter, is_late) = (distinct_waker(fiber, cx), fiber.interruption().is_some());
-        let mut awaits = fiber.awaits();
-        awaits.late_starts += u32::from(is_late);
-        let key = awaits.lodge(machine, self.site, awaiter);
-        self.state = State::Nested(Lodging { mailbox: Some(Arc::clone(&awaits.mailbox)), key });
-    }
-
-    #[inline]
-    fn poll_nested(
+    fn resume(
         &mut self,
-        mut lodging: Lodging,
-        fiber: &Current,
+        mut awaited: Awaited,
+        (fiber, block): Running<'_>,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
-        hoist::note_await(self.site, fiber);
-        let lodged = fiber.awaits().visit(lodging.key);
-        let machine = match lodged {
-            Lodged::Machine(mut machine) => {
-                if let Poll::Ready(exit) = machine.poll(fiber, cx) {
-                    lodging.mailbox = None;
-                    let _awaiter = fiber.awaits().vacate(lodging.key);
-                    return Poll::Ready(exit);
-                }
-                Some(machine)
-            }
-            Lodged::Adopted => None,
-            Lodged::Ended(erased) => {
-                lodging.mailbox = None;
-                return erased
-                    .map_or_else(|| self.halt(fiber, cx), |mut erased| Poll::Ready(erased.open()));
-            }
+        let (work, proxy) = awaited.begin_poll(fiber, block, cx);
+        let mut machine = match work {
+            Work::Parked(machine) => machine,
+            other => return self.resume_driven(awaited, other, cx),
         };
-        let awaiter = distinct_waker(fiber, cx);
-        let _stale = fiber.awaits().put_back(lodging.key, machine, awaiter);
-        self.state = State::Nested(lodging);
-        Poll::Pending
-    }
-
-    fn halt<T>(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<T> {
-        let halt = Halt::new(&mut fiber.awaits());
-        self.poll_halted(fiber.record.turn(), 0, halt, fiber, cx)
-    }
-
-    /// The block ends when this `Pending` reaches it. If a foreign `block_on` stands in between, it
-    /// never would: so ask for polls, and unwind if they keep coming.
-    #[cold]
-    fn poll_halted<T>(
-        &mut self,
-        turn: u32,
-        polls: u32,
-        halt: Halt,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<T> {
-        assert!(
-            polls < MAX_POLLS_WHEN_HALTED,
-            "the effect awaited at {} died or was interrupted under a foreign `block_on` inside a fiber, \
-             which cannot end the enclosing block; `.await` it instead",
-            self.site
-        );
-        let waker = distinct_waker(fiber, cx).filter(|_| turn == fiber.record.turn());
-        self.state = State::Halted { turn, polls: polls + u32::from(waker.is_some()), halt };
-        waker.into_iter().for_each(Waker::wake);
-        Poll::Pending
-    }
-}
-
-/// The poll's waker, unless it is the block's own.
-#[inline]
-fn distinct_waker(fiber: &Current, cx: &Context<'_>) -> Option<Waker> {
-    fiber.is_foreign(cx.waker()).then(|| cx.waker().clone())
-}
-
-#[cold]
-fn raise<E: Debug>(cause: &Cause<E>) -> ! {
-    match (cause.reasons(), cause.defect()) {
-        ([_], Some(defect)) => defect.resume(),
-        (_, Some(defect)) => {
-            // The panic carries one reason, and the others must not vanish.
-            eprintln!("fibrant: an awaited effect failed: {cause:?}");
-            defect.resume()
+        let is_foreign = fiber.is_foreign(cx.waker());
+        let cx = &mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker()));
+        // Once in each turn it gets some budget, whatever its siblings have left.
+        let is_first = std::mem::replace(&mut self.epoch, turn::epoch()) != self.epoch;
+        let reserve = is_first.then(turn::reserve);
+        let poll = machine.poll(fiber, cx);
+        drop(reserve);
+        if poll.is_ready() {
+            awaited.end(block, is_foreign);
+        } else {
+            awaited.entry().lock().work = Work::Parked(machine);
+            self.state = State::Awaited(awaited);
         }
-        (_, None) => panic!(
-            "an effect awaited outside a fiber was interrupted; await `effect.sandbox()` to get the \
-             whole exit instead of this panic: {cause:?}"
-        ),
+        poll
+    }
+
+    /// Goes on from a poll that found that a block has been driving the effect.
+    #[cold]
+    fn resume_driven(
+        &mut self,
+        mut awaited: Awaited,
+        work: Work,
+        cx: &mut Context<'_>,
+    ) -> Poll<Exit<A, E>> {
+        if let Work::Busy = work {
+            self.state = State::Awaited(awaited);
+            return Poll::Pending;
+        }
+        if let Some(entry) = awaited.entry.take() {
+            entry.unregister();
+        }
+        match work {
+            Work::Ended(mut exit) => Poll::Ready(exit.open()),
+            Work::Halted(reason) => self.poll_other(State::Halted(Halted::known(reason)), cx),
+            _ => self.poll_other(State::Halted(Halted::known(HaltReason::default())), cx),
+        }
+    }
+}
+
+/// Says why the block may not start another effect, if it may not.
+#[inline(never)]
+fn prepare_start(fiber: &Current, block: &BlockContext, site: Site) -> Option<Interruption> {
+    let borrowed = block.awaits.borrow();
+    let awaits = borrowed.as_ref()?;
+    if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
+        drop(borrowed);
+        return Some(block.awaits(fiber).stop_self(fiber.level.get(), site));
+    }
+    let is_refusing = block.is_refusing.get() || awaits.late_starts >= MAX_LATE_STARTS;
+    if awaits.registry.due() >= MAX_BACKLOG && !awaits.is_stopping {
+        let registry = Arc::clone(&awaits.registry);
+        drop(borrowed);
+        orphan::drive_backlog(&registry, fiber);
+    }
+    fiber.interruption().filter(|_| is_refusing)
+}
+
+impl Awaited {
+    fn new(machine: Machine, (fiber, block): Running<'_>, site: Site, cx: &Context<'_>) -> Self {
+        let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
+        let is_late = fiber.interruption().is_some();
+        let mut awaits = block.awaits(fiber);
+        awaits.late_starts = awaits.late_starts.saturating_add(is_late.into());
+        let entry = awaits.add(Work::Parked(machine), awaiter);
+        let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
+        drop(awaits);
+        if is_stopping {
+            // Another poll gives it a waker that the block hears too.
+            entry.wake_by_ref();
+        }
+        Self { entry: Some(entry), registry, site }
+    }
+
+    #[inline]
+    fn entry(&self) -> &Arc<Entry> {
+        self.entry.as_ref().expect("an effect that has ended is not polled")
+    }
+
+    /// Takes the work out. While the block is stopping, also gives the waker to poll it with.
+    fn begin_poll(
+        &mut self,
+        fiber: &Current,
+        block: &BlockContext,
+        cx: &Context<'_>,
+    ) -> (Work, Option<Waker>) {
+        let awaits = block.awaits(fiber);
+        let (is_stopping, address) = (awaits.is_stopping, awaits.address());
+        let new_block = (address != self.registry).then(|| Arc::clone(&awaits.registry));
+        drop(awaits);
+        self.registry = address;
+        let entry = self.entry();
+        if let Some(registry) = new_block {
+            entry.move_to(&registry);
+        }
+        let mut state = entry.lock();
+        let _stale = state.begin_poll(Some(cx.waker()).filter(|waker| fiber.is_foreign(waker)));
+        let work = std::mem::replace(&mut state.work, Work::Busy);
+        drop(state);
+        (work, is_stopping.then(|| Arc::clone(entry).into()))
+    }
+
+    /// Gives the entry up, or keeps it for the block's next effect.
+    fn end(&mut self, block: &BlockContext, has_awaiter: bool) {
+        let Some(entry) = self.entry.take() else { return };
+        let mut awaits = block.awaits.borrow_mut();
+        // With no reference but this and the registry's, no old waker can reach the next effect.
+        let is_reusable = !has_awaiter && Arc::strong_count(&entry) == 2;
+        match awaits.as_mut().filter(|awaits| is_reusable && awaits.spare.is_none()) {
+            Some(awaits) => awaits.spare = Some(entry),
+            None => {
+                drop(awaits);
+                entry.lock().work = Work::Gone;
+                entry.unregister();
+            }
+        }
     }
 }
 

@@ -1,20 +1,50 @@
 //! The bridge to `Future`, both ways.
 //!
-//! A [`Block`] is a future that runs as an instruction. An [`EffectFuture`] is an effect that is
-//! awaited. Inside a block it runs on a small machine of its own, in place, so `select!` and `join!`
-//! treat it like any future. If it suspends, its machine lodges in the block's [`Awaits`], where the
-//! block can still reach it once it has been dropped or interrupted.
+//! A *block* is a future that a fiber runs: an instruction ([`Block`]), or the body of a borrowing
+//! future ([`NestedBlock`]). An [`EffectFuture`] is an effect that a block awaits. It runs in place, on
+//! a machine of its own, so whatever wraps it treats it as any future.
+//!
+//! An effect that has to wait gets an *entry*, shared by its future and the block that polled it last.
+//! The block needs that to know when it may be dropped, and to finish what the future leaves behind.
+//!
+//! | an entry is | who polls it | it becomes | when |
+//! |---|---|---|---|
+//! | awaited | its future | awaited, in another block | its future is polled there |
+//! | | | adopted | it is woken, its block is stopping, and the block's future does not poll it |
+//! | | | orphaned | its future is dropped |
+//! | | | loose | its block ends with a value or an error |
+//! | adopted | its block | awaited | its future is polled |
+//! | | | orphaned | its future is dropped |
+//! | | | ended | its effect ends; the exit waits for the future |
+//! | orphaned | its block, which ends after it | gone | its effect ends |
+//! | loose | nobody | awaited | its future is polled: in a block, or else in a new root fiber |
+//! | | | orphaned | its future is dropped: in the running block, or else in a new root fiber |
+//!
+//! A [`Hold`] is an entry with no machine. It stands for work that only the block's future can reach,
+//! such as borrowed cleanup. Where an effect would be adopted, a hold is let go.
+//!
+//! | a block is | its future | it becomes | when |
+//! |---|---|---|---|
+//! | running | is polled | stopping | it sees a request to stop, or an effect of its own has halted |
+//! | | | finishing | its future is ready |
+//! | stopping | is polled, and starts no effect | finishing | no entry is awaited or adopted, or its future is ready |
+//! | finishing | has been dropped | done | no entry is orphaned |
 
 mod awaits;
 mod block;
+mod borrowing;
+mod driver;
+mod entry;
 mod future;
-mod hoist;
-mod lodging;
-mod mailbox;
-mod stall;
+mod halt;
+mod hold;
+mod nested;
+mod orphan;
+mod registry;
+mod trampoline;
 
-pub(crate) use awaits::Awaits;
 pub(crate) use block::Block;
+pub(crate) use borrowing::{Borrowing, Form};
 pub use future::EffectFuture;
-pub(crate) use hoist::Hoisted;
-pub(crate) use stall::Stall;
+pub(crate) use hold::{Hold, MaskGuard};
+pub(crate) use nested::{Ending, NestedBlock, Rules, skipped_cleanup};

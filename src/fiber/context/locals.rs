@@ -1,175 +1,185 @@
 //! The values of a fiber's refs and services.
 //!
-//! A lookup tries the running strand's overrides, then what the fiber has set, then what it inherited.
+//! A lookup tries the running effect's overrides, then what the fiber has set, then what it inherited.
 //! Values are handed out before they are dropped, so no destructor runs while the state is borrowed.
 
-use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use slab::Slab;
-
-use super::{Current, ScopeKey, Strand};
-use crate::support::unwind;
+use super::{Current, InnerScope, ScopeSlot};
+use crate::cause::FiberId;
+use crate::fiber::tree::{Change, Key, Merge, Value};
+use crate::support::shim::Mutex;
+use crate::support::{deep_drop, unwind};
 
 /// The fewest overrides between two digests.
 const DIGEST_SPACING: usize = 16;
 
-pub(crate) type Value = Arc<dyn Any + Send + Sync>;
+type Inherited = Option<Arc<BTreeMap<Key, Value>>>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Key {
-    Ref(u64),
-    Service(TypeId),
-    /// Marks the releases of the scope at this address, and the fibers that they fork.
-    Releasing(usize),
-}
-
-/// How a ref combines a joined child's value with its parent's. `None` is the initial value.
-pub(crate) trait Merge: Send + Sync {
-    fn merge(&self, parent: Option<Value>, at_fork: Option<Value>, child: Value) -> Value;
-}
-
-/// A ref that a fiber has set.
-pub(crate) struct Change {
-    key: Key,
-    at_fork: Option<Value>,
-    value: Value,
-    rule: Arc<dyn Merge>,
-}
+/// The overrides that are in force, as a list that starts at the innermost.
+#[derive(Clone, Default)]
+pub(crate) struct Overrides(Option<Arc<Override>>);
 
 struct Override {
     key: Key,
-    value: Value,
-    outer: Option<u32>,
+    value: Mutex<Value>,
+    outer: Overrides,
     /// In a few overrides, the innermost outer one for each key, so that a lookup need go no further.
-    digest: Box<[(Key, u32)]>,
+    digest: Box<[Arc<Override>]>,
     /// How many more may nest inside this one before one of them gets a digest.
     until_digest: usize,
 }
 
-/// What a scope has done to one place, kept so that a timeout that expires can take it back.
+impl Drop for Override {
+    fn drop(&mut self) {
+        deep_drop::drop_link((std::mem::take(&mut self.digest), self.outer.0.take()));
+    }
+}
+
+impl Overrides {
+    /// Innermost first. Some of those that are shadowed are left out.
+    fn iter(&self) -> impl Iterator<Item = &Arc<Override>> {
+        let entries = std::iter::successors(self.0.as_ref(), |inner| {
+            inner.outer.0.as_ref().filter(|_| inner.digest.is_empty())
+        });
+        entries.flat_map(|entry| std::iter::once(entry).chain(&entry.digest))
+    }
+
+    fn find(&self, key: Key) -> Option<&Arc<Override>> {
+        self.iter().find(|entry| entry.key == key)
+    }
+
+    fn push(&mut self, key: Key, value: Value) {
+        let room = self.0.as_ref().map_or(DIGEST_SPACING, |outer| outer.until_digest);
+        let mut digest = Vec::new();
+        if room == 0 {
+            digest.extend(self.iter().cloned());
+            digest.sort_by_key(|entry| entry.key);
+            digest.dedup_by_key(|entry| entry.key);
+        }
+        // Long digests lie far apart, so that together they stay linear in the depth.
+        let until_digest = room.checked_sub(1).unwrap_or(digest.len().max(DIGEST_SPACING));
+        let (value, outer, digest) = (Mutex::new(value), std::mem::take(self), digest.into());
+        self.0 = Some(Arc::new(Override { key, value, outer, digest, until_digest }));
+    }
+}
+
+/// The services and overrides that some code had, kept for a finalizer that runs elsewhere.
+pub(crate) struct Environment {
+    fiber: FiberId,
+    overrides: Overrides,
+    inherited: Inherited,
+}
+
+/// A ref, and the override of it that is in force, if any.
+struct Variable(Key, Option<Arc<Override>>);
+
+impl Variable {
+    fn id(&self) -> (Key, usize) {
+        (self.0, self.1.as_ref().map_or(0, |entry| Arc::as_ptr(entry).addr()))
+    }
+}
+
+/// What a scope has done to one variable, kept so that a timeout that expires can take it back.
 struct Write {
+    variable: Variable,
     /// `None` if the fiber had not set the ref.
     before: Option<Value>,
     after: Value,
     rule: Arc<dyn Merge>,
 }
 
-/// A ref, and the override of it that was written to, if any.
-type Variable = (Key, Option<u32>);
+#[derive(Default)]
+pub(crate) struct UndoLog(BTreeMap<(Key, usize), Write>);
 
 #[derive(Default)]
 pub(crate) struct Locals {
-    inherited: Option<Arc<BTreeMap<Key, Value>>>,
+    inherited: Inherited,
     changes: BTreeMap<Key, Change>,
-    overrides: Slab<Override>,
-    undo: BTreeMap<ScopeKey, BTreeMap<Variable, Write>>,
 }
 
 impl Locals {
-    /// The overrides in force, innermost first. Some of those that are shadowed are left out.
-    fn chain(&self, innermost: Option<u32>) -> impl Iterator<Item = (Key, u32)> {
-        let entry = |index: u32| (index, &self.overrides[index as usize]);
-        let entries = std::iter::successors(innermost.map(entry), move |(_, inner)| {
-            inner.outer.filter(|_| inner.digest.is_empty()).map(entry)
-        });
-        entries.flat_map(|(index, entry)| {
-            std::iter::once((entry.key, index)).chain(entry.digest.iter().copied())
-        })
-    }
-
-    fn override_of(&self, key: Key, strand: Strand) -> Option<u32> {
-        self.chain(strand.overrides).find(|(other, _)| *other == key).map(|(_, index)| index)
-    }
-
-    fn push_override(&mut self, key: Key, value: Value, outer: Option<u32>) -> u32 {
-        let room =
-            outer.map_or(DIGEST_SPACING, |outer| self.overrides[outer as usize].until_digest);
-        let mut digest = Vec::new();
-        if room == 0 {
-            digest.extend(self.chain(outer));
-            digest.sort_by_key(|(key, _)| *key);
-            digest.dedup_by_key(|(key, _)| *key);
-        }
-        // Long digests lie far apart, so that together they stay linear in the depth.
-        let until_digest = room.checked_sub(1).unwrap_or(digest.len().max(DIGEST_SPACING));
-        let entry = Override { key, value, outer, digest: digest.into(), until_digest };
-        u32::try_from(self.overrides.insert(entry))
-            .expect("four billion overrides do not fit in memory")
-    }
-
-    /// The value in `place`, unless that is a ref which the fiber has not set.
-    fn read(&self, (key, overridden): Variable) -> Option<Value> {
-        match overridden {
-            Some(index) => Some(Arc::clone(&self.overrides[index as usize].value)),
-            None => self.changes.get(&key).map(|change| Arc::clone(&change.value)),
-        }
-    }
-
-    fn inherited(&self, key: Key) -> Option<Value> {
-        self.inherited.as_ref()?.get(&key).cloned()
-    }
-
-    /// What a child forked from `strand` starts with. `None` means nothing at all.
-    pub(crate) fn for_child(&self, strand: Strand) -> Option<Self> {
-        let inherited = if self.changes.is_empty() && strand.overrides.is_none() {
-            Arc::clone(self.inherited.as_ref()?)
-        } else {
-            let overridden = self
-                .chain(strand.overrides)
-                .map(|(key, index)| (key, &self.overrides[index as usize].value));
-            let changed = self.changes.iter().map(|(key, change)| (*key, &change.value));
-            let inherited =
-                self.inherited.iter().flat_map(|map| map.iter()).map(|(key, value)| (*key, value));
-            let mut visible = BTreeMap::new();
-            for (key, value) in overridden.chain(changed).chain(inherited) {
-                visible.entry(key).or_insert_with(|| Arc::clone(value));
-            }
-            Arc::new(visible)
-        };
-        Some(Self { inherited: Some(inherited), ..Self::default() })
-    }
-
     /// What a joiner merges.
     pub(crate) fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes).into_values().collect()
     }
-
-    /// Sets what [`read`](Self::read) gives, and returns what it gave.
-    fn write(
-        &mut self,
-        place: Variable,
-        value: Option<Value>,
-        rule: &Arc<dyn Merge>,
-    ) -> Option<Value> {
-        let replaced = match (place, value) {
-            ((_, Some(index)), Some(value)) => {
-                return Some(std::mem::replace(&mut self.overrides[index as usize].value, value));
-            }
-            ((key, None), Some(value)) => {
-                let (at_fork, rule) = (self.inherited(key), Arc::clone(rule));
-                self.changes.insert(key, Change { key, at_fork, value, rule })
-            }
-            ((key, _), None) => self.changes.remove(&key),
-        };
-        replaced.map(|change| change.value)
-    }
 }
 
 impl Current {
+    #[inline]
+    pub(super) fn may_have_locals(&self) -> bool {
+        self.cold.borrow().is_some() || self.overrides.borrow().0.is_some()
+    }
+
+    fn with_locals<R>(&self, f: impl FnOnce(&Locals) -> Option<R>) -> Option<R> {
+        f(&self.cold.borrow().as_ref()?.locals)
+    }
+
+    /// What a child starts with. `None` means nothing at all.
+    pub(super) fn locals_for_child(&self) -> Option<Locals> {
+        let (overrides, own) = (self.overrides.borrow(), &self.cold().locals);
+        let inherited = if own.changes.is_empty() && overrides.0.is_none() {
+            Arc::clone(own.inherited.as_ref()?)
+        } else {
+            let mut visible = BTreeMap::new();
+            for entry in overrides.iter() {
+                visible.entry(entry.key).or_insert_with(|| entry.value.lock().clone());
+            }
+            let changed = own.changes.iter().map(|(key, change)| (key, &change.value));
+            for (key, value) in changed.chain(own.inherited.iter().flat_map(|map| map.iter())) {
+                visible.entry(*key).or_insert_with(|| Arc::clone(value));
+            }
+            Arc::new(visible)
+        };
+        Some(Locals { inherited: Some(inherited), ..Locals::default() })
+    }
+
+    fn variable(&self, key: Key) -> Variable {
+        Variable(key, self.overrides.borrow().find(key).cloned())
+    }
+
+    fn inherited(&self, key: Key) -> Option<Value> {
+        self.with_locals(|locals| locals.inherited.as_ref()?.get(&key).cloned())
+    }
+
+    /// The value of `variable`, unless that is a ref which the fiber has not set.
+    fn read(&self, Variable(key, overridden): &Variable) -> Option<Value> {
+        match overridden {
+            Some(entry) => Some(entry.value.lock().clone()),
+            None => self.with_locals(|locals| Some(Arc::clone(&locals.changes.get(key)?.value))),
+        }
+    }
+
+    /// Sets what [`read`](Self::read) gives, and returns what it gave.
+    fn write(
+        &self,
+        variable: &Variable,
+        value: Option<Value>,
+        rule: &Arc<dyn Merge>,
+    ) -> Option<Value> {
+        let key = variable.0;
+        let replaced = match (&variable.1, value) {
+            (Some(entry), Some(value)) => {
+                return Some(std::mem::replace(&mut *entry.value.lock(), value));
+            }
+            (None, Some(value)) => {
+                let (at_fork, rule) = (self.inherited(key), Arc::clone(rule));
+                self.cold().locals.changes.insert(key, Change { key, at_fork, value, rule })
+            }
+            (_, None) => self.cold().locals.changes.remove(&key),
+        };
+        replaced.map(|change| change.value)
+    }
+
     pub(crate) fn local(&self, key: Key) -> Option<Value> {
-        let cold = self.cold.borrow();
-        let locals = &cold.as_ref()?.locals;
-        let place = (key, locals.override_of(key, self.strand.get()));
-        locals.read(place).or_else(|| locals.inherited(key))
+        self.read(&self.variable(key)).or_else(|| self.inherited(key))
     }
 
     pub(crate) fn set_local(&self, key: Key, value: Value, rule: Arc<dyn Merge>) {
-        let strand = self.strand.get();
-        let place = (key, self.cold().locals.override_of(key, strand));
-        let before = self.cold().locals.write(place, Some(Arc::clone(&value)), &rule);
-        self.remember(strand.scope, place, Write { before, after: value, rule });
+        let variable = self.variable(key);
+        let before = self.write(&variable, Some(Arc::clone(&value)), &rule);
+        self.remember(Write { variable, before, after: value, rule });
     }
 
     /// Applies what a joined child has set.
@@ -180,67 +190,87 @@ impl Current {
     }
 
     pub(crate) fn enter_override(&self, key: Key, value: Value) {
-        let strand = self.strand.get();
-        let index = self.cold().locals.push_override(key, value, strand.overrides);
-        self.strand.set(Strand { overrides: Some(index), ..strand });
+        self.overrides.borrow_mut().push(key, value);
     }
 
     /// Ends the innermost override, and returns what is left of it to drop.
     pub(crate) fn leave_override(&self) -> impl Sized + use<> {
-        let strand = self.strand.get();
-        let index = strand.overrides.expect("an override is left once");
-        let locals = &mut self.cold().locals;
-        let entry = locals.overrides.remove(index as usize);
-        self.strand.set(Strand { overrides: entry.outer, ..strand });
-        let replaced = locals
-            .undo
-            .get_mut(&strand.scope)
-            .and_then(|log| log.remove(&(entry.key, Some(index))));
-        (entry, replaced)
+        let entry = self.overrides.take().0.expect("an override is left once");
+        self.overrides.replace(entry.outer.clone());
+        let variable = Variable(entry.key, Some(entry));
+        let write = match &*self.scope.borrow() {
+            ScopeSlot::Used(scope) => scope.undo.lock().0.remove(&variable.id()),
+            _ => None,
+        };
+        (variable, write)
     }
 
-    /// Makes the writes of an ending scope those of the scope around it.
-    pub(crate) fn keep_writes(&self, scope: ScopeKey, outer: ScopeKey) {
-        self.settle_writes(scope, |place, write| self.remember(outer, place, write));
+    pub(crate) fn environment(&self) -> Environment {
+        let inherited = self.with_locals(|locals| locals.inherited.clone());
+        Environment { fiber: self.record.id, overrides: self.overrides.borrow().clone(), inherited }
+    }
+
+    /// Puts `environment` in force, and returns the overrides to go back to.
+    pub(crate) fn enter_environment(&self, environment: &Environment) -> Overrides {
+        let mut overrides = environment.overrides.clone();
+        if environment.fiber != self.record.id {
+            for (key, value) in environment.inherited.iter().flat_map(|map| map.iter()) {
+                if overrides.find(*key).is_none() {
+                    overrides.push(*key, Arc::clone(value));
+                }
+            }
+        }
+        let outer = self.overrides.take();
+        // These say what the running code is doing, wherever it was made.
+        for mark in outer.iter().filter(|entry| matches!(entry.key, Key::Releasing(_))) {
+            if overrides.find(mark.key).is_none() {
+                overrides.push(mark.key, mark.value.lock().clone());
+            }
+        }
+        self.overrides.replace(overrides);
+        outer
+    }
+
+    /// Makes the writes of a scope that has ended those of the scope around it.
+    pub(super) fn keep_writes(&self, ended: &InnerScope) {
+        self.drain_writes(ended, |write| self.remember(write));
     }
 
     /// Takes back every write made in `scope`.
-    pub(crate) fn undo_writes(&self, scope: ScopeKey) {
-        self.settle_writes(scope, |place, write| {
-            let present = self.cold().locals.read(place);
-            let restored = self.without(&write, place, present);
-            let _replaced = self.cold().locals.write(place, restored, &write.rule);
+    pub(crate) fn undo_writes(&self, scope: &ScopeSlot) {
+        let ScopeSlot::Used(scope) = scope else { return };
+        self.drain_writes(scope, |write| {
+            let restored = self.without(&write, self.read(&write.variable));
+            let _replaced = self.write(&write.variable, restored, &write.rule);
         });
     }
 
-    fn settle_writes(&self, scope: ScopeKey, settle: impl Fn(Variable, Write)) {
-        let Some(log) = self.cold().locals.undo.remove(&scope) else { return };
-        for (place, write) in log {
-            unwind::catch(|| settle(place, write))
-                .unwrap_or_else(|payload| self.record.report_panic(payload));
+    fn drain_writes(&self, scope: &InnerScope, f: impl Fn(Write)) {
+        let log = std::mem::take(&mut scope.undo.lock().0);
+        for write in log.into_values() {
+            unwind::catch(|| f(write)).unwrap_or_else(|payload| self.record.report_panic(payload));
         }
     }
 
-    /// Folds `write` into the one entry that `scope` keeps for `place`.
-    fn remember(&self, scope: ScopeKey, place: Variable, mut write: Write) {
-        if scope == ScopeKey::FIBER {
-            return;
-        }
-        let earlier = self.cold().locals.undo.get_mut(&scope).and_then(|log| log.remove(&place));
+    /// Folds `write` into the one entry that the innermost scope keeps for its variable.
+    fn remember(&self, mut write: Write) {
+        let Some(scope) = self.inner_scope() else { return };
+        let id = write.variable.id();
+        let earlier = scope.undo.lock().0.remove(&id);
         if let Some(earlier) = earlier {
-            write.before = self.without(&earlier, place, write.before);
+            write.before = self.without(&earlier, write.before);
         }
-        let _stale = self.cold().locals.undo.entry(scope).or_default().insert(place, write);
+        let _stale = scope.undo.lock().0.insert(id, write);
     }
 
     /// What `present` would be had `write` not been made.
-    fn without(&self, write: &Write, (key, _): Variable, present: Option<Value>) -> Option<Value> {
+    fn without(&self, write: &Write, present: Option<Value>) -> Option<Value> {
         let present = present?;
         if Arc::ptr_eq(&present, &write.after) {
             return write.before.clone();
         }
         // An effect awaited beside the scope has written since, and its part must stay.
-        let before = write.before.clone().or_else(|| self.cold().locals.inherited(key));
+        let before = write.before.clone().or_else(|| self.inherited(write.variable.0));
         Some(write.rule.merge(before, Some(Arc::clone(&write.after)), present))
     }
 }

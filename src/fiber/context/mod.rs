@@ -1,9 +1,18 @@
 //! The running fiber, as the code inside it sees it.
 
+mod cleanup;
 mod current;
+mod deadlines;
+mod interrupt;
 mod locals;
+mod scope;
+mod stall;
 mod waiter;
 
-pub(crate) use current::{ColdLocal, Current, ScopeKey, Strand};
-pub(crate) use locals::{Change, Key, Merge, Value};
-pub(crate) use waiter::Waiter;
+pub use cleanup::wait_for_cleanup;
+pub(crate) use current::{ColdLocal, Current, WakerId};
+pub(crate) use deadlines::Deadlines;
+pub(crate) use interrupt::{Mask, Position, RelativeMask, Stop};
+pub(crate) use locals::{Environment, Overrides};
+pub(crate) use scope::{InnerScope, ScopeSlot};
+pub(crate) use waiter::{DropSignal, Waiter};

@@ -1,11 +1,51 @@
 //! Who is in a primitive's queue, and whether the effect around it has been dropped.
+//!
+//! A drop cannot always drop the futures inside the effect: a branch may be running on another thread,
+//! and a block lives until its finalizers have ended. It *revokes* them instead, by setting a flag
+//! that their queues read under their own locks. So whatever is sent after the drop has returned finds
+//! the flag set.
 
-use super::Current;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use super::{Current, Mask};
+use crate::fiber::tree::Record;
+
+/// Where an awaited effect tells the waiters in its blocks of a drop.
+#[derive(Default)]
+pub(crate) enum DropSignal {
+    /// The fiber's own effect, which has the flag in its record.
+    #[default]
+    None,
+    /// Nothing in the effect has joined a queue.
+    Unused,
+    /// The deepest level that has been dropped, or zero.
+    Shared(Arc<AtomicU32>),
+}
+
+impl DropSignal {
+    pub(crate) fn revoke(&self, level: u32) {
+        if let Self::Shared(dropped) = self {
+            dropped.fetch_max(level, Ordering::Release);
+        }
+    }
+
+    #[inline]
+    fn share(&mut self) -> Option<Arc<AtomicU32>> {
+        if let Self::Unused = self {
+            *self = Self::Shared(Arc::default());
+        }
+        if let Self::Shared(dropped) = self { Some(Arc::clone(dropped)) } else { None }
+    }
+}
 
 /// The running code, as a queue remembers it.
 #[derive(Default)]
 pub(crate) struct Waiter {
     fiber: u64,
+    mask: Mask,
+    effect: Option<Arc<AtomicU32>>,
+    record: Option<Arc<Record>>,
 }
 
 impl Waiter {
@@ -13,8 +53,14 @@ impl Waiter {
     #[inline]
     pub(crate) fn current() -> Self {
         Current::with(|fiber| {
-            let fiber = fiber.filter(|fiber| !fiber.record.is_awaited_in_place());
-            Self { fiber: fiber.map_or(0, |fiber| fiber.record.id.raw()) }
+            let Some(fiber) = fiber else { return Self::default() };
+            let (record, mask) = (&fiber.record, fiber.mask.get());
+            Self {
+                fiber: if record.is_awaited_in_place() { 0 } else { record.id.raw() },
+                mask,
+                effect: fiber.drop_signal.borrow_mut().share(),
+                record: (record.is_revocable() && !mask.is_on()).then(|| Arc::clone(record)),
+            }
         })
     }
 
@@ -27,12 +73,14 @@ impl Waiter {
     /// Whether it is unmasked in an effect that has been dropped, and so must be given nothing.
     #[inline]
     pub(crate) fn is_revoked(&self) -> bool {
-        false
+        let dropped = self.effect.as_ref().map_or(0, |dropped| dropped.load(Ordering::Acquire));
+        (dropped > 0 && !self.mask.hides(dropped))
+            || self.record.as_ref().is_some_and(|record| record.is_revoked())
     }
 
     /// [`is_revoked`](Self::is_revoked) for the running code. Call it under the primitive's lock.
     #[inline]
     pub(crate) fn is_current_revoked() -> bool {
-        Current::with(|fiber| fiber.is_some_and(Current::is_unwanted))
+        Current::with(|fiber| fiber.is_some_and(Current::is_revoked))
     }
 }

@@ -1,4 +1,4 @@
-//! The Async node: waiting for a callback.
+//! Waiting for a callback.
 //!
 //! The callback's clones, a `Right` and interruption all go through one [`CallbackState`], and the first to
 //! find it open wins. Each wait has its own state, so a stale callback cannot reach a later one.
@@ -97,7 +97,9 @@ impl<A, E> Drop for Callback<A, E> {
                 State::Open(waker) => waker.take(),
                 _ => None,
             };
-            waker.into_iter().for_each(unwind::wake);
+            if let Some(waker) = waker {
+                unwind::wake(waker);
+            }
         }
     }
 }
@@ -132,7 +134,9 @@ impl<A, E> CallbackState<A, E> {
         let waker = waker.take();
         *state = State::Won(into_effect(argument));
         drop(state);
-        waker.into_iter().for_each(unwind::wake);
+        if let Some(waker) = waker {
+            unwind::wake(waker);
+        }
         Ok(())
     }
 
@@ -256,7 +260,9 @@ where
         Repr::Done(Err(cause)) => Err(cause),
         unused => discard(unused, Ok(()), run.site),
     };
-    lost.err().into_iter().for_each(|cause| run.fiber.record.report(cause));
+    if let Err(cause) = lost {
+        run.fiber.record.report(cause);
+    }
     winner
 }
 
@@ -282,7 +288,6 @@ where
     if let Some(next) = shared.close() {
         return Poll::Ready(next);
     }
-    run.fiber.acknowledge(&why);
     Poll::Ready(match canceller.take() {
         Some(canceller) => run.finalize(Err(why.into_cause()), canceller, Cause::widen),
         None => Effect::interrupted(why),

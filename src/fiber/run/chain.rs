@@ -77,6 +77,10 @@ impl Instruction for Chain {
         next.resume(input, run)
     }
 
+    fn needs_cleanup(&self) -> bool {
+        self.first.is_some()
+    }
+
     fn as_chain(self: Pin<&mut Self>) -> Option<&mut Self> {
         Some(self.get_mut())
     }

@@ -8,7 +8,7 @@ use std::pin::Pin;
 use std::task::Poll;
 
 use super::chain::Chain;
-use super::{Effect, Repr, Run};
+use super::{Effect, Repr, Revocation, Run};
 use crate::cause::{Defect, Exit};
 use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
@@ -28,11 +28,42 @@ pub(crate) trait Instruction: Send + 'static {
         unreachable!("only frames are pushed on the stack")
     }
 
-    /// Gives up what a parked instruction waits on, as it is about to be interrupted.
-    fn stop_waiting(self: Pin<&mut Self>) {}
+    /// Tells a parked instruction that an effect around it has been dropped.
+    fn revoke(self: Pin<&mut Self>, _: &mut Revocation, _is_masked: bool) {}
+
+    /// Whether an interruption that meets this frame or parked instruction may run a finalizer or wait.
+    fn needs_cleanup(&self) -> bool {
+        true
+    }
 
     fn as_chain(self: Pin<&mut Self>) -> Option<&mut Chain> {
         None
+    }
+}
+
+/// A wait that must look for interruption itself.
+pub(crate) trait Waiting<A, E>: Send + 'static {
+    /// Whether it may do more about an interruption than end.
+    const NEEDS_CLEANUP: bool = true;
+
+    /// Gives the effect to go on with.
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>>;
+
+    /// Revokes the fibers that it waits for. It must then interrupt them at its next poll.
+    fn revoke(&self) {}
+}
+
+struct PollFn<F, const NEEDS_CLEANUP: bool>(F);
+
+impl<A, E, F, const NEEDS_CLEANUP: bool> Waiting<A, E> for PollFn<F, NEEDS_CLEANUP>
+where
+    F: FnMut(&mut Run<'_, '_>) -> Poll<Effect<A, E>> + Send + 'static,
+{
+    const NEEDS_CLEANUP: bool = NEEDS_CLEANUP;
+
+    #[inline]
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>> {
+        (self.0)(run)
     }
 }
 
@@ -74,17 +105,42 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         site: Site,
         f: impl FnMut(&mut Run<'_, '_>) -> Poll<Self> + Send + 'static,
     ) -> Self {
-        Self::from_instruction(Waiting { f, site })
+        Self::waiting_on(site, PollFn::<_, true>(f))
     }
 
-    /// Runs this effect, and then whatever `leave` makes of its exit.
+    /// Like [`waiting`](Self::waiting), for an `f` that ends at once when it is interrupted.
+    #[inline]
+    pub(crate) fn waiting_idly(
+        site: Site,
+        f: impl FnMut(&mut Run<'_, '_>) -> Poll<Self> + Send + 'static,
+    ) -> Self {
+        Self::waiting_on(site, PollFn::<_, false>(f))
+    }
+
+    #[inline]
+    pub(crate) fn waiting_on(site: Site, wait: impl Waiting<A, E>) -> Self {
+        Self::from_instruction(Parked { wait, site, output: PhantomData })
+    }
+
+    /// Runs this effect, and then whatever `leave` makes of its exit. If that may be a finalizer, use
+    /// [`then_finally`](Self::then_finally).
     #[inline]
     pub(crate) fn then<B: Send + 'static, E2: Debug + Send + 'static>(
         self,
         site: Site,
         leave: impl FnOnce(Exit<A, E>, &mut Run<'_, '_>) -> Effect<B, E2> + Send + 'static,
     ) -> Effect<B, E2> {
-        Effect::from_instruction(Then { inner: Some(self), leave, site })
+        Effect::from_instruction(Then::<_, _, _, false> { inner: Some(self), leave, site })
+    }
+
+    /// Like [`then`](Self::then), for a `leave` that may do work after an interruption.
+    #[inline]
+    pub(crate) fn then_finally(
+        self,
+        site: Site,
+        leave: impl FnOnce(Exit<A, E>, &mut Run<'_, '_>) -> Self + Send + 'static,
+    ) -> Self {
+        Effect::from_instruction(Then::<_, _, _, true> { inner: Some(self), leave, site })
     }
 
     /// Like [`then`](Self::then), with an `enter` that runs first and must not panic.
@@ -152,24 +208,29 @@ where
         let next = (unbox(self).f)(run);
         run.proceed(next)
     }
+
+    fn needs_cleanup(&self) -> bool {
+        !CHECKED
+    }
 }
 
-struct Waiting<F> {
-    f: F,
+struct Parked<A, E, W> {
+    wait: W,
     site: Site,
+    output: PhantomData<fn(A, E)>,
 }
 
-impl<F> Unpin for Waiting<F> {}
+impl<A, E, W> Unpin for Parked<A, E, W> {}
 
-impl<A, E, F> Instruction for Waiting<F>
+impl<A, E, W> Instruction for Parked<A, E, W>
 where
     A: Send + 'static,
     E: Debug + Send + 'static,
-    F: FnMut(&mut Run<'_, '_>) -> Poll<Effect<A, E>> + Send + 'static,
+    W: Waiting<A, E>,
 {
     fn start(mut self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
         run.site = self.site;
-        match (self.f)(run) {
+        match self.wait.poll(run) {
             Poll::Pending => run.park(self),
             Poll::Ready(Effect(Repr::Done(exit))) => run.deliver(discard(self, exit, run.site)),
             Poll::Ready(next) => {
@@ -178,17 +239,27 @@ where
             }
         }
     }
+
+    fn revoke(self: Pin<&mut Self>, _: &mut Revocation, is_masked: bool) {
+        if !is_masked {
+            self.wait.revoke();
+        }
+    }
+
+    fn needs_cleanup(&self) -> bool {
+        W::NEEDS_CLEANUP
+    }
 }
 
-struct Then<A, E, F> {
+struct Then<A, E, F, const FINALLY: bool> {
     inner: Option<Effect<A, E>>,
     leave: F,
     site: Site,
 }
 
-impl<A, E, F> Unpin for Then<A, E, F> {}
+impl<A, E, F, const FINALLY: bool> Unpin for Then<A, E, F, FINALLY> {}
 
-impl<A, E, B, E2, F> Instruction for Then<A, E, F>
+impl<A, E, B, E2, F, const FINALLY: bool> Instruction for Then<A, E, F, FINALLY>
 where
     A: Send + 'static,
     E: Debug + Send + 'static,
@@ -211,6 +282,10 @@ where
     fn resume(self: Pin<Box<Self>>, input: &mut dyn ErasedExit, run: &mut Run<'_, '_>) -> Step {
         let Self { leave, site, .. } = unbox(self);
         run.call(site, |run| leave(input.open(), run))
+    }
+
+    fn needs_cleanup(&self) -> bool {
+        FINALLY || self.inner.is_some()
     }
 }
 
@@ -248,6 +323,10 @@ where
         let Self { state, leave, site, .. } = unbox(self);
         let state = state.expect("a frame is pushed after its region is entered");
         run.call(site, |run| leave(state, input.open(), run))
+    }
+
+    fn needs_cleanup(&self) -> bool {
+        self.before.is_some()
     }
 }
 

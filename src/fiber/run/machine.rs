@@ -4,11 +4,12 @@ use std::fmt::Debug;
 use std::panic::Location;
 use std::task::{Context, Poll};
 
-use super::deadlines::Deadlines;
 use super::instruction::Ready;
-use super::{Effect, Op, Repr, Step, discard};
+use super::{Effect, Op, Repr, Revocation, Step, discard};
 use crate::cause::{Defect, Exit, Interruption};
-use crate::fiber::context::{Current, Strand};
+use crate::fiber::context::{
+    Current, Deadlines, DropSignal, Overrides, Position, RelativeMask, ScopeSlot, Stop,
+};
 use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -26,14 +27,21 @@ const MAX_LATE_POLLS: u8 = 4;
 pub(crate) struct Machine {
     stack: Vec<Op>,
     next: Option<Op>,
-    strand: Strand,
+    /// Where it was last polled.
+    pub(super) position: Position,
+    mask: RelativeMask,
+    overrides: Overrides,
+    drop_signal: DropSignal,
+    /// Between polls, the innermost of its open scopes. During a poll, the scope of the poller.
+    pub(super) scope: ScopeSlot,
+    pub(super) open_scopes: u32,
+    /// Whether a scope other than the innermost may have fibers.
+    pub(super) has_outer_fibers: bool,
     pub(super) deadlines: Option<Box<Deadlines>>,
     /// Polls in which new, unmasked work was started although a stop had been requested.
     late_polls: u8,
     /// Whether this poll began with a stop requested, and has yet to be counted.
     stop_pending: bool,
-    /// The shallowest interruption that has taken effect.
-    stopped_at: u32,
 }
 
 /// A machine during one poll: what instructions work with.
@@ -44,36 +52,61 @@ pub(crate) struct Run<'a, 'w> {
     /// Where the running instruction was built.
     pub(crate) site: Site,
     /// What the enclosing machines contribute to the fiber's stop request and deadline.
-    pub(super) outer: (Option<Interruption>, Ticks),
+    pub(super) outer: (Option<Stop>, Ticks),
     sink: &'a mut dyn FnMut(&mut dyn ErasedExit),
     hand_overs: usize,
 }
 
 impl Machine {
+    /// The machine of a fiber's own effect.
     #[inline]
-    pub(crate) fn new(op: Op, strand: Strand) -> Self {
+    pub(crate) fn new(op: Op) -> Self {
         Self {
             stack: Vec::new(),
             next: Some(op),
-            strand,
+            position: Position::default(),
+            mask: RelativeMask::Inherited,
+            overrides: Overrides::default(),
+            drop_signal: DropSignal::None,
+            scope: ScopeSlot::Fiber,
+            open_scopes: 0,
+            has_outer_fibers: false,
             deadlines: None,
             late_polls: 0,
             stop_pending: false,
-            stopped_at: u32::MAX,
         }
     }
 
-    /// For an effect that its block has just dropped: drops the future that it waits on, if unmasked.
-    pub(crate) fn drop_awaited_future(&mut self, fiber: &Current) {
-        let is_unmasked = self.strand.floor <= fiber.strand.get().depth + 1;
-        if let Some(parked) = self.next.as_mut().filter(|_| is_unmasked) {
-            parked.as_mut().stop_waiting();
+    /// The machine of an effect that the running code awaits. It runs one level further in.
+    #[inline]
+    pub(crate) fn awaited(op: Op, fiber: &Current) -> Self {
+        let mut machine = Self::new(op);
+        machine.position = Position { level: fiber.level.get() + 1, mask: fiber.mask.get() };
+        machine.overrides.clone_from(&fiber.overrides.borrow());
+        machine.drop_signal = DropSignal::Unused;
+        machine
+    }
+
+    /// The level at which it was last polled.
+    pub(crate) fn level(&self) -> u32 {
+        self.position.level
+    }
+
+    /// Makes the drop of this effect, or of one around it, take effect without polling anything.
+    pub(crate) fn revoke(&mut self, revocation: &mut Revocation) {
+        self.drop_signal.revoke(revocation.level);
+        let is_masked = self.position.absolute(self.mask).hides(revocation.level);
+        if let Some(parked) = &mut self.next {
+            parked.as_mut().revoke(revocation, is_masked);
         }
     }
 
-    /// Whether it has given in to an interruption made at `depth` or further out.
-    pub(crate) fn is_unwinding(&self, depth: u32) -> bool {
-        self.stopped_at <= depth
+    /// Whether stopping the effect may run a finalizer or have to wait.
+    pub(crate) fn needs_cleanup(&self) -> bool {
+        matches!(self.mask, RelativeMask::Own(_))
+            || self.has_outer_fibers
+            || self.scope.has_fibers()
+            || self.stack.iter().rev().chain(&self.next).any(|op| op.needs_cleanup())
     }
 
     #[inline]
@@ -105,8 +138,12 @@ impl Machine {
         cx: &mut Context<'_>,
         sink: &mut dyn FnMut(&mut dyn ErasedExit),
     ) {
-        let outer_strand = fiber.strand.replace(self.strand);
-        let outer_stopped_at = fiber.stopped_at.replace(self.stopped_at);
+        let outer_level = fiber.level.get();
+        let level = outer_level + u32::from(!matches!(self.drop_signal, DropSignal::None));
+        self.position = Position { level, mask: fiber.mask.get() };
+        fiber.level.set(level + self.deadlines.as_deref().map_or(0, Deadlines::len));
+        fiber.mask.set(self.position.absolute(self.mask));
+        self.swap_regions(fiber);
         let was_in_block = fiber.in_block.replace(false);
         let outer = (fiber.stop.get(), fiber.deadline.get());
         let mut run =
@@ -116,15 +153,25 @@ impl Machine {
         }
         while let Err(payload) = unwind::catch(|| run.drive()) {
             let cause = Defect::from_panic(payload, run.site).into_cause();
-            run.machine.next = Some(Box::pin(Ready(<dyn ErasedExit>::halt(cause))));
+            run.machine.next = Some(Box::pin(Ready(<dyn ErasedExit>::untyped(cause))));
         }
         if self.deadlines.is_some() {
             fiber.stop.set(outer.0);
             fiber.deadline.set(outer.1);
         }
         fiber.in_block.set(was_in_block);
-        self.stopped_at = fiber.stopped_at.replace(outer_stopped_at);
-        self.strand = fiber.strand.replace(outer_strand);
+        self.swap_regions(fiber);
+        self.mask = self.position.relative(fiber.mask.replace(self.position.mask));
+        fiber.level.set(outer_level);
+    }
+
+    #[inline]
+    fn swap_regions(&mut self, fiber: &Current) {
+        std::mem::swap(&mut self.overrides, &mut fiber.overrides.borrow_mut());
+        std::mem::swap(&mut self.drop_signal, &mut fiber.drop_signal.borrow_mut());
+        if self.open_scopes > 0 {
+            std::mem::swap(&mut self.scope, &mut fiber.scope.borrow_mut());
+        }
     }
 }
 
@@ -179,7 +226,7 @@ impl Run<'_, '_> {
 
     /// Whether the running frame's result is the exit of the fiber.
     pub(crate) fn is_outermost(&self) -> bool {
-        self.machine.stack.is_empty() && self.fiber.strand.get().depth == 0
+        self.machine.stack.is_empty() && self.fiber.level.get() == 0
     }
 
     /// Ends this poll, to start `op` again at the next.
@@ -241,8 +288,8 @@ impl Run<'_, '_> {
         let Some(why) = self.check() else { return Some(unstarted) };
         (self.machine.late_polls, self.machine.stop_pending) = (0, false);
         Some(Box::pin(Ready(
-            <dyn ErasedExit>::halt(why.into_cause())
-                .map(|halt| discard(unstarted, halt, self.site)),
+            <dyn ErasedExit>::untyped(why.into_cause())
+                .map(|exit| discard(unstarted, exit, self.site)),
         )))
     }
 

@@ -2,14 +2,15 @@
 
 mod callback;
 mod chain;
-mod deadlines;
 mod effect;
 mod instruction;
 mod machine;
 mod regions;
+mod revocation;
 
 pub use callback::{Callback, Registration};
+pub use effect::Effect;
 pub(crate) use effect::Repr;
-pub use effect::{Effect, IntoEffect};
-pub(crate) use instruction::{Instruction, Op, Step, discard};
+pub(crate) use instruction::{Instruction, Op, Step, Waiting, discard};
 pub(crate) use machine::{Machine, Run};
+pub(crate) use revocation::Revocation;

@@ -1,48 +1,42 @@
-//! Entering and leaving masks, scopes and names, and running a finalizer.
+//! Entering and leaving masks, timeouts and scopes, and running a finalizer.
 
 use std::fmt::Debug;
-use std::task::Poll;
+use std::sync::Arc;
 
 use super::{Effect, Repr, Run, discard};
 use crate::cause::{Cause, Exit, Interruption, Origin};
-use crate::fiber::context::{ScopeKey, Strand};
+use crate::fiber::context::{InnerScope, Mask, RelativeMask, ScopeSlot};
+use crate::support::site::Site;
+use crate::time::Ticks;
 
-/// A scope that has been entered, and the one to go back to.
-#[derive(Clone, Copy)]
-pub(crate) struct OpenScope {
-    pub(crate) key: ScopeKey,
-    outer: ScopeKey,
-}
+/// A scope that has been entered. It holds the one to go back to, unless that is the poller's.
+pub(crate) struct OpenScope(ScopeSlot);
 
 impl Run<'_, '_> {
-    /// Hides every request to stop from here outward, and returns the floor to go back to.
-    #[inline]
-    pub(crate) fn mask(&mut self) -> u32 {
-        self.set_floor(self.fiber.strand.get().depth + 1)
-    }
-
-    /// [`mask`](Self::mask), until the `Effect<A, E>` that the running instruction goes on with has ended.
+    /// Hides every request to stop from here outward, until the `Effect<A, E>` that the running
+    /// instruction goes on with has ended. Returns the mask from before.
     #[inline]
     pub(crate) fn mask_until_return<A: Send + 'static, E: Debug + Send + 'static>(
         &mut self,
-    ) -> u32 {
-        let floor = self.mask();
+    ) -> Mask {
+        let outer = self.fiber.begin_mask(false);
+        let saved = self.machine.position.relative(outer);
         self.on_return(move |exit: Exit<A, E>, run| {
-            run.set_floor(floor);
+            run.end_mask(saved);
             Effect::done(exit)
         });
-        floor
+        outer
+    }
+
+    /// Puts `mask` on, and returns the one to go back to.
+    #[inline]
+    pub(crate) fn set_mask(&mut self, mask: Mask) -> RelativeMask {
+        self.machine.position.relative(self.fiber.mask.replace(mask))
     }
 
     #[inline]
-    pub(crate) fn set_floor(&mut self, floor: u32) -> u32 {
-        let strand = self.fiber.strand.get();
-        self.fiber.strand.set(Strand { floor, ..strand });
-        strand.floor
-    }
-
-    pub(crate) fn floor(&self) -> u32 {
-        self.fiber.strand.get().floor
+    pub(crate) fn end_mask(&mut self, outer: RelativeMask) {
+        self.fiber.mask.set(self.machine.position.absolute(outer));
     }
 
     /// Runs `finalizer` masked, then goes on with `exit`, or with the failures of both.
@@ -58,9 +52,12 @@ impl Run<'_, '_> {
         E: Debug + Send + 'static,
         F: Debug + Send + 'static,
     {
-        let floor = self.mask();
+        let outer = self.machine.position.relative(self.fiber.begin_mask(true));
         finalizer.then(self.site, move |finalized, run| {
-            run.set_floor(floor);
+            run.end_mask(outer);
+            if let Err(cause) = &finalized {
+                run.fiber.record.note_failed_finalizer(cause);
+            }
             Effect::done(match (exit, finalized.map_err(fit)) {
                 (exit, Ok(())) => exit,
                 (Ok(value), Err(cause)) => discard(value, Err(cause), run.site),
@@ -69,29 +66,60 @@ impl Run<'_, '_> {
         })
     }
 
-    /// Starts a scope. It costs nothing more until something is forked into it.
+    /// Starts a region that is interrupted at `deadline`, whatever mask is on outside it.
+    pub(crate) fn enter_deadline(&mut self, deadline: Ticks) {
+        let level = self.fiber.level.get() + 1;
+        self.fiber.level.set(level);
+        let why = Interruption::new(Origin::Timeout, self.site).at_level(level);
+        self.machine.deadlines.get_or_insert_default().enter(deadline, why);
+        self.publish_deadlines();
+    }
+
+    /// Ends the innermost such region, and gives its interruption if it expired.
+    pub(crate) fn leave_deadline(&mut self) -> Option<Interruption> {
+        self.fiber.level.set(self.fiber.level.get() - 1);
+        let expired = self.machine.deadlines.as_mut()?.leave();
+        self.publish_deadlines();
+        expired
+    }
+
+    pub(super) fn publish_deadlines(&self) {
+        if let Some(deadlines) = &self.machine.deadlines {
+            deadlines.publish(self.fiber, self.machine.position.level, self.outer);
+        }
+    }
+
+    /// Before waiting: sets the timer, or says that a timeout has just expired.
+    #[inline]
+    pub(super) fn expire_deadlines(&mut self) -> bool {
+        let deadlines = self.machine.deadlines.as_mut();
+        let has_expired = deadlines.is_some_and(|deadlines| deadlines.poll_expiry(self.cx.waker()));
+        if has_expired {
+            self.publish_deadlines();
+        }
+        has_expired
+    }
+
     pub(crate) fn enter_scope(&mut self) -> OpenScope {
-        let mut cold = self.fiber.cold();
-        cold.last_scope += 1;
-        let strand = self.fiber.strand.get();
-        let key = ScopeKey(cold.last_scope);
-        self.fiber.strand.set(Strand { scope: key, ..strand });
-        OpenScope { key, outer: strand.scope }
+        let mut outer = self.fiber.scope.replace(ScopeSlot::Unused);
+        if self.machine.open_scopes == 0 {
+            std::mem::swap(&mut outer, &mut self.machine.scope);
+        }
+        self.machine.open_scopes += 1;
+        self.machine.has_outer_fibers |= outer.has_fibers();
+        OpenScope(outer)
     }
 
     /// Ends a scope. The result, which must run masked, interrupts its fibers and waits for them.
-    pub(crate) fn leave_scope(&mut self, scope: OpenScope) -> Effect<()> {
-        self.fiber.strand.set(Strand { scope: scope.outer, ..self.fiber.strand.get() });
-        self.fiber.keep_writes(scope.key, scope.outer);
-        let Some(nursery) = self.fiber.inhabited_scope(scope.key) else {
-            return Effect::done(Ok(()));
-        };
-        let why = Interruption::new(Origin::ScopeEnd, self.site);
-        Effect::waiting(self.site, move |run| {
-            std::task::ready!(nursery.poll_close(why, run.cx));
-            run.fiber.forget_scope(scope.key);
-            Poll::Ready(Effect::done(Ok(())))
-        })
+    pub(crate) fn leave_scope(&mut self, OpenScope(mut outer): OpenScope) -> Effect<()> {
+        self.machine.open_scopes -= 1;
+        if self.machine.open_scopes == 0 {
+            std::mem::swap(&mut outer, &mut self.machine.scope);
+        }
+        match self.fiber.end_scope(self.fiber.scope.replace(outer)) {
+            Some(scope) => Effect::closing(scope, self.site),
+            None => Effect::done(Ok(())),
+        }
     }
 
     /// Ends a scope that holds no resources, and goes on with `exit`.
@@ -105,22 +133,14 @@ impl Run<'_, '_> {
             closing => self.finalize(exit, closing, Cause::widen),
         }
     }
+}
 
-    /// Names the fiber, and returns the number by which to take the name back.
-    pub(crate) fn enter_name(&mut self, name: &'static str) -> u64 {
-        let mut cold = self.fiber.cold();
-        let region = cold.names.last().map_or(0, |(region, _)| region + 1);
-        cold.names.push((region, name));
-        self.fiber.record.set_name(Some(name));
-        region
-    }
-
-    /// Effects awaited side by side end in any order, so this need not be the latest name.
-    pub(crate) fn leave_name(&mut self, region: u64) {
-        let names = &mut self.fiber.cold().names;
-        if let Ok(position) = names.binary_search_by_key(&region, |(region, _)| *region) {
-            names.remove(position);
-        }
-        self.fiber.record.set_name(names.last().map(|(_, name)| *name));
+impl Effect<()> {
+    /// Interrupts the fibers of `scope` and waits for them, whatever happens.
+    pub(crate) fn closing(scope: Arc<InnerScope>, site: Site) -> Self {
+        let why = Interruption::new(Origin::ScopeEnd, site);
+        Self::waiting(site, move |run| {
+            scope.poll_close(why, run.fiber, run.cx).map(|()| Self::done(Ok(())))
+        })
     }
 }

@@ -3,17 +3,19 @@
 //! The owner alone touches the set. Each fiber, as it ends, queues its key from its own thread.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::fmt::Debug;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker, ready};
 
 use slab::Slab;
 
-use super::Fiber;
+use super::{Ended, Fiber};
 use crate::cause::{Cause, Exit, Interruption, Origin};
 use crate::fiber::context::Current;
-use crate::fiber::run::{Effect, Run, discard};
-use crate::fiber::tree::{CleanupGuard, Record};
+use crate::fiber::run::{Effect, Run, Waiting, discard};
+use crate::fiber::tree::Record;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -49,7 +51,9 @@ impl Wake for ExitWaker {
         ended.keys.push_back(self.key);
         let owner = ended.owner.take();
         drop(ended);
-        owner.into_iter().for_each(unwind::wake);
+        if let Some(owner) = owner {
+            unwind::wake(owner);
+        }
     }
 }
 
@@ -66,7 +70,19 @@ impl<A, E, T> Branches<A, E, T> {
     }
 
     pub(crate) fn interrupt_all(&self, why: Interruption) {
-        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.interrupt(why));
+        Current::with(|owner| {
+            for (_, (fiber, _)) in &self.running {
+                if let Some(owner) = owner.filter(|_| why.origin() != Origin::Request) {
+                    owner.share_cleanup(&fiber.record);
+                }
+                fiber.record.interrupt(why);
+            }
+        });
+    }
+
+    /// Keeps the fibers from taking anything more. The caller must then interrupt them.
+    pub(crate) fn revoke_all(&self) {
+        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.revoke());
     }
 
     pub(crate) fn dismiss_all(&self, site: Site) {
@@ -141,30 +157,27 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A
     }
 }
 
-/// Counts as cleanup in progress until it is woken.
-struct Dismissal(Mutex<Option<CleanupGuard>>);
+/// A wait for the end of one branch, which the caller interrupts if the wait is interrupted.
+struct BranchEnded(Ended);
 
-impl Wake for Dismissal {
-    fn wake(self: Arc<Self>) {
-        let _ticket = self.0.lock().take();
+impl Waiting<(), Infallible> for BranchEnded {
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<()>> {
+        if Pin::new(&mut self.0).poll(run.cx).is_ready() {
+            return Poll::Ready(Effect::done(Ok(())));
+        }
+        let Some(why) = run.check() else { return Poll::Pending };
+        run.fiber.share_cleanup(&self.0.record);
+        Poll::Ready(Effect::interrupted(why))
+    }
+
+    fn revoke(&self) {
+        self.0.record.revoke();
     }
 }
 
-impl Record {
-    /// Interrupts a fiber whose owner has been dropped, and has `wait_for_cleanup` wait for its end.
-    pub(crate) fn dismiss(&self, site: Site) {
-        if self.can_be_awaited_here() {
-            let orphan = Current::with(|fiber| fiber.map(Current::begin_orphan));
-            let guard = orphan.unwrap_or_else(|| self.env().begin_cleanup(Some(self.root())));
-            let dismissal = Waker::from(Arc::new(Dismissal(Mutex::new(Some(guard)))));
-            let _ = self.poll_done(&mut None, &dismissal);
-        }
-        self.interrupt(Interruption::new(Origin::Dropped, site));
-    }
-
-    /// Whether it has yet to end, and is neither the running fiber nor the root of that one's tree.
-    pub(crate) fn can_be_awaited_here(&self) -> bool {
-        let is_inside = |fiber: &Current| [fiber.record.id, fiber.record.root()].contains(&self.id);
-        !self.is_done() && !Current::with(|fiber| fiber.is_some_and(is_inside))
+impl Effect<()> {
+    /// Waits for the end of `branch`. If this is interrupted, the caller must interrupt `branch`.
+    pub(crate) fn branch_ended(branch: &Arc<Record>, site: Site) -> Self {
+        Self::waiting_on(site, BranchEnded(Ended::new(Arc::clone(branch), site)))
     }
 }

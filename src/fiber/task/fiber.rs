@@ -14,7 +14,7 @@ use crate::fiber::context::Current;
 use crate::fiber::run::Effect;
 use crate::fiber::tree::{FiberStatus, Record};
 use crate::support::site::Site;
-use crate::turn::{self, WaitKind};
+use crate::turn::{self, Refused, WaitKind};
 
 /// A running effect, and the right to its result.
 ///
@@ -39,12 +39,13 @@ use crate::turn::{self, WaitKind};
 pub struct Fiber<A, E = Infallible> {
     pub(crate) record: Arc<Record>,
     is_taken: bool,
+    refused: Refused,
     types: PhantomData<fn() -> (A, E)>,
 }
 
 impl<A, E> Fiber<A, E> {
     pub(super) fn new(record: Arc<Record>) -> Self {
-        Self { record, is_taken: false, types: PhantomData }
+        Self { record, is_taken: false, refused: Refused::default(), types: PhantomData }
     }
 
     /// A cloneable, untyped handle to this fiber.
@@ -81,7 +82,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     /// [`catch_cause`](Effect::catch_cause) can recover. Interrupting the joiner leaves the fiber alone.
     #[track_caller]
     pub fn join(mut self) -> Effect<A, E> {
-        Effect::waiting(Location::caller(), move |run| {
+        Effect::waiting_idly(Location::caller(), move |run| {
             match self.poll_exit(run.site, run.cx.waker()) {
                 Poll::Ready(exit) => {
                     if exit.is_ok() {
@@ -106,11 +107,14 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
 
     #[inline]
     fn poll_awaited(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        let poll = turn::metered_unless(false, site, cx, |cx| self.poll_exit(site, cx.waker()));
+        let mut refused = self.refused;
+        let poll = refused.metered_unless(false, site, cx, |cx| self.poll_exit(site, cx.waker()));
+        self.refused = refused;
         if poll.is_pending() {
             Current::with(|fiber| {
-                let awaiter = fiber.filter(|fiber| fiber.is_foreign(cx.waker()));
-                awaiter.into_iter().for_each(|fiber| fiber.watch_for_stall(cx.waker(), site));
+                if let Some(fiber) = fiber {
+                    fiber.watch_for_stall(cx.waker(), site);
+                }
             });
         }
         poll

@@ -9,7 +9,7 @@ use crate::cause::{FiberId, Interruption, Origin};
 use crate::fiber::context::Current;
 use crate::fiber::tree::{FiberStatus, Record};
 use crate::support::site::Site;
-use crate::turn::{self, Wait, WaitKind};
+use crate::turn::{self, Refused, Wait, WaitKind};
 
 /// A cloneable handle to a fiber of any type, for watching and interrupting it from any thread.
 ///
@@ -109,14 +109,15 @@ impl Record {
 /// The future of [`FiberHandle::ended`].
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct Ended {
-    record: Arc<Record>,
+    pub(super) record: Arc<Record>,
     key: Option<usize>,
+    refused: Refused,
     site: Site,
 }
 
 impl Ended {
     pub(crate) fn new(record: Arc<Record>, site: Site) -> Self {
-        Self { record, key: None, site }
+        Self { record, key: None, refused: Refused::default(), site }
     }
 }
 
@@ -124,8 +125,8 @@ impl Future for Ended {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Self { record, key, site } = &mut *self;
-        turn::metered(cx, |cx| {
+        let Self { record, key, refused, site } = &mut *self;
+        refused.metered_unless(false, site, cx, |cx| {
             let poll = record.poll_done(key, cx.waker());
             if poll.is_pending() {
                 turn::note_wait(record.wait_at(site), cx.waker());

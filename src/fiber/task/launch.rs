@@ -1,136 +1,17 @@
-//! Starting fibers, and choosing the scope that each belongs to.
+//! Making a fiber's record and task, and queueing it.
 
 use std::fmt::{self, Debug};
-use std::panic::Location;
 use std::sync::Arc;
 
-use super::poll::FiberTask;
+use super::poll::{FiberState, FiberTask};
 use super::{Body, Fiber};
 use crate::cause::Lineage;
-use crate::executor::{Inbox, Route, TaskCell};
-use crate::fiber::context::{ColdLocal, Current, ScopeKey};
-use crate::fiber::run::IntoEffect;
+use crate::executor::TaskCell;
+use crate::fiber::context::{ColdLocal, Current};
+use crate::fiber::tree::flags::{FINALIZING, LINKED};
 use crate::fiber::tree::{Nursery, Record};
 use crate::support::site::Site;
 use crate::turn;
-
-/// Starts `effect` as a child of the running fiber.
-///
-/// The child belongs to the innermost scope around this call, and is interrupted and awaited when that
-/// scope ends. Dropping the handle does not interrupt it.
-///
-/// ```
-/// use fibrant::{Runtime, fork};
-///
-/// let sum = Runtime::new()?.block_on(async {
-///     let left = fork(async { Ok::<_, String>(20) });
-///     let right = fork(async { Ok::<_, String>(22) });
-///     Ok::<_, String>(left.join().await? + right.join().await?)
-/// });
-/// assert_eq!(sum, Ok(42));
-/// # Ok::<(), std::io::Error>(())
-/// ```
-///
-/// # Panics
-/// Outside a fiber. Use [`Runtime::spawn`](crate::Runtime::spawn) there.
-#[track_caller]
-pub fn fork<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
-where
-    A: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    let site = Location::caller();
-    Current::with(|fiber| fiber.map(|fiber| fiber.fork(effect, site)))
-        .unwrap_or_else(|| outside_fiber("fork", site))
-}
-
-/// Starts `effect` as a fiber that belongs to no scope. It runs until it ends, is interrupted, or its
-/// runtime shuts down.
-///
-/// # Panics
-/// Outside a fiber. Use [`Runtime::spawn`](crate::Runtime::spawn) there.
-#[track_caller]
-pub fn fork_daemon<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
-where
-    A: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    let site = Location::caller();
-    Current::with(|fiber| fiber.map(|fiber| fiber.fork_daemon(effect, site)))
-        .unwrap_or_else(|| outside_fiber("fork_daemon", site))
-}
-
-#[cold]
-fn outside_fiber(function: &str, site: Site) -> ! {
-    panic!(
-        "`{function}` was called outside a fiber, at {site}; use `Runtime::spawn`, or move the call \
-         into an effect such as `Effect::new(async {{ .. }})`"
-    )
-}
-
-impl Current {
-    #[inline]
-    pub(crate) fn fork<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>
-    where
-        A: Send + 'static,
-        E: Debug + Send + 'static,
-    {
-        let scope = self.strand.get().scope;
-        let inner = (scope != ScopeKey::FIBER).then(|| self.inhabit_scope(scope));
-        effect.into_fiber(Launch::new(
-            inner.as_ref().unwrap_or_else(|| self.own_scope()),
-            site,
-            Some(self),
-        ))
-    }
-
-    /// Forks for a combinator that awaits the fiber itself. It works in a scope that was closed early.
-    #[inline]
-    pub(crate) fn fork_branch<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>
-    where
-        A: Send + 'static,
-        E: Debug + Send + 'static,
-    {
-        effect.into_fiber(Launch::new(self.own_scope(), site, Some(self)))
-    }
-
-    pub(crate) fn fork_daemon<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>
-    where
-        A: Send + 'static,
-        E: Debug + Send + 'static,
-    {
-        let roots = self.record.nursery.runtime().roots();
-        effect.into_fiber(Launch::new(&roots, site, Some(self)).forked_by(self))
-    }
-
-    #[inline]
-    fn own_scope(&self) -> &Arc<Nursery> {
-        self.record.children.get_or_init(|| Nursery::inside(&self.record))
-    }
-
-    pub(crate) fn inhabit_scope(&self, key: ScopeKey) -> Arc<Nursery> {
-        self.inhabited_scope(key).unwrap_or_else(|| {
-            let nursery = Nursery::inside(&self.record);
-            self.record.edit(|cold| cold.scopes.insert(key, Arc::clone(&nursery)));
-            self.cold().inhabited_scopes += 1;
-            nursery
-        })
-    }
-
-    #[inline]
-    pub(crate) fn inhabited_scope(&self, key: ScopeKey) -> Option<Arc<Nursery>> {
-        if self.cold().inhabited_scopes == 0 {
-            None
-        } else {
-            self.record.read(|cold| cold.scopes.get(&key).cloned())
-        }
-    }
-
-    pub(crate) fn forget_scope(&self, key: ScopeKey) {
-        let _nursery = self.record.edit(|cold| cold.scopes.remove(&key));
-        self.cold().inhabited_scopes -= 1;
-    }
-}
 
 /// All that it takes to start a fiber but its body. Other crates cannot name it.
 pub struct Launch<'a> {
@@ -138,7 +19,9 @@ pub struct Launch<'a> {
     site: Site,
     cold: Option<Box<ColdLocal>>,
     forker: Option<Arc<Lineage>>,
-    inbox: Option<Arc<Inbox>>,
+    /// Flags of the record.
+    kind: u16,
+    linked_to: Option<&'a Record>,
 }
 
 impl<'a> Launch<'a> {
@@ -148,7 +31,14 @@ impl<'a> Launch<'a> {
         if parent.is_some() {
             turn::spend();
         }
-        Self { nursery, site, cold: ColdLocal::inherit(parent), forker: None, inbox: None }
+        Self {
+            nursery,
+            site,
+            cold: ColdLocal::inherit(parent),
+            forker: None,
+            kind: 0,
+            linked_to: None,
+        }
     }
 
     /// Shows `fiber` in traces, in place of the scope's owner.
@@ -156,9 +46,22 @@ impl<'a> Launch<'a> {
         Self { forker: Some(Arc::new(fiber.record.lineage())), ..self }
     }
 
-    /// Queues the fiber in `inbox` rather than on its runtime's executor.
-    pub(crate) fn polled_from(self, inbox: Arc<Inbox>) -> Self {
-        Self { inbox: Some(inbox), ..self }
+    #[inline]
+    pub(crate) fn of_kind(self, flags: u16) -> Self {
+        Self { kind: self.kind | flags, ..self }
+    }
+
+    /// Counts the fiber as the work of a finalizer, if the code that `fiber` runs is.
+    #[inline]
+    pub(crate) fn working_for(self, fiber: &Current) -> Self {
+        self.of_kind(if fiber.is_finalizing() { FINALIZING } else { 0 })
+    }
+
+    /// Has the fiber revoked when `parent` is.
+    #[inline]
+    pub(crate) fn linked_to(self, parent: Option<&'a Current>) -> Self {
+        let linked_to = parent.map(|parent| &*parent.record).filter(|parent| parent.is_revocable());
+        Self { linked_to, ..self }.of_kind(linked_to.map_or(0, |_| LINKED))
     }
 
     pub(crate) fn site(&self) -> Site {
@@ -171,26 +74,37 @@ impl<'a> Launch<'a> {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let record = Record::new::<A, E>(self.nursery, self.site);
+        let record = Record::new::<A, E>(self.nursery, self.site, self.kind);
         if self.forker.is_some() {
             record.edit(|cold| cold.forker = self.forker);
         }
-        if self.inbox.is_some() {
-            record.mark_in_place();
-        }
         let env = self.nursery.env();
-        let (route, carrier) =
-            self.inbox.map_or_else(|| env.place(), |inbox| (Route::Inbox(inbox), None));
-        let (task, runnable) =
-            TaskCell::new(FiberTask::new(body, Arc::clone(&record), self.cold), route);
+        let (route, carrier) = env.place();
+        let state = FiberState::new(Arc::clone(&record), self.cold);
+        let (task, runnable) = TaskCell::new(FiberTask::new(body, state), route);
         record.attach(task);
         if self.nursery.admit(&record) {
+            // After it is listed and before it runs, so that no revocation of the parent can miss it.
+            if let Some(parent) = self.linked_to {
+                parent.link(&record);
+            }
             runnable.schedule();
             if let Some(inbox) = carrier {
                 env.carry(inbox, &record);
             }
         }
         Fiber::new(record)
+    }
+
+    /// Makes a fiber that has no task, for the caller to poll. Its scope must be open.
+    pub(super) fn start_in_place<A, E>(self) -> (Fiber<A, E>, FiberState)
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        let record = Record::new::<A, E>(self.nursery, self.site, self.kind);
+        self.nursery.admit(&record);
+        (Fiber::new(Arc::clone(&record)), FiberState::new(record, self.cold))
     }
 }
 

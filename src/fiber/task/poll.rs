@@ -6,11 +6,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
+use futures_core::Stream;
 use pin_project_lite::pin_project;
 
 use crate::cause::{Exit, Interruption, Origin};
-use crate::fiber::bridge::Hoisted;
-use crate::fiber::context::{ColdLocal, Current, Strand};
+use crate::fiber::context::{ColdLocal, Current};
 use crate::fiber::run::{Effect, Machine, Repr};
 use crate::fiber::tree::Record;
 use crate::support::unwind;
@@ -36,7 +36,7 @@ impl<A, E> EffectBody<A, E> {
     pub(crate) fn new(effect: Effect<A, E>) -> Self {
         match effect.0 {
             Repr::Done(exit) => Self::Done(Some(exit)),
-            Repr::Pending(link) => Self::Running(Machine::new(link.into_op(), Strand::default())),
+            Repr::Pending(link) => Self::Running(Machine::new(link.into_op())),
         }
     }
 }
@@ -55,6 +55,13 @@ impl<A: Send + 'static, E: Send + 'static> Body<A, E> for EffectBody<A, E> {
     }
 }
 
+/// What a fiber keeps between turns, besides its body.
+pub(super) struct FiberState {
+    /// `None` during a turn, and once the fiber has ended.
+    record: Option<Arc<Record>>,
+    cold: Option<Box<ColdLocal>>,
+}
+
 pin_project! {
     pub(super) struct FiberTask<A, E, B>
     where
@@ -67,9 +74,7 @@ pin_project! {
     {
         #[pin]
         body: B,
-        // `None` during a turn, and once the fiber has ended.
-        record: Option<Arc<Record>>,
-        cold: Option<Box<ColdLocal>>,
+        state: FiberState,
         types: PhantomData<fn(A, E)>,
     }
 
@@ -85,9 +90,9 @@ pin_project! {
         // A task is dropped unfinished only if its scope refused it or its runtime has ended.
         fn drop(this: Pin<&mut Self>) {
             let this = this.project();
-            if let Some(record) = this.record.take() {
+            if let Some(record) = this.state.record.take() {
                 this.body.clear();
-                unwind::contain(|| *this.cold = None);
+                unwind::contain(|| this.state.cold = None);
                 let why = record.interruption().unwrap_or_else(|| Interruption::new(Origin::Shutdown, record.site));
                 record.scopes().iter().for_each(|scope| _ = scope.close(why));
                 record.finish::<A, E>(Err(why.into_cause()));
@@ -98,8 +103,14 @@ pin_project! {
 
 impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> FiberTask<A, E, B> {
     #[inline]
-    pub(super) fn new(body: B, record: Arc<Record>, cold: Option<Box<ColdLocal>>) -> Self {
-        Self { body, record: Some(record), cold, types: PhantomData }
+    pub(super) fn new(body: B, state: FiberState) -> Self {
+        Self { body, state, types: PhantomData }
+    }
+
+    /// See [`FiberState::visit`].
+    pub(super) fn visit(self: Pin<&mut Self>, f: impl FnOnce(Pin<&mut B>)) {
+        let this = self.project();
+        this.state.visit(|| f(this.body));
     }
 }
 
@@ -108,27 +119,57 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let mut this = self.project();
+        this.state.poll(cx, |fiber, cx| this.body.as_mut().poll(fiber, cx))
+    }
+}
+
+impl FiberState {
+    #[inline]
+    pub(super) fn new(record: Arc<Record>, cold: Option<Box<ColdLocal>>) -> Self {
+        Self { record: Some(record), cold }
+    }
+
+    /// Takes a turn. It is ready once the exit is in the record.
+    #[inline]
+    pub(super) fn poll<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut body: impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
+    ) -> Poll<()> {
         let mut exit = None;
-        take_turn(this.record, this.cold, cx, &mut |fiber, cx| {
+        take_turn(&mut self.record, &mut self.cold, cx, &mut |fiber, cx| {
             // An audited turn advances twice.
             if exit.is_none() {
-                advance(this.body.as_mut(), &mut exit, fiber, cx);
+                advance(&mut body, &mut exit, fiber, cx);
             }
         });
         let Some(exit) = exit else { return Poll::Pending };
-        let record = this.record.take().expect("a turn gives the record back");
-        if let Some(cold) = this.cold.take() {
+        let record = self.record.take().expect("a turn gives the record back");
+        if let Some(cold) = self.cold.take() {
             retire(cold, &record);
         }
         record.finish(exit);
         Poll::Ready(())
+    }
+
+    /// Runs `f`, which polls nothing, inside the fiber, so that destructors find their fiber there.
+    pub(super) fn visit(&mut self, f: impl FnOnce()) {
+        let Some(record) = self.record.take() else { return };
+        let fiber = Current::new(record, self.cold.take());
+        fiber.record.nursery.runtime().enter(|| {
+            turn::begin(fiber.record.id.raw());
+            let visited = fiber.enter(|| unwind::catch(f));
+            turn::end();
+            visited.unwrap_or_else(|payload| fiber.record.report_panic(payload));
+        });
+        fiber.leave(&mut self.record, &mut self.cold);
     }
 }
 
 /// Polls the body, and then the children. It sets `ended` once both have.
 #[inline]
 fn advance<A, E>(
-    body: Pin<&mut impl Body<A, E>>,
+    body: &mut impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
     ended: &mut Option<Exit<A, E>>,
     fiber: &Current,
     cx: &mut Context<'_>,
@@ -139,14 +180,19 @@ fn advance<A, E>(
     let held = fiber.cold.borrow_mut().as_mut().and_then(|cold| cold.exit.take());
     let mut exit = match held {
         Some(mut held) => held.open(),
-        None => match body.poll(fiber, cx) {
-            Poll::Ready(exit) => exit,
+        None => match body(fiber, cx) {
+            Poll::Ready(exit) => {
+                fiber.record.disown_moved();
+                exit
+            }
             Poll::Pending => return,
         },
     };
     let record = &fiber.record;
     if let Some(children) = record.children.get()
-        && children.poll_close(Interruption::new(Origin::ScopeEnd, record.site), cx).is_pending()
+        && fiber
+            .poll_close(children, Interruption::new(Origin::ScopeEnd, record.site), cx)
+            .is_pending()
     {
         fiber.cold().exit = Some(Box::new(Some(exit)));
         return;
@@ -204,11 +250,29 @@ fn advance_with_extras(fiber: &Current, cx: &mut Context<'_>, advance: Advance<'
 
 #[inline(never)]
 fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
-    if !fiber.cold().hoisted.is_empty() {
+    if fiber.cold().top_level.is_some() {
         let _entered = fiber.enter_span();
-        turn::with_reserve(|| Hoisted::poll(fiber, cx));
+        turn::with_reserve(|| poll_top_level(fiber, cx));
     }
     let _stall = fiber.cold().stall.take();
+}
+
+fn poll_top_level(fiber: &Current, cx: &mut Context<'_>) {
+    let mut running = fiber.cold().top_level.take().unwrap_or_default();
+    loop {
+        let has_finished_one = Pin::new(&mut running).poll_next(cx) == Poll::Ready(Some(()));
+        // What was just polled may have added more.
+        let added = fiber.cold().top_level.take();
+        if !has_finished_one && added.is_none() {
+            break;
+        }
+        running.extend(added.into_iter().flatten());
+        if !turn::spend() {
+            cx.waker().wake_by_ref();
+            break;
+        }
+    }
+    fiber.cold().top_level = Some(running).filter(|running| !running.is_empty());
 }
 
 #[cold]

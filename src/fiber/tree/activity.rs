@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use crossbeam_utils::atomic::AtomicCell;
 
 use crate::support::site::Site;
-use crate::turn::{Wait, WaitKind, Waits};
+use crate::turn::{TypeName, Wait, WaitKind, Waits};
 
 /// Where a fiber is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,6 +46,7 @@ pub(crate) struct Activity {
     is_sealed: AtomicCell<Option<bool>>,
     target: AtomicU64,
     site: AtomicCell<Option<Site>>,
+    future: AtomicCell<Option<TypeName>>,
 }
 
 /// An [`Activity`] at one moment.
@@ -55,6 +56,7 @@ pub(crate) struct ActivitySnapshot {
     pub(crate) is_running: bool,
     pub(crate) is_masked: bool,
     pub(crate) wait: Wait,
+    pub(crate) future: Option<TypeName>,
     pub(crate) has_several_waits: bool,
     /// Whether only this crate's primitives can wake the fiber, if its last turn was audited.
     pub(crate) is_sealed: Option<bool>,
@@ -79,12 +81,8 @@ impl Activity {
         self.is_sealed.store(is_sealed);
         self.target.store(waits.last.target, Ordering::Release);
         self.site.store(waits.last.site);
+        self.future.store(waits.future);
         self.pass_edge();
-    }
-
-    #[inline]
-    pub(crate) fn turn(&self) -> u32 {
-        self.edges.load(Ordering::Relaxed).div_ceil(2)
     }
 
     pub(crate) fn snapshot(&self) -> ActivitySnapshot {
@@ -98,6 +96,7 @@ impl Activity {
                 target: self.target.load(Ordering::Acquire),
                 site: self.site.load(),
             },
+            future: self.future.load(),
             has_several_waits: self.has_several_waits.load(Ordering::Acquire),
             is_sealed: self.is_sealed.load(),
         };

@@ -5,7 +5,7 @@ use std::fmt::Debug;
 
 use crate::cause::{AnyError, Cause, Exit};
 
-/// An `Option<Exit<A, E>>`, which is usually on the native stack, or a [`Halt`].
+/// An `Option<Exit<A, E>>`, which is usually on the native stack, or an [`UntypedExit`].
 pub(crate) trait ErasedExit: Any + Send {
     /// Moves the contents, if there are any, to the heap.
     fn boxed(&mut self) -> Option<Box<dyn ErasedExit>>;
@@ -20,9 +20,9 @@ pub(crate) trait ErasedExit: Any + Send {
 }
 
 /// A defect or interruption raised where the expected type is not known. It fits any.
-pub(crate) type Halt = Option<Exit<NoValue>>;
+pub(crate) type UntypedExit = Option<Exit<NoValue>>;
 
-/// The value type of a [`Halt`], which no effect has.
+/// The value type of an [`UntypedExit`], which no effect has.
 pub(crate) enum NoValue {}
 
 impl<A: Send + 'static, E: Debug + Send + 'static> ErasedExit for Option<Exit<A, E>> {
@@ -44,7 +44,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> ErasedExit for Option<Exit<A,
 }
 
 impl dyn ErasedExit {
-    pub(crate) fn halt(cause: Cause) -> Halt {
+    pub(crate) fn untyped(cause: Cause) -> UntypedExit {
         Some(Err(cause))
     }
 
@@ -57,14 +57,14 @@ impl dyn ErasedExit {
     pub(crate) fn open<A: 'static, E: 'static>(&mut self) -> Exit<A, E> {
         match self.typed().and_then(Option::take) {
             Some(exit) => exit,
-            None => Err(self.open_halt().widen()),
+            None => Err(self.open_untyped().widen()),
         }
     }
 
     #[cold]
-    fn open_halt(&mut self) -> Cause {
-        let halt: Halt = self.typed().and_then(Option::take);
-        let Err(cause) = halt.expect("a frame was handed an exit of another type");
+    fn open_untyped(&mut self) -> Cause {
+        let untyped: UntypedExit = self.typed().and_then(Option::take);
+        let Err(cause) = untyped.expect("a frame was handed an exit of another type");
         cause
     }
 }

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use super::{CleanupGuard, Record, Roots, ambient};
+use super::{Cleaners, CleanupGuard, Record, Roots, ambient};
 use crate::cause::{Interruption, Origin};
 use crate::executor::Inbox;
+use crate::support::shim::Mutex;
 use crate::tokio_context::TokioContext;
 
 /// Turns that a job with many fibers takes before it lets its host run something else.
@@ -54,20 +55,29 @@ pub trait Executor: Send + Sync + 'static {
 #[must_use = "dropping a job interrupts its fiber"]
 pub struct Job(Option<HostedFiber>);
 
+/// Where a job finds the turns to take.
+pub(crate) enum Source {
+    /// The fiber's task turns up here when it is woken.
+    Inbox(Arc<Inbox>),
+    /// So do those of every fiber of a runtime, which ends when the first fiber does.
+    Runtime(Arc<Inbox>, Box<Roots>),
+    /// The fiber has no task, and is this future.
+    Direct(Pin<Box<dyn Future<Output = ()> + Send>>),
+}
+
 pub(crate) struct HostedFiber {
-    inbox: Arc<Inbox>,
+    // In a lock only so that a job is `Sync`.
+    source: Mutex<Source>,
     pub(crate) fiber: Arc<Record>,
-    /// A runtime whose fibers all run in this job, and that ends when `fiber` does.
-    own_runtime: Option<Arc<Roots>>,
     /// Whether it has had a tokio context, which its finalizers and destructors may then count on.
     expects_tokio: bool,
     is_on_global_pool: bool,
-    guard: Option<CleanupGuard>,
+    guard: Option<Arc<CleanupGuard>>,
 }
 
 impl Job {
     pub(crate) fn for_fiber(inbox: Arc<Inbox>, fiber: Arc<Record>) -> Self {
-        Self(Some(HostedFiber::new(inbox, fiber, None)))
+        Self(Some(HostedFiber::new(Source::Inbox(inbox), fiber)))
     }
 
     pub(crate) fn for_global_pool(mut self) -> Self {
@@ -80,64 +90,69 @@ impl Job {
 }
 
 impl HostedFiber {
-    pub(crate) fn new(
-        inbox: Arc<Inbox>,
-        fiber: Arc<Record>,
-        own_runtime: Option<Arc<Roots>>,
-    ) -> Self {
-        Self {
-            inbox,
-            fiber,
-            own_runtime,
-            expects_tokio: false,
-            is_on_global_pool: false,
-            guard: None,
-        }
+    pub(crate) fn new(source: Source, fiber: Arc<Record>) -> Self {
+        let source = Mutex::new(source);
+        Self { source, fiber, expects_tokio: false, is_on_global_pool: false, guard: None }
+    }
+
+    pub(crate) fn expecting_tokio(self, expects_tokio: bool) -> Self {
+        Self { expects_tokio, ..self }
     }
 
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // Not the context that it had: once that has shut down, even a new timer panics.
-        match (self.is_on_global_pool && self.expects_tokio).then(TokioContext::stand_in).flatten()
-        {
-            Some(tokio) => tokio.enter(|| self.take_turns()),
-            None => self.take_turns(),
+        let stand_in = (self.is_on_global_pool && self.expects_tokio).then(TokioContext::stand_in);
+        let poll = match stand_in.flatten() {
+            Some(tokio) => tokio.enter(|| self.take_turns(cx)),
+            None => self.take_turns(cx),
+        };
+        if poll.is_pending() {
+            self.note_tokio();
         }
-        if self.fiber.is_done() && self.poll_close_own_runtime(cx).is_ready() {
-            return Poll::Ready(());
-        }
-        self.note_tokio();
-        self.inbox.wake_when_filled(cx.waker());
-        Poll::Pending
+        poll
     }
 
     fn note_tokio(&mut self) {
         self.expects_tokio = self.expects_tokio || TokioContext::current().is_some();
     }
 
-    fn take_turns(&self) {
-        let turns = if self.own_runtime.is_some() { TURNS_PER_POLL } else { 1 };
+    fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let runtime = self.fiber.nursery.runtime();
+        let (inbox, roots) = match self.source.get_mut() {
+            Source::Direct(task) => {
+                self.fiber.set_host_waker(cx.waker());
+                return runtime.enter(|| task.as_mut().poll(cx));
+            }
+            Source::Inbox(inbox) => (inbox, None),
+            Source::Runtime(inbox, roots) => (inbox, Some(roots)),
+        };
         // The fibers share one tokio budget. One that only ever got its turn after the budget was
         // spent would starve.
-        let runnables = (0..turns)
+        let runnables = (0..if roots.is_some() { TURNS_PER_POLL } else { 1 })
             .take_while(|turn| *turn == 0 || TokioContext::has_budget())
-            .map_while(|_| self.inbox.pop());
-        self.fiber.nursery.runtime().enter(|| runnables.for_each(|runnable| runnable.run()));
-    }
-
-    fn poll_close_own_runtime(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(roots) = &self.own_runtime else { return Poll::Ready(()) };
-        let why = Interruption::new(Origin::Shutdown, self.fiber.site);
-        roots.poll_close(why, cx).map(|()| roots.env().blocking.close(Instant::now()))
+            .map_while(|_| inbox.pop());
+        runtime.enter(|| runnables.for_each(|runnable| runnable.run()));
+        if self.fiber.is_done() {
+            let Some(roots) = roots else { return Poll::Ready(()) };
+            if roots.poll_close(Interruption::new(Origin::Shutdown, self.fiber.site), cx).is_ready()
+            {
+                roots.env().blocking.close(Instant::now());
+                return Poll::Ready(());
+            }
+        }
+        inbox.wake_when_filled(cx.waker());
+        Poll::Pending
     }
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
     pub(crate) fn abandon(mut self, origin: Origin) -> Job {
         if self.fiber.nursery.owner().is_none() && self.guard.is_none() {
-            let cleanups = &ambient::roots().env().cleanups;
-            self.guard = Some(match &self.own_runtime {
-                Some(roots) => cleanups.begin_shutdown(roots.env()),
-                None => cleanups.begin(Some(self.fiber.id)),
-            });
+            let cleaners = match self.source.get_mut() {
+                Source::Runtime(_, roots) => Cleaners::all_of(roots.env()),
+                _ => Cleaners::Tree(self.fiber.id),
+            };
+            let guard = ambient::roots().env().cleanups.begin(Some(cleaners), Vec::new());
+            self.fiber.join_cleanup(Arc::clone(self.guard.insert(guard)));
             self.fiber.interrupt(Interruption::new(origin, self.fiber.site));
         }
         Job(Some(self))

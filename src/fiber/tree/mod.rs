@@ -8,21 +8,25 @@
 
 mod activity;
 pub(super) mod ambient;
+mod change;
 mod cleanup;
+mod descendants;
 mod exit;
+pub(super) mod flags;
 mod job;
 mod nursery;
 mod record;
+mod report;
 mod runtime;
 
 pub(crate) use activity::ActivitySnapshot;
 pub use activity::FiberStatus;
 pub(crate) use ambient::roots as ambient_roots;
-pub use cleanup::wait_for_cleanup;
-pub(crate) use cleanup::{CleanupGuard, Cleanups};
+pub(crate) use change::{Change, Key, Merge, Value};
+pub(crate) use cleanup::{Caller, Cleaners, CleanupGuard, CleanupWait, Cleanups};
 pub(crate) use exit::ErasedExit;
-pub(super) use job::HostedFiber;
 pub use job::{Executor, Job};
+pub(super) use job::{HostedFiber, Source};
 pub(crate) use nursery::Nursery;
 pub(crate) use record::Record;
 pub(crate) use runtime::{Host, Roots, RuntimeRef, RuntimeShared, Settings};

@@ -123,6 +123,23 @@ impl Nursery {
         self.state.lock().members.iter().map(|(_, member)| Arc::clone(member)).collect()
     }
 
+    /// Takes the fibers that `is_taken` picks out of the scope, which no longer ends them.
+    pub(super) fn take_if(&self, is_taken: impl Fn(&Record) -> bool) -> Vec<Arc<Record>> {
+        let mut taken = Vec::new();
+        let mut state = self.state.lock();
+        if state.closing.is_none() && !state.members.is_empty() {
+            state.members.retain(|_, member| {
+                let is_taken = is_taken(member);
+                if is_taken {
+                    member.member_key.0.store(0, Ordering::Relaxed);
+                    taken.push(Arc::clone(member));
+                }
+                !is_taken
+            });
+        }
+        taken
+    }
+
     pub(crate) fn is_closing(&self) -> bool {
         self.state.lock().closing.is_some()
     }

@@ -6,43 +6,24 @@
 //! A fiber that has ended stays in its scope until its exit is read or given up, or the scope closes.
 //! The reader is usually the thread that forked, so the scope's lock then never changes cores.
 
-use std::any::Any;
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Poll, Waker};
 
 use slab::Slab;
 
 use super::activity::{Activity, ActivitySnapshot, FiberStatus};
+use super::flags::*;
 use super::nursery::{MemberKey, Nursery};
+use super::{Change, CleanupGuard};
 use super::{ErasedExit, RuntimeShared};
-use crate::cause::{
-    AnyError, Cause, Defect, Erasable, Exit, FiberId, ForkPoint, Interruption, Lineage, Reason,
-};
+use crate::cause::{Exit, FiberId, ForkPoint, Interruption, Lineage};
 use crate::executor::TaskCell;
-use crate::fiber::context::{Change, ScopeKey};
 use crate::support::shim::Mutex;
-use crate::support::shim::atomic::{AtomicU8, Ordering};
+use crate::support::shim::atomic::{AtomicU16, Ordering};
 use crate::support::site::Site;
 use crate::support::{deep_drop, shim, unwind};
 use crate::turn::Holder;
-
-const INTERRUPTED: u8 = 1;
-/// The exit is final, and the finalizers and children have ended.
-const DONE: u8 = 1 << 1;
-/// The runtime wants to hear of every point at which the fiber could be interrupted.
-const PROBED: u8 = 1 << 2;
-/// The deadlock detector wants the next turn audited.
-const AUDIT: u8 = 1 << 3;
-/// The fiber has left writes to refs for its joiner.
-const CHANGES: u8 = 1 << 4;
-/// The fiber is polled by whoever awaits it. Set before it starts.
-const IN_PLACE: u8 = 1 << 5;
-/// Nobody will read the exit. Implies `RELEASED`.
-const DETACHED: u8 = 1 << 6;
-/// Nothing keeps the fiber in its scope once it is done. Whoever sets the second of this and `DONE`
-/// takes it out.
-const RELEASED: u8 = 1 << 7;
 
 /// `Slot` is an `Option<Exit<A, E>>` whose type has been erased.
 pub(crate) struct Record<Slot: ?Sized = dyn ErasedExit> {
@@ -54,7 +35,7 @@ pub(crate) struct Record<Slot: ?Sized = dyn ErasedExit> {
     pub(crate) children: OnceLock<Arc<Nursery>>,
     pub(crate) activity: Activity,
     pub(crate) member_key: MemberKey,
-    flags: AtomicU8,
+    flags: AtomicU16,
     state: Mutex<State<Slot>>,
 }
 
@@ -69,20 +50,37 @@ struct State<Slot: ?Sized> {
 #[derive(Default)]
 pub(crate) struct ColdShared {
     interruption: Option<Interruption>,
-    name: Option<&'static str>,
+    /// The names in force, oldest first.
+    names: BTreeMap<u64, &'static str>,
     /// Who forked it, if that is not the owner of its scope.
     pub(crate) forker: Option<Arc<Lineage>>,
     /// Its inner scopes that have had something forked into them.
-    pub(crate) scopes: BTreeMap<ScopeKey, Arc<Nursery>>,
+    pub(super) scopes: BTreeMap<u64, Arc<Nursery>>,
+    /// The daemons that are revoked with it.
+    pub(super) linked: Vec<Weak<Record>>,
+    cleanups: Vec<Arc<CleanupGuard>>,
     /// Handles that wait for the end.
     watchers: Slab<Waker>,
     pub(crate) awaited_lock: Option<Arc<Holder>>,
     pub(crate) changes: Vec<Change>,
 }
 
+impl ColdShared {
+    fn name(&self) -> Option<&'static str> {
+        self.names.last_key_value().map(|(_, name)| *name)
+    }
+}
+
+/// Adds `value` after all that are in `map`, and returns its key.
+fn append<T>(map: &mut BTreeMap<u64, T>, value: T) -> u64 {
+    let key = map.last_key_value().map_or(0, |(last, _)| last + 1);
+    map.insert(key, value);
+    key
+}
+
 impl Record {
     #[inline]
-    pub(crate) fn new<A, E>(nursery: &Arc<Nursery>, site: Site) -> Arc<Self>
+    pub(crate) fn new<A, E>(nursery: &Arc<Nursery>, site: Site, kind: u16) -> Arc<Self>
     where
         Option<Exit<A, E>>: ErasedExit,
     {
@@ -95,7 +93,7 @@ impl Record {
             children: OnceLock::new(),
             activity: Activity::default(),
             member_key: MemberKey::default(),
-            flags: AtomicU8::new(if env.is_probed() { PROBED } else { 0 }),
+            flags: AtomicU16::new(if env.is_probed() { kind | PROBED } else { kind }),
             state: Mutex::new(State { task: None, joiner: None, cold: None, exit }),
         })
     }
@@ -106,12 +104,12 @@ impl Record {
     }
 
     #[inline]
-    fn has(&self, flag: u8) -> bool {
+    pub(super) fn has(&self, flag: u16) -> bool {
         self.flags.load(Ordering::Acquire) & flag != 0
     }
 
     #[inline]
-    fn set_flags(&self, _locked: &mut State<dyn ErasedExit>, change: impl FnOnce(u8) -> u8) {
+    fn set_flags(&self, _locked: &mut State<dyn ErasedExit>, change: impl FnOnce(u16) -> u16) {
         self.flags.store(change(self.flags.load(Ordering::Relaxed)), Ordering::Release);
     }
 
@@ -125,10 +123,10 @@ impl Record {
         self.has(INTERRUPTED)
     }
 
-    /// Whether the fiber is neither interrupted nor probed.
+    /// Whether the fiber is not interrupted, revoked or probed.
     #[inline]
     pub(crate) fn is_undisturbed(&self) -> bool {
-        !self.has(INTERRUPTED | PROBED)
+        !self.has(INTERRUPTED | REVOKED | PROBED)
     }
 
     /// Whether a checker or the detector wants a look at the next turn.
@@ -139,7 +137,7 @@ impl Record {
 
     /// Sets `flags`, and says whether the caller must then take the fiber out of its scope.
     #[inline]
-    fn departs_by(&self, flags: u8, locked: &mut State<dyn ErasedExit>) -> bool {
+    fn departs_by(&self, flags: u16, locked: &mut State<dyn ErasedExit>) -> bool {
         let before = self.flags.load(Ordering::Relaxed);
         self.set_flags(locked, |_| before | flags);
         let is_gone = |flags| flags & (DONE | RELEASED) == DONE | RELEASED;
@@ -175,8 +173,34 @@ impl Record {
         self.has(IN_PLACE)
     }
 
-    pub(crate) fn mark_in_place(&self) {
-        self.set_flags(&mut self.state.lock(), |flags| flags | IN_PLACE);
+    pub(super) fn set(&self, flag: u16) {
+        self.set_flags(&mut self.state.lock(), |flags| flags | flag);
+    }
+
+    /// Has interruptions wake `waker`, for a fiber that has no task of its own.
+    pub(crate) fn set_host_waker(&self, waker: &Waker) {
+        let waker = TaskCell::hosted(waker.clone());
+        let _stale = self.state.lock().task.replace(waker);
+    }
+
+    /// Makes the fiber part of a cleanup, which then lasts until the fiber has ended.
+    pub(crate) fn join_cleanup(&self, guard: Arc<CleanupGuard>) {
+        let mut state = self.state.lock();
+        let cleanups = &mut state.cold.get_or_insert_default().cleanups;
+        if !self.is_done() && !cleanups.iter().any(|held| Arc::ptr_eq(held, &guard)) {
+            cleanups.push(Arc::clone(&guard));
+            self.set_flags(&mut state, |flags| flags | IN_CLEANUP);
+        }
+        drop(state);
+    }
+
+    #[inline]
+    pub(crate) fn is_in_cleanup(&self) -> bool {
+        self.has(IN_CLEANUP)
+    }
+
+    pub(crate) fn cleanups(&self) -> Vec<Arc<CleanupGuard>> {
+        if self.is_in_cleanup() { self.edit(|cold| cold.cleanups.clone()) } else { Vec::new() }
     }
 
     pub(crate) fn edit<R>(&self, f: impl FnOnce(&mut ColdShared) -> R) -> R {
@@ -207,7 +231,7 @@ impl Record {
     pub(crate) fn interrupt(&self, why: Interruption) {
         if !self.has(INTERRUPTED | DONE) {
             self.signal(INTERRUPTED, |state| {
-                state.cold.get_or_insert_default().interruption = Some(why.at_depth(0))
+                state.cold.get_or_insert_default().interruption = Some(why)
             });
         }
     }
@@ -217,7 +241,7 @@ impl Record {
         self.signal(AUDIT, |_| {});
     }
 
-    fn signal(&self, flag: u8, prepare: impl FnOnce(&mut State<dyn ErasedExit>)) {
+    fn signal(&self, flag: u16, prepare: impl FnOnce(&mut State<dyn ErasedExit>)) {
         let mut state = self.state.lock();
         if self.has(flag | DONE) {
             return;
@@ -227,7 +251,9 @@ impl Record {
         let waker = state.task.as_ref().map(|task| task.waker().clone());
         drop(state);
         shim::order_wake_and_poll();
-        waker.into_iter().for_each(Waker::wake);
+        if let Some(waker) = waker {
+            unwind::wake(waker);
+        }
     }
 
     #[inline]
@@ -267,6 +293,8 @@ impl Record {
         let joiner = state.joiner.take();
         let has_watchers = state.cold.as_ref().is_some_and(|cold| !cold.watchers.is_empty());
         let is_bare = state.cold.is_none();
+        // Dropped last, so that whoever waits for the cleanup finds the fiber done.
+        let _cleanups = state.cold.as_mut().map(|cold| std::mem::take(&mut cold.cleanups));
         drop(state);
         if departs {
             self.nursery.remove(&self.member_key, is_bare && self.has(DETACHED));
@@ -349,57 +377,33 @@ impl Record {
         let _waker = self.read(|cold| cold.watchers.try_remove(key));
     }
 
-    /// Drops an exit that nobody will read, and reports it if it is a failure.
-    pub(crate) fn dispose(&self, exit: &mut dyn ErasedExit) {
-        match unwind::catch(|| exit.take_cause()) {
-            Ok(None) => {}
-            Ok(Some(cause)) => self.report(cause),
-            Err(payload) => self.report_panic(payload),
-        }
-    }
-
-    pub(crate) fn report_panic(&self, payload: unwind::Payload) {
-        self.report::<AnyError>(Defect::from_panic(payload, self.site).into_cause());
-    }
-
-    /// Gives the runtime's hook a failure that can reach nobody.
-    #[cold]
-    pub(crate) fn report<E: Erasable>(&self, mut cause: Cause<E>) {
-        if !cause.is_interrupted_only() {
-            cause.stamp(|| self.lineage());
-            self.env().report(self.id, cause);
-        }
-    }
-
-    /// Fits `cause` to the error type `E`. Errors of another type are reported and left out.
-    pub(crate) fn retype<E: Any>(&self, cause: Cause<AnyError>, site: Site) -> Cause<E> {
-        let mut lost: Option<Cause<AnyError>> = None;
-        let kept = cause.retype(|error| {
-            lost = Some(Cause::fail(error).after(lost.take()));
-            None
-        });
-        match (kept, lost) {
-            (Some(kept), lost) => {
-                lost.into_iter().for_each(|lost| self.report(lost));
-                kept
-            }
-            (None, lost) => {
-                Reason::Die(Defect::new(format!("an error of another type: {lost:?}"), site)).into()
-            }
-        }
-    }
-
     pub(crate) fn name(&self) -> Option<&'static str> {
-        self.read(|cold| cold.name)
+        self.read(|cold| cold.name())
     }
 
-    pub(crate) fn set_name(&self, name: Option<&'static str>) {
-        self.edit(|cold| cold.name = name);
+    /// Names the fiber, and returns the key by which to take the name back.
+    pub(crate) fn add_name(&self, name: &'static str) -> u64 {
+        self.edit(|cold| append(&mut cold.names, name))
+    }
+
+    /// Effects awaited side by side end in any order, so this need not be the latest name.
+    pub(crate) fn remove_name(&self, key: u64) {
+        self.edit(|cold| cold.names.remove(&key));
+    }
+
+    pub(crate) fn add_scope(&self, nursery: Arc<Nursery>) -> u64 {
+        let mut state = self.state.lock();
+        self.set_flags(&mut state, |flags| flags | HAD_SCOPES);
+        append(&mut state.cold.get_or_insert_default().scopes, nursery)
+    }
+
+    pub(crate) fn remove_scope(&self, key: u64) {
+        let _nursery = self.edit(|cold| cold.scopes.remove(&key));
     }
 
     pub(crate) fn lineage(&self) -> Lineage {
         let (name, forker) =
-            self.read(|cold| Some((cold.name, cold.forker.clone()))).unwrap_or_default();
+            self.read(|cold| Some((cold.name(), cold.forker.clone()))).unwrap_or_default();
         let point = ForkPoint { fiber: self.id, name, site: self.site };
         Lineage::new(point, forker.as_ref().or(self.nursery.owner()))
     }
@@ -409,25 +413,9 @@ impl Record {
         self.nursery.owner().is_none() && self.read(|cold| cold.forker.as_ref().map(drop)).is_some()
     }
 
-    /// The scopes in this fiber that have had something forked into them.
-    pub(crate) fn scopes(&self) -> Vec<Arc<Nursery>> {
-        let inner: Option<Vec<_>> = self.read(|cold| Some(cold.scopes.values().cloned().collect()));
-        self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
-    }
-
-    /// The fibers of every scope in this fiber.
-    pub(crate) fn children(&self) -> Vec<Arc<Self>> {
-        self.scopes().iter().flat_map(|scope| scope.members()).collect()
-    }
-
     /// The fiber that holds the lock that this one last waited for.
     pub(crate) fn lock_holder(&self) -> Option<FiberId> {
         self.read(|cold| FiberId::from_raw(cold.awaited_lock.as_ref()?.get()))
-    }
-
-    #[inline]
-    pub(crate) fn turn(&self) -> u32 {
-        self.activity.turn()
     }
 
     pub(crate) fn snapshot(&self) -> (FiberStatus, ActivitySnapshot) {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -11,6 +11,7 @@ use super::{Cleanups, Executor, Job, Nursery, Record, ambient};
 use crate::cause::{Cause, Erasable, Exit, FiberId, Interruption, Origin, UnobservedFailure};
 use crate::executor::{BlockingPool, Inbox, PoolId, Route, ThreadOptions};
 use crate::support::shard::Sharded;
+use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::support::{span, unwind};
 use crate::time::Clock;
@@ -79,6 +80,11 @@ pub(crate) struct RuntimeShared {
     counters: Sharded<CachePadded<Counters>>,
     /// Weak, because each root holds the runtime.
     roots: OnceLock<Sharded<Weak<Nursery>>>,
+    owned_daemons: OnceLock<Weak<Nursery>>,
+    /// Fibers that have outlived their parent, because the effect that awaits them has moved.
+    pub(super) disowned: Mutex<Vec<Weak<Record>>>,
+    /// The fibers in which a shutdown has made a finalizer fail.
+    pub(crate) cut_short: Mutex<Vec<Arc<Record>>>,
 }
 
 impl RuntimeShared {
@@ -158,21 +164,37 @@ impl RuntimeShared {
         }
     }
 
+    pub(crate) fn is_shutting_down(&self) -> bool {
+        let roots = self.roots.get().and_then(|roots| roots.local().upgrade());
+        roots.is_some_and(|roots| roots.is_closing())
+    }
+
     /// Every fiber that has not ended, each after its parent.
     pub(crate) fn fibers(&self) -> Vec<Arc<Record>> {
-        let roots = self.roots.get().into_iter().flat_map(Sharded::all).filter_map(Weak::upgrade);
-        let mut fibers: Vec<_> = roots.flat_map(|roots| roots.members()).collect();
+        self.fibers_where(|_| true)
+    }
+
+    /// Like [`fibers`](Self::fibers), less those that `is_wanted` rejects and all under them.
+    fn fibers_where(&self, is_wanted: impl Fn(&Arc<Record>) -> bool) -> Vec<Arc<Record>> {
+        let roots = self.roots.get().into_iter().flat_map(Sharded::all);
+        let roots = roots.chain(self.owned_daemons.get()).filter_map(Weak::upgrade);
+        let disowned = self.disowned.lock().clone();
+        let tops = roots.flat_map(|roots| roots.members());
+        let tops = tops.chain(disowned.iter().filter_map(Weak::upgrade));
+        let mut fibers: Vec<_> = tops.filter(&is_wanted).collect();
         let mut visited = 0;
         while let Some(fiber) = fibers.get(visited) {
-            fibers.extend(fiber.children());
+            fibers.extend(fiber.children().into_iter().filter(&is_wanted));
             visited += 1;
         }
         fibers.retain(|fiber| !fiber.is_done());
         fibers
     }
 
+    /// Interrupts every fiber but those that work for a finalizer.
     pub(crate) fn interrupt_fibers(&self, why: Interruption) {
-        self.fibers().iter().for_each(|fiber| fiber.interrupt(why));
+        let fibers = self.fibers_where(|fiber| !fiber.is_finalizing());
+        fibers.iter().for_each(|fiber| fiber.interrupt(why));
     }
 
     /// Cancels every task, children first. It must come before the run queue refuses tasks, or a wake
@@ -214,11 +236,22 @@ impl RuntimeRef {
         if Self::is_entered(self.env()) { RUNTIME.with(Self::clone) } else { self.clone() }
     }
 
-    /// Where a fiber with no parent goes. Once the runtime is gone, that refuses it.
+    /// Where a fiber with no parent goes. Once a shutdown has begun, that refuses it.
     #[track_caller]
     pub(crate) fn roots(&self) -> Arc<Nursery> {
+        self.or_closed(self.env().roots.get().map(Sharded::local))
+    }
+
+    /// Where a daemon goes that its owner will interrupt. A shutdown closes that last.
+    #[track_caller]
+    pub(crate) fn owned_daemons(&self) -> Arc<Nursery> {
+        self.or_closed(self.env().owned_daemons.get())
+    }
+
+    #[track_caller]
+    fn or_closed(&self, nursery: Option<&Weak<Nursery>>) -> Arc<Nursery> {
         let site = std::panic::Location::caller();
-        self.env().roots.get().and_then(|roots| roots.local().upgrade()).unwrap_or_else(|| {
+        nursery.and_then(Weak::upgrade).unwrap_or_else(|| {
             let closed = Nursery::for_roots(self.clone());
             closed.close(Interruption::new(Origin::Shutdown, site));
             closed
@@ -226,8 +259,12 @@ impl RuntimeRef {
     }
 }
 
-/// The scopes that hold a runtime's parentless fibers: one for each group of threads.
-pub(crate) struct Roots(Sharded<Arc<Nursery>>);
+/// The scopes that hold a runtime's parentless fibers.
+pub(crate) struct Roots {
+    /// One for each group of threads.
+    shards: Sharded<Arc<Nursery>>,
+    owned_daemons: Arc<Nursery>,
+}
 
 impl Roots {
     /// Makes a runtime for about `threads` threads to use at once.
@@ -246,15 +283,20 @@ impl Roots {
             number: NEXT_NUMBER.fetch_add(1, Ordering::Relaxed),
             counters: Sharded::new(threads, CachePadded::default),
             roots: OnceLock::new(),
+            owned_daemons: OnceLock::new(),
+            disowned: Mutex::default(),
+            cut_short: Mutex::default(),
         });
         let roots = Sharded::new(threads, || Nursery::for_roots(RuntimeRef::new(&env)));
         env.roots.get_or_init(|| roots.map(Arc::downgrade));
-        Self(roots)
+        let owned_daemons = Nursery::for_roots(RuntimeRef::new(&env));
+        env.owned_daemons.get_or_init(|| Arc::downgrade(&owned_daemons));
+        Self { shards: roots, owned_daemons }
     }
 
     #[inline]
     pub(crate) fn local(&self) -> &Arc<Nursery> {
-        self.0.local()
+        self.shards.local()
     }
 
     pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
@@ -263,7 +305,7 @@ impl Roots {
 
     /// Refuses new roots, and interrupts those there are.
     pub(crate) fn close(&self, why: Interruption) {
-        for roots in self.0.all() {
+        for roots in self.shards.all() {
             roots.close(why);
         }
     }
@@ -271,7 +313,20 @@ impl Roots {
     /// Closes, and waits until every fiber has ended.
     pub(crate) fn poll_close(&self, why: Interruption, cx: &mut Context<'_>) -> Poll<()> {
         self.close(why);
-        let has_ended = self.0.all().iter().all(|roots| roots.poll_close(why, cx).is_ready());
-        if has_ended { Poll::Ready(()) } else { Poll::Pending }
+        if !self.shards.all().iter().all(|roots| roots.poll_close(why, cx).is_ready()) {
+            return Poll::Pending;
+        }
+        // A daemon that is cleaning up may own others, or start more. Only when none is cleaning up
+        // are the rest sure to be owned from outside the runtime.
+        loop {
+            let daemons = self.owned_daemons.members();
+            if daemons.is_empty() {
+                return self.owned_daemons.poll_close(why, cx);
+            }
+            match daemons.iter().rfind(|daemon| daemon.is_interrupted()) {
+                Some(daemon) => ready!(daemon.poll_done(&mut None, cx.waker())),
+                None => daemons.iter().for_each(|daemon| daemon.interrupt(why)),
+            }
+        }
     }
 }

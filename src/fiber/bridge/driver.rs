@@ -1,0 +1,451 @@
+//! Polling a block's future, and deciding when to drop it.
+//!
+//! An interrupted block is polled once more, so that a value which has already arrived reaches its
+//! `.await`. After that it is polled for as long as any of its effects is cleaning up, and only then
+//! dropped. So those effects stay inside their wrappers, their plain siblings can finish, and the
+//! block's locals outlive their finalizers.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use super::awaits::{Asked, Awaits, BlockContext, Requests};
+use super::entry::{Entry, Work};
+use super::halt::Unwound;
+use super::orphan::Driven;
+use crate::cause::{AnyError, Cause, Defect, Interruption};
+use crate::fiber::context::Current;
+use crate::fiber::run::Revocation;
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn::{self, TypeName};
+
+/// Polls, besides one for each entry, that a busy future may take to get round to an entry that is due.
+/// `FuturesUnordered`, for one, yields after polling only a few of its futures.
+const PATIENCE: u64 = 64;
+
+/// A block's future, with its type hidden.
+pub(super) trait BlockFuture {
+    /// Says whether the future was ready. If so, it has kept the output and been dropped.
+    fn poll(&mut self, cx: &mut Context<'_>) -> bool;
+
+    fn clear(&mut self);
+
+    fn type_name(&self) -> TypeName;
+}
+
+pub(super) struct Driver {
+    /// `None` until an effect has to wait or halts, which most blocks never see.
+    pub(super) awaits: Option<Box<Awaits>>,
+    pub(super) site: Site,
+    /// The [`MaskGuard`](super::MaskGuard)s that were made in the block and are alive.
+    pub(super) guards: i16,
+    pub(super) phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Unstarted,
+    Running,
+    /// The future has been dropped.
+    Finishing,
+}
+
+impl Driver {
+    #[inline]
+    pub(super) fn new(site: Site) -> Self {
+        Self { awaits: None, site, guards: 0, phase: Phase::Unstarted }
+    }
+
+    /// [`poll`](Self::poll), with a checkpoint before the future is first polled.
+    pub(super) fn poll_checked(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Interruption>> {
+        if self.phase == Phase::Unstarted {
+            if let Err(why) = ready!(fiber.admit(self.site, cx)) {
+                return self.interrupt(why, future, fiber);
+            }
+            self.phase = Phase::Running;
+        }
+        self.poll(future, fiber, cx)
+    }
+
+    /// Passes on the drop of an effect around the block. Says whether to drop the future now, as plain
+    /// async code would have, which takes it out of the queues of other crates too.
+    pub(super) fn revoke(&self, revocation: &mut Revocation, is_masked: bool) -> bool {
+        let may_drop = revocation.may_drop_futures && !is_masked && !self.needs_cleanup();
+        if let Some(awaits) = self.awaits.as_ref().filter(|_| !may_drop) {
+            awaits.registry.awaited().iter().for_each(|entry| entry.revoke(revocation));
+        }
+        may_drop
+    }
+
+    /// Whether the future must stay alive, and be polled, for the work inside it to stop properly.
+    pub(super) fn needs_cleanup(&self) -> bool {
+        self.guards > 0 || self.awaits.as_ref().is_some_and(|awaits| awaits.needs_cleanup())
+    }
+
+    /// Ready once the future has been dropped, with the interruption if that is why.
+    /// [`poll_finish`](Self::poll_finish) comes next.
+    pub(super) fn poll(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Interruption>> {
+        let is_revoked = self.guards <= 0 && fiber.is_revoked();
+        if is_revoked && let Some(poll) = self.poll_revoked(future, fiber) {
+            return poll;
+        }
+        if let Some(awaits) = &self.awaits
+            && (fiber.is_stop_requested() || awaits.is_stopping || awaits.orphans_go_first)
+        {
+            return self.poll_with_awaits(future, fiber, cx, false);
+        }
+        if self.poll_future(future, fiber, cx) {
+            return Poll::Ready(None);
+        }
+        if let Some(awaits) = &mut self.awaits {
+            awaits.listen(cx.waker());
+            if !(fiber.is_undisturbed() && awaits.is_quiet()) {
+                return self.poll_with_awaits(future, fiber, cx, true);
+            }
+            turn::note_waker(cx.waker(), false);
+        } else if self.guards <= 0
+            && !fiber.is_undisturbed()
+            && let Some(why) = fiber.check(self.wait_site())
+        {
+            return self.interrupt(why, future, fiber);
+        }
+        Poll::Pending
+    }
+
+    /// Nobody will take a result, so the future is polled only for the sake of cleanup inside it.
+    #[cold]
+    fn poll_revoked(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+    ) -> Option<Poll<Option<Interruption>>> {
+        // If the interruption has yet to arrive, it will wake the fiber.
+        let Some(why) = fiber.check(self.site) else { return Some(Poll::Pending) };
+        // Once it is stopping, this has been asked and answered.
+        let is_stopping = self.awaits.as_ref().is_some_and(|awaits| awaits.is_stopping);
+        (!is_stopping && !self.needs_cleanup()).then(|| self.interrupt(why, future, fiber))
+    }
+
+    fn wait_site(&self) -> Site {
+        turn::last_site().unwrap_or(self.site)
+    }
+
+    fn interrupt(
+        &mut self,
+        why: Interruption,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+    ) -> Poll<Option<Interruption>> {
+        if let Some(awaits) = &mut self.awaits {
+            // What has halted is the cause, so dropping the future must not forget it.
+            awaits.halts += 1;
+        }
+        self.clear(future, fiber);
+        // A destructor's panic comes after the interruption.
+        if let Some(awaits) = self.awaits.as_mut().filter(|awaits| awaits.own_request.is_none()) {
+            awaits.halted = awaits.halted.take().map(|cause| match cause.is_interrupted() {
+                true => cause,
+                false => why.into_cause().then(cause),
+            });
+        }
+        Poll::Ready(Some(why))
+    }
+
+    pub(super) fn clear(&mut self, future: &mut dyn BlockFuture, fiber: &Current) {
+        self.phase = Phase::Finishing;
+        self.in_context(fiber, 0, || future.clear());
+    }
+
+    /// Says whether the future is over, and has been dropped.
+    #[inline]
+    fn poll_future(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        match self.in_context(fiber, cx.waker().data().addr(), || future.poll(cx)) {
+            Some(false) => {
+                turn::note_foreign(self.site, || future.type_name());
+                return false;
+            }
+            Some(true) => self.phase = Phase::Finishing,
+            None => self.clear(future, fiber),
+        }
+        true
+    }
+
+    /// Runs `f` as the block's own code, one level further in. `None` means that it panicked.
+    #[inline]
+    fn in_context<R>(&mut self, fiber: &Current, waker: usize, f: impl FnOnce() -> R) -> Option<R> {
+        let is_refusing = self.awaits.as_ref().is_some_and(|awaits| awaits.was_stopping);
+        let block = BlockContext {
+            awaits: RefCell::new(self.awaits.take()),
+            guards: Cell::new(self.guards),
+            unguarded: fiber.mask.get(),
+            is_refusing: Cell::new(is_refusing),
+        };
+        let level = fiber.level.replace(fiber.level.get() + 1);
+        if self.guards > 0 {
+            fiber.begin_mask(false);
+        }
+        let outer_waker = fiber.block_waker.replace(waker);
+        let was_in_block = fiber.in_block.replace(true);
+        let result = block.enter(|| unwind::catch(f));
+        fiber.in_block.set(was_in_block);
+        fiber.block_waker.set(outer_waker);
+        fiber.mask.set(block.unguarded);
+        fiber.level.set(level);
+        self.guards = block.guards.get();
+        // It is empty, and forgetting it spares a call to the destructor.
+        std::mem::forget(std::mem::replace(&mut self.awaits, block.awaits.into_inner()));
+        result.map_err(|payload| self.note_panic(payload, fiber)).ok()
+    }
+
+    #[cold]
+    fn note_panic(&mut self, payload: unwind::Payload, fiber: &Current) {
+        if !payload.is::<Unwound>() {
+            let defect = Defect::from_panic(payload, self.site);
+            self.awaits.get_or_insert_with(|| Awaits::new(fiber)).halt(defect.into_cause());
+        }
+    }
+
+    fn awaits(&mut self) -> &mut Awaits {
+        self.awaits.as_mut().expect("a block keeps its awaits to the end")
+    }
+
+    /// The request that the block must act on.
+    fn request(&mut self, fiber: &Current) -> Option<Interruption> {
+        let outer = fiber.interruption().filter(|_| self.guards <= 0);
+        outer.or(self.awaits().own_request)
+    }
+
+    fn requests(&mut self, fiber: &Current) -> Requests {
+        let is_unmasked = self.request(fiber).is_some();
+        Requests {
+            is_interrupted: fiber.record.is_interrupted(),
+            inner: fiber.stop.get(),
+            is_unmasked,
+        }
+    }
+
+    #[inline(never)]
+    fn poll_with_awaits(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+        was_polled: bool,
+    ) -> Poll<Option<Interruption>> {
+        fiber.with_request(self.awaits().own_request, || {
+            self.awaits().listen(cx.waker());
+            let mut has_result = false;
+            if !was_polled {
+                match self.poll_round(future, fiber, cx) {
+                    Some(found) => has_result = found,
+                    None => return Poll::Ready(None),
+                }
+            }
+            self.after_pending(future, fiber, cx, has_result)
+        })
+    }
+
+    /// Polls the future, and then the entries that it should have polled and did not. Says whether one
+    /// of those has a result for it, or `None` if the future is over.
+    fn poll_round(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Option<bool> {
+        let requests = self.requests(fiber);
+        let awaits = self.awaits();
+        awaits.drop_spare();
+        awaits.was_stopping = awaits.is_stopping && requests.is_unmasked;
+        awaits.is_stopping = requests.is_unmasked;
+        let is_news = std::mem::replace(&mut awaits.announced, requests) != requests;
+        if is_news {
+            awaits.announce();
+        }
+        let mut has_result = false;
+        if std::mem::take(&mut awaits.orphans_go_first) {
+            has_result = awaits.drive_due(fiber);
+        }
+        if !awaits.is_stopping {
+            return (!self.poll_future(future, fiber, cx)).then_some(has_result);
+        }
+        // Listed before the poll: an entry that is woken during it has not been passed over.
+        awaits.ask_for_due();
+        let registry = Arc::clone(&awaits.registry);
+        let was_woken = registry.take_woken() || is_news;
+        let waker = Waker::from(Arc::clone(&registry));
+        if self.poll_future(future, fiber, &mut Context::from_waker(&waker)) {
+            return None;
+        }
+        // A future that woke itself, or ran out of budget, has not had its say.
+        let is_idle = !registry.is_woken() && turn::has_budget();
+        let awaits = self.awaits();
+        has_result |= awaits.adopt_passed_over(is_idle, fiber);
+        // A hold stays due while the future polls it directly. One more round shows if it still does.
+        if !awaits.asked.is_empty() || (was_woken && registry.due() > 0) {
+            cx.waker().wake_by_ref();
+        }
+        Some(has_result)
+    }
+
+    fn after_pending(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+        mut has_result: bool,
+    ) -> Poll<Option<Interruption>> {
+        if !fiber.record.is_interrupted() {
+            fiber.record.pass_checkpoint(self.wait_site());
+        }
+        let (site, is_interrupted) = (self.site, self.request(fiber).is_some());
+        let awaits = self.awaits();
+        awaits.orphans_go_first = !turn::has_host_budget_left() && awaits.registry.due() > 0;
+        has_result |= awaits.drive_due(fiber);
+        if awaits.halted.as_ref().is_some_and(|cause| !is_interrupted || cause.has_defect()) {
+            awaits.stop_self(fiber.level.get() + 1, site);
+        }
+        let (request, requests) = (self.request(fiber), self.requests(fiber));
+        let awaits = self.awaits();
+        if let Some(why) = request {
+            awaits.drop_spare();
+            if !has_result && awaits.registry.counts().awaited == 0 {
+                if fiber.record.is_interrupted() {
+                    fiber.record.pass_checkpoint(self.wait_site());
+                }
+                return self.interrupt(why, future, fiber);
+            }
+        }
+        // A request that came during this poll has not reached every entry.
+        if requests != awaits.announced && (request.is_some() || fiber.is_stop_requested()) {
+            cx.waker().wake_by_ref();
+        }
+        awaits.is_stopping |= awaits.own_request.is_some();
+        // The wakers behind a stopping block or an orphan are more than the detector can count.
+        turn::note_waker(cx.waker(), request.is_some() || awaits.registry.counts().orphans > 0);
+        Poll::Pending
+    }
+
+    /// Waits for the orphans.
+    #[inline]
+    pub(super) fn poll_finish(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.awaits {
+            Some(awaits) => awaits.poll_close(fiber, cx),
+            None => Poll::Ready(()),
+        }
+    }
+
+    /// The cause that the block ends with, if any, given what [`poll`](Self::poll) gave.
+    #[inline]
+    pub(super) fn take_cause(&mut self, why: Option<Interruption>) -> Option<Cause<AnyError>> {
+        let halted = self.awaits.as_mut().and_then(|awaits| awaits.halted.take());
+        halted.or_else(|| why.map(Interruption::into_cause))
+    }
+}
+
+impl Awaits {
+    /// Has every entry polled again, wherever it is, so that it sees a new request to stop.
+    fn announce(&self) {
+        for entry in self.registry.awaited() {
+            entry.wake_awaiter();
+            if self.is_stopping {
+                entry.make_due();
+            }
+        }
+    }
+
+    fn ask_for_due(&mut self) {
+        self.round += 1;
+        for entry in self.registry.take_due() {
+            let state = entry.lock();
+            let (polls, is_due, is_orphan) = (state.polls, state.is_due, state.dropped.is_some());
+            let is_live = matches!(state.work, Work::Parked(_) | Work::Busy | Work::Hold(_));
+            let is_driven = is_orphan || state.is_adopted;
+            drop(state);
+            if is_due && is_driven {
+                self.registry.make_due(&entry);
+            } else if is_due && is_live {
+                self.asked.push_back(Asked { entry, polls, round: self.round });
+            }
+        }
+    }
+
+    fn adopt_passed_over(&mut self, is_idle: bool, fiber: &Current) -> bool {
+        let patience = PATIENCE + self.registry.counts().awaited as u64;
+        let mut has_result = false;
+        while let Some(asked) = self.asked.front() {
+            let is_answered = asked.entry.lock().polls != asked.polls;
+            if !is_answered && !is_idle && self.round - asked.round < patience {
+                break;
+            }
+            let entry = self.asked.pop_front().expect("it has a front").entry;
+            has_result |= !is_answered && self.drive(&entry, fiber);
+        }
+        has_result
+    }
+
+    /// Drives the orphans and adopted entries that are due. Says whether one has a result for its future.
+    fn drive_due(&mut self, fiber: &Current) -> bool {
+        let mut has_result = false;
+        for entry in self.registry.take_due() {
+            if entry.is_driven() {
+                has_result |= self.drive(&entry, fiber);
+            } else if self.is_stopping && entry.lock().is_due {
+                // Its future gets the first chance, in the next round.
+                self.registry.make_due(&entry);
+            } else {
+                entry.lock().is_due = false;
+            }
+        }
+        has_result
+    }
+
+    fn drive(&mut self, entry: &Arc<Entry>, fiber: &Current) -> bool {
+        let level = fiber.level.replace(fiber.level.get() + 1);
+        let driven = entry.drive(&self.registry, fiber);
+        fiber.level.set(level);
+        match driven {
+            Driven::Nothing => false,
+            Driven::Result => true,
+            Driven::Halted(cause) => {
+                self.halt(cause);
+                false
+            }
+        }
+    }
+
+    fn poll_close(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
+        self.asked.clear();
+        if self.registry.try_close() {
+            return Poll::Ready(());
+        }
+        self.listen(cx.waker());
+        for entry in self.registry.take_due() {
+            // What is still awaited has outlived the future, and is no longer the block's business.
+            if entry.lock().dropped.is_some() {
+                self.drive(&entry, fiber);
+            }
+        }
+        if self.registry.try_close() {
+            return Poll::Ready(());
+        }
+        turn::note_waker(cx.waker(), true);
+        Poll::Pending
+    }
+}

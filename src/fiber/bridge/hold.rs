@@ -1,0 +1,151 @@
+//! Two ways in which a future keeps its block from being dropped.
+
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+
+use super::awaits::BlockContext;
+use super::entry::{Entry, Held, Work};
+
+/// Keeps the running block alive and polled, for as long as the block's future polls the holder. It also
+/// has the holder polled again at each new request to stop.
+#[derive(Default)]
+pub(crate) struct Hold(Option<Listed>);
+
+struct Listed {
+    entry: Arc<Entry>,
+    /// The address of the registry that lists the entry.
+    registry: usize,
+    /// Whether the entry knows what is behind it.
+    has_inner: bool,
+}
+
+impl Hold {
+    /// Every poll of the holder goes through this, so that the block knows of it.
+    #[inline]
+    pub(crate) fn around<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        poll: impl FnOnce(&mut Context<'_>) -> R,
+    ) -> R {
+        let proxy = if self.0.is_some() { self.begin_poll(cx.waker()) } else { None };
+        poll(&mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker())))
+    }
+
+    /// While the block is stopping, gives the waker to poll with.
+    fn begin_poll(&mut self, waker: &Waker) -> Option<Waker> {
+        BlockContext::with(|block| {
+            let listed = self.0.as_ref()?;
+            let Some((fiber, block)) = block.filter(|(_, b)| b.has_registry(listed.registry))
+            else {
+                self.release();
+                return None;
+            };
+            let is_foreign = fiber.is_foreign(waker);
+            let mut state = listed.entry.lock();
+            let _stale = state.begin_poll(is_foreign.then_some(waker));
+            let was_let_go = matches!(state.work, Work::Gone);
+            drop(state);
+            if was_let_go {
+                self.0 = None;
+                return None;
+            }
+            if !block.awaits(fiber).is_stopping {
+                return None;
+            }
+            if !is_foreign {
+                // With the block's own waker, it is polled in every round or has been left.
+                listed.entry.make_due();
+            }
+            Some(Arc::clone(&listed.entry).into())
+        })
+    }
+
+    /// Holds on to the running block, if there is one. Call it before returning `Pending`.
+    pub(crate) fn take(&mut self, cx: &Context<'_>) {
+        self.keep(Some(Held::Nothing), cx);
+    }
+
+    /// Holds on with `held` behind the hold, or lets go if there is none.
+    pub(super) fn keep(&mut self, held: Option<Held>, cx: &Context<'_>) {
+        let Some(held) = held else { return self.release() };
+        let has_inner = !matches!(held, Held::Nothing);
+        if let Some(listed) = &mut self.0 {
+            if has_inner && !std::mem::replace(&mut listed.has_inner, true) {
+                listed.entry.lock().work = Work::Hold(held);
+            }
+            return;
+        }
+        self.0 = BlockContext::with(|block| {
+            let (fiber, block) = block?;
+            let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
+            let mut awaits = block.awaits(fiber);
+            let entry = awaits.add(Work::Hold(held), awaiter);
+            let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
+            drop(awaits);
+            if is_stopping {
+                // Another poll gives it a waker that the block hears too.
+                entry.wake_by_ref();
+            }
+            Some(Listed { entry, registry, has_inner })
+        });
+    }
+
+    #[inline]
+    pub(crate) fn release(&mut self) {
+        if let Some(listed) = self.0.take() {
+            listed.remove();
+        }
+    }
+}
+
+impl Listed {
+    fn remove(self) {
+        let _held = std::mem::replace(&mut self.entry.lock().work, Work::Gone);
+        let registry = self.entry.unregister();
+        // The running block looks at its entries before it returns. Another may be waiting for this one.
+        if !BlockContext::with(|block| block.is_some_and(|(_, b)| b.has_registry(self.registry))) {
+            registry.wake_block();
+        }
+    }
+}
+
+impl Drop for Hold {
+    #[inline]
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+/// Masks the running block for as long as it lives, whatever the block awaits meanwhile. It is only a
+/// count in the block, so it must be dropped in the block where it was made, or in a borrowing future
+/// inside or around that one.
+pub(crate) struct MaskGuard {
+    is_counted: bool,
+}
+
+impl MaskGuard {
+    pub(crate) fn new() -> Self {
+        Self { is_counted: count_guards(1) }
+    }
+}
+
+impl Drop for MaskGuard {
+    fn drop(&mut self) {
+        if self.is_counted {
+            count_guards(-1);
+        }
+    }
+}
+
+/// Says whether there is a block to count them in.
+pub(super) fn count_guards(change: i16) -> bool {
+    BlockContext::with(|block| {
+        let Some((fiber, block)) = block else { return false };
+        block.guards.set(block.guards.get().saturating_add(change));
+        fiber.mask.set(block.unguarded);
+        if block.guards.get() > 0 {
+            fiber.begin_mask(false);
+        }
+        true
+    })
+}

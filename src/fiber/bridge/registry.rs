@@ -1,0 +1,176 @@
+//! A block's entries. Any thread may add, remove or wake one, and the block takes those that are due.
+//!
+//! No thread holds the registry's lock and an entry's at once.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+use slab::Slab;
+
+use super::entry::Entry;
+use crate::fiber::tree::Record;
+use crate::support::shim::Mutex;
+use crate::support::shim::atomic::{AtomicBool, AtomicUsize, Ordering};
+use crate::support::unwind;
+
+pub(super) struct Registry {
+    /// The block's fiber, which takes the failures that reach nobody.
+    pub(super) record: Arc<Record>,
+    /// The length of `State::due`, to be read without the lock.
+    due: AtomicUsize,
+    /// Whether the registry has been woken as a waker, which a stopping block gives to its future.
+    is_woken: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    entries: Slab<Slot>,
+    orphans: usize,
+    /// Entries that have been woken. One may have been polled, or have left, since.
+    due: Vec<Arc<Entry>>,
+    block: Option<Waker>,
+    is_closed: bool,
+}
+
+struct Slot {
+    entry: Arc<Entry>,
+    is_orphan: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Counts {
+    pub(super) awaited: usize,
+    pub(super) orphans: usize,
+}
+
+impl State {
+    /// A key may have been reused, so the slot must be seen to hold `entry`.
+    fn slot(&mut self, key: usize, entry: &Arc<Entry>) -> Option<&mut Slot> {
+        self.entries.get_mut(key).filter(|slot| Arc::ptr_eq(&slot.entry, entry))
+    }
+}
+
+impl Registry {
+    pub(super) fn new(record: Arc<Record>) -> Arc<Self> {
+        let (due, is_woken, state) = Default::default();
+        Arc::new(Self { record, due, is_woken, state })
+    }
+
+    /// Adds the entry that `make` gives for a key.
+    pub(super) fn insert(&self, make: impl FnOnce(usize) -> Arc<Entry>) -> (usize, Arc<Entry>) {
+        let mut state = self.state.lock();
+        let key = state.entries.vacant_key();
+        let entry = make(key);
+        state.entries.insert(Slot { entry: Arc::clone(&entry), is_orphan: false });
+        (key, entry)
+    }
+
+    pub(super) fn remove(&self, key: usize, entry: &Arc<Entry>) {
+        let mut state = self.state.lock();
+        if let Some(slot) = state.slot(key, entry) {
+            state.orphans -= usize::from(slot.is_orphan);
+            state.entries.remove(key);
+        }
+    }
+
+    /// Counts an entry as an orphan, and makes it due. It fails if the block has ended.
+    pub(super) fn orphan(&self, key: usize, entry: &Arc<Entry>) -> bool {
+        let mut state = self.state.lock();
+        // The entry is missing if the block has just driven it to its end.
+        if let Some(slot) = state.slot(key, entry) {
+            slot.is_orphan = true;
+            state.orphans += 1;
+            self.push_due(&mut state, entry);
+        }
+        !state.is_closed
+    }
+
+    pub(super) fn make_due(&self, entry: &Arc<Entry>) {
+        let mut state = self.state.lock();
+        if !state.is_closed {
+            self.push_due(&mut state, entry);
+        }
+    }
+
+    fn push_due(&self, state: &mut State, entry: &Arc<Entry>) {
+        state.due.push(Arc::clone(entry));
+        self.due.store(state.due.len(), Ordering::Release);
+    }
+
+    #[inline]
+    pub(super) fn due(&self) -> usize {
+        self.due.load(Ordering::Acquire)
+    }
+
+    pub(super) fn take_due(&self) -> Vec<Arc<Entry>> {
+        if self.due() == 0 {
+            return Vec::new();
+        }
+        let mut state = self.state.lock();
+        self.due.store(0, Ordering::Relaxed);
+        std::mem::take(&mut state.due)
+    }
+
+    pub(super) fn counts(&self) -> Counts {
+        let state = self.state.lock();
+        Counts { awaited: state.entries.len() - state.orphans, orphans: state.orphans }
+    }
+
+    /// The entries that are not orphans.
+    pub(super) fn awaited(&self) -> Vec<Arc<Entry>> {
+        let state = self.state.lock();
+        let slots = state.entries.iter().filter(|(_, slot)| !slot.is_orphan);
+        slots.map(|(_, slot)| Arc::clone(&slot.entry)).collect()
+    }
+
+    pub(super) fn set_waker(&self, waker: &Waker) {
+        let waker = waker.clone();
+        let _stale = self.state.lock().block.replace(waker);
+    }
+
+    pub(super) fn wake_block(&self) {
+        let block = self.state.lock().block.clone();
+        if let Some(block) = block {
+            unwind::wake(block);
+        }
+    }
+
+    pub(super) fn is_woken(&self) -> bool {
+        self.is_woken.load(Ordering::Acquire)
+    }
+
+    pub(super) fn take_woken(&self) -> bool {
+        self.is_woken.swap(false, Ordering::AcqRel)
+    }
+
+    /// Ends the block unless it has orphans. Under one lock, so that a drop on another thread either
+    /// holds the block up or learns that it has ended.
+    pub(super) fn try_close(&self) -> bool {
+        let mut state = self.state.lock();
+        if state.orphans > 0 {
+            return false;
+        }
+        let _loose = std::mem::replace(&mut *state, State { is_closed: true, ..State::default() });
+        drop(state);
+        true
+    }
+
+    /// Ends the block, and gives its orphans.
+    pub(super) fn close(&self) -> Vec<Arc<Entry>> {
+        let closed = State { is_closed: true, ..State::default() };
+        let slots = std::mem::replace(&mut *self.state.lock(), closed).entries.into_iter();
+        slots.filter(|(_, slot)| slot.is_orphan).map(|(_, slot)| slot.entry).collect()
+    }
+}
+
+impl Wake for Registry {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.is_woken.store(true, Ordering::Release);
+        self.wake_block();
+    }
+}

@@ -1,0 +1,115 @@
+//! The innermost scope around the running code. It costs nothing until it is forked into or written in.
+
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, ready};
+
+use super::Current;
+use super::locals::UndoLog;
+use crate::cause::Interruption;
+use crate::fiber::tree::{Nursery, Record};
+use crate::support::shim::Mutex;
+
+#[derive(Clone, Default)]
+pub(crate) enum ScopeSlot {
+    /// The scope that the fiber itself is.
+    #[default]
+    Fiber,
+    Unused,
+    Used(Arc<InnerScope>),
+}
+
+/// A scope other than the fiber's own.
+#[derive(Default)]
+pub(crate) struct InnerScope {
+    fibers: OnceLock<Fibers>,
+    pub(super) undo: Mutex<UndoLog>,
+}
+
+struct Fibers {
+    nursery: Arc<Nursery>,
+    /// The fiber that lists the nursery for dumps, and its key there.
+    owner: Arc<Record>,
+    key: u64,
+}
+
+impl ScopeSlot {
+    #[inline]
+    pub(crate) fn has_fibers(&self) -> bool {
+        matches!(self, Self::Used(scope) if scope.fibers.get().is_some())
+    }
+}
+
+impl InnerScope {
+    /// Interrupts the scope's fibers, and waits until they have ended.
+    pub(crate) fn poll_close(
+        &self,
+        why: Interruption,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let Some(Fibers { nursery, owner, key }) = self.fibers.get() else {
+            return Poll::Ready(());
+        };
+        ready!(fiber.poll_close(nursery, why, cx));
+        owner.remove_scope(*key);
+        Poll::Ready(())
+    }
+
+    /// Interrupts the scope's fibers.
+    pub(crate) fn close(&self, why: Interruption) {
+        if let Some(fibers) = self.fibers.get() {
+            fibers.nursery.close(why);
+        }
+    }
+}
+
+impl Current {
+    /// The innermost scope, unless that is the fiber's own.
+    #[inline]
+    pub(crate) fn inner_scope(&self) -> Option<Arc<InnerScope>> {
+        let slot = &mut *self.scope.borrow_mut();
+        if let ScopeSlot::Unused = slot {
+            *slot = ScopeSlot::Used(Arc::default());
+        }
+        if let ScopeSlot::Used(scope) = slot { Some(Arc::clone(scope)) } else { None }
+    }
+
+    /// Where a fork goes, unless that is the fiber's own scope.
+    #[inline]
+    pub(crate) fn inner_nursery(&self) -> Option<Arc<Nursery>> {
+        let scope = self.inner_scope()?;
+        let fibers = scope.fibers.get_or_init(|| {
+            let nursery = Nursery::inside(&self.record);
+            let key = self.record.add_scope(Arc::clone(&nursery));
+            Fibers { nursery, owner: Arc::clone(&self.record), key }
+        });
+        Some(Arc::clone(&fibers.nursery))
+    }
+
+    #[inline]
+    pub(crate) fn own_nursery(&self) -> &Arc<Nursery> {
+        self.record.children.get_or_init(|| Nursery::inside(&self.record))
+    }
+
+    /// Ends a scope that has been taken out of [`scope`](Self::scope). Gives it back if it has fibers,
+    /// for the caller to close.
+    #[inline]
+    pub(crate) fn end_scope(&self, ended: ScopeSlot) -> Option<Arc<InnerScope>> {
+        let ScopeSlot::Used(scope) = ended else { return None };
+        self.keep_writes(&scope);
+        scope.fibers.get().is_some().then_some(scope)
+    }
+
+    /// Interrupts the fibers of `nursery`, and waits until they have ended.
+    pub(crate) fn poll_close(
+        &self,
+        nursery: &Nursery,
+        why: Interruption,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        if self.is_in_cleanup() && !nursery.is_closing() {
+            nursery.members().iter().for_each(|member| self.share_cleanup(member));
+        }
+        nursery.poll_close(why, cx)
+    }
+}

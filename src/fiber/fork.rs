@@ -1,0 +1,148 @@
+//! Starting fibers, and choosing the scope that each belongs to.
+
+use std::fmt::Debug;
+use std::panic::Location;
+
+use super::IntoEffect;
+use super::context::Current;
+use super::task::{Fiber, Launch};
+use super::tree::ambient;
+use super::tree::flags::{BRANCH, REVOCABLE};
+use crate::support::site::Site;
+
+/// Starts `effect` as a child of the running fiber.
+///
+/// The child belongs to the innermost scope around this call, and is interrupted and awaited when that
+/// scope ends. Dropping the handle does not interrupt it.
+///
+/// ```
+/// use fibrant::{Runtime, fork};
+///
+/// let sum = Runtime::new()?.block_on(async {
+///     let left = fork(async { Ok::<_, String>(20) });
+///     let right = fork(async { Ok::<_, String>(22) });
+///     Ok::<_, String>(left.join().await? + right.join().await?)
+/// });
+/// assert_eq!(sum, Ok(42));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// # Panics
+/// Outside a fiber, as in a task of `tokio::spawn`. Use [`spawn`] there.
+#[track_caller]
+pub fn fork<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    let site = Location::caller();
+    Current::with(|fiber| fiber.map(|fiber| fiber.fork(effect, site)))
+        .unwrap_or_else(|| outside_fiber("fork", site))
+}
+
+/// Starts `effect` as a fiber that belongs to no scope. It runs until it ends, is interrupted, or its
+/// runtime shuts down.
+///
+/// # Panics
+/// Outside a fiber, as in a task of `tokio::spawn`. Use [`spawn`] there.
+#[track_caller]
+pub fn fork_daemon<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    let site = Location::caller();
+    Current::with(|fiber| fiber.map(|fiber| fiber.fork_daemon(effect, site)))
+        .unwrap_or_else(|| outside_fiber("fork_daemon", site))
+}
+
+/// Starts `effect` in the background, from anywhere. It runs until it ends, is interrupted, or its
+/// runtime shuts down.
+///
+/// In a fiber, this is [`fork_daemon`]. Anywhere else it starts a root fiber on the surrounding tokio
+/// runtime, given the feature `tokio`, or else on a global pool of workers. Dropping the handle does not
+/// interrupt it. For work that should end with its caller, use [`fork`].
+///
+/// ```
+/// let answer = fibrant::spawn(async { Ok::<_, String>(42) });
+/// assert_eq!(futures::executor::block_on(answer), Ok(42));
+/// ```
+#[track_caller]
+pub fn spawn<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
+where
+    A: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    let site = Location::caller();
+    Current::with(|fiber| match fiber {
+        Some(fiber) => fiber.fork_daemon(effect, site),
+        None => effect.into_fiber(Launch::new(ambient::roots().local(), site, None)),
+    })
+}
+
+#[cold]
+pub(crate) fn outside_fiber(function: &str, site: Site) -> ! {
+    panic!(
+        "`{function}` was called outside a fiber, at {site}. For background work that outlives the \
+         caller, use `fibrant::spawn` or `Runtime::spawn`. For a child that is interrupted when its \
+         parent ends, call `fork` inside `Effect::new(async {{ .. }})` and join it there. A task of \
+         `tokio::spawn` is outside the fiber that spawned it"
+    )
+}
+
+impl Current {
+    #[inline]
+    pub(crate) fn fork<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        let inner = self.inner_nursery();
+        let nursery = inner.as_ref().unwrap_or_else(|| self.own_nursery());
+        effect.into_fiber(Launch::new(nursery, site, Some(self)).working_for(self))
+    }
+
+    /// Forks for a combinator that awaits the fiber itself. It works in a scope that was closed early.
+    ///
+    /// `is_linked` says that the combinator passes on an interruption of the running fiber.
+    #[inline]
+    pub(crate) fn fork_branch<A, E>(
+        &self,
+        effect: impl IntoEffect<A, E>,
+        site: Site,
+        is_linked: bool,
+    ) -> Fiber<A, E>
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        let launch = Launch::new(self.own_nursery(), site, Some(self)).working_for(self);
+        effect.into_fiber(launch.of_kind(BRANCH | REVOCABLE).linked_to(is_linked.then_some(self)))
+    }
+
+    pub(crate) fn fork_daemon<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        let roots = self.record.nursery.runtime().roots();
+        effect.into_fiber(Launch::new(&roots, site, Some(self)).forked_by(self))
+    }
+
+    /// Starts a daemon on behalf of an owner that will interrupt it, such as a stream. A shutdown leaves
+    /// that to the owner, which may still need it in a finalizer. `is_linked` is as for a branch.
+    pub(crate) fn fork_owned<A, E>(
+        &self,
+        effect: impl IntoEffect<A, E>,
+        site: Site,
+        is_linked: bool,
+    ) -> Fiber<A, E>
+    where
+        A: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        let daemons = self.record.nursery.runtime().owned_daemons();
+        let launch = Launch::new(&daemons, site, Some(self)).forked_by(self).working_for(self);
+        effect.into_fiber(launch.of_kind(REVOCABLE).linked_to(is_linked.then_some(self)))
+    }
+}

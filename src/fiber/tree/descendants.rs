@@ -1,0 +1,93 @@
+//! Walks from a fiber to those under it.
+
+use std::sync::{Arc, Weak};
+
+use super::flags::{BRANCH, FINALIZING, HAD_SCOPES, LINKED, REVOCABLE, REVOKED};
+use super::{Nursery, Record};
+
+impl Record {
+    /// The scopes in this fiber that have had something forked into them.
+    pub(crate) fn scopes(&self) -> Vec<Arc<Nursery>> {
+        let inner: Option<Vec<_>> = self.read(|cold| Some(cold.scopes.values().cloned().collect()));
+        self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
+    }
+
+    /// The fibers of every scope in this fiber.
+    pub(crate) fn children(&self) -> Vec<Arc<Self>> {
+        self.scopes().iter().flat_map(|scope| scope.members()).collect()
+    }
+
+    #[inline]
+    pub(crate) fn is_revocable(&self) -> bool {
+        self.has(REVOCABLE)
+    }
+
+    #[inline]
+    pub(crate) fn is_revoked(&self) -> bool {
+        self.has(REVOKED)
+    }
+
+    /// Keeps the fiber, and the branches that it awaits unmasked, from taking anything more. The caller
+    /// sees to it that the fiber is then interrupted, or it would wait for ever.
+    pub(crate) fn revoke(self: &Arc<Self>) {
+        let mut unvisited = vec![Arc::clone(self)];
+        while let Some(fiber) = unvisited.pop() {
+            if fiber.is_revoked() {
+                continue;
+            }
+            // Set before its branches are listed: one that is added later reads the flag itself.
+            fiber.set(REVOKED);
+            let children = fiber.children.get().map(|own| own.members()).unwrap_or_default();
+            unvisited.extend(children.into_iter().filter(|child| child.has(LINKED)));
+            let daemons = fiber.read(|cold| Some(std::mem::take(&mut cold.linked)));
+            unvisited.extend(daemons.into_iter().flatten().filter_map(|daemon| daemon.upgrade()));
+        }
+    }
+
+    /// Has `linked`, which has not started, revoked when this fiber is.
+    pub(crate) fn link(&self, linked: &Arc<Self>) {
+        if !linked.has(BRANCH) {
+            self.edit(|cold| push_weak(&mut cold.linked, linked));
+        }
+        if self.is_revoked() {
+            linked.revoke();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_finalizing(&self) -> bool {
+        self.has(FINALIZING)
+    }
+
+    pub(crate) fn mark_finalizing(&self) {
+        if !self.is_finalizing() {
+            self.set(FINALIZING);
+        }
+    }
+
+    /// For a fiber whose body has ended. Any branch or inner scope that is left belongs to an effect
+    /// that has moved elsewhere, so its fibers run on, and the runtime keeps them in sight.
+    #[inline]
+    pub(crate) fn disown_moved(&self) {
+        let mut moved = match self.children.get() {
+            Some(own) => own.take_if(|child| child.has(BRANCH) && !child.is_done()),
+            None => Vec::new(),
+        };
+        if self.has(HAD_SCOPES) {
+            let scopes = self.edit(|cold| std::mem::take(&mut cold.scopes));
+            moved.extend(scopes.values().flat_map(|scope| scope.members()));
+        }
+        for fiber in &moved {
+            push_weak(&mut self.env().disowned.lock(), fiber);
+        }
+    }
+}
+
+/// Adds to a list from which nothing is removed, and keeps the list in proportion to what is alive.
+fn push_weak(list: &mut Vec<Weak<Record>>, fiber: &Arc<Record>) {
+    if list.len() == list.capacity() {
+        list.retain(|fiber| fiber.strong_count() > 0);
+        list.reserve(list.len());
+    }
+    list.push(Arc::downgrade(fiber));
+}

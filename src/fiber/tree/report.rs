@@ -1,0 +1,62 @@
+//! Failures that can reach nobody.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::{ErasedExit, Record};
+use crate::cause::{AnyError, Cause, Defect, Erasable, Interruption, Origin, Reason};
+use crate::support::site::Site;
+use crate::support::unwind;
+
+impl Record {
+    /// Drops an exit that nobody will read, and reports it if it is a failure.
+    pub(crate) fn dispose(&self, exit: &mut dyn ErasedExit) {
+        match unwind::catch(|| exit.take_cause()) {
+            Ok(None) => {}
+            Ok(Some(cause)) => self.report(cause),
+            Err(payload) => self.report_panic(payload),
+        }
+    }
+
+    pub(crate) fn report_panic(&self, payload: unwind::Payload) {
+        self.report::<AnyError>(Defect::from_panic(payload, self.site).into_cause());
+    }
+
+    /// Gives the runtime's hook a failure that can reach nobody.
+    #[cold]
+    pub(crate) fn report<E: Erasable>(&self, mut cause: Cause<E>) {
+        if !cause.is_interrupted_only() {
+            cause.stamp(|| self.lineage());
+            self.env().report(self.id, cause);
+        }
+    }
+
+    /// Tells a shutdown if it is why a finalizer of this fiber failed with `cause`.
+    #[cold]
+    pub(crate) fn note_failed_finalizer<E>(self: &Arc<Self>, cause: &Cause<E>) {
+        let is_shutdown = |why: &Interruption| why.origin() == Origin::Shutdown;
+        if self.env().is_shutting_down() && cause.interruption().is_some_and(is_shutdown) {
+            self.env().cut_short.lock().push(Arc::clone(self));
+        }
+    }
+
+    /// Fits `cause` to the error type `E`. Errors of another type are reported and left out.
+    pub(crate) fn retype<E: Any>(&self, cause: Cause<AnyError>, site: Site) -> Cause<E> {
+        let mut lost: Option<Cause<AnyError>> = None;
+        let kept = cause.retype(|error| {
+            lost = Some(Cause::fail(error).after(lost.take()));
+            None
+        });
+        match (kept, lost) {
+            (Some(kept), lost) => {
+                if let Some(lost) = lost {
+                    self.report(lost);
+                }
+                kept
+            }
+            (None, lost) => {
+                Reason::Die(Defect::new(format!("an error of another type: {lost:?}"), site)).into()
+            }
+        }
+    }
+}
