@@ -65,6 +65,8 @@ pub mod diagnostics;
 mod effect;
 mod executor;
 mod fiber;
+pub mod future;
+pub mod future;
 pub mod host;
 mod runtime;
 mod schedule;

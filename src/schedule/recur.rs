@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::{Recurrence, Schedule, Task};
 use crate::cause::{Cause, Defect};
-use crate::fiber::Effect;
+use crate::fiber::{Current, Effect};
+use crate::future::named;
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::time::sleep_from;
@@ -39,6 +40,51 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     pub fn repeat(&self, schedule: Schedule<A>) -> Effect<A, E> {
         let task = self.clone();
         Effect::step(Location::caller(), move |run| repeat(task, schedule.start(), run.site))
+    }
+}
+
+impl<E: 'static> Schedule<E> {
+    /// Awaits what `attempt` makes until that succeeds, or this schedule stops and the last error stands.
+    ///
+    /// `attempt` may borrow. Panics and interruption are not retried. This is [`Task::retry`] for
+    /// [code that borrows](crate::future).
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mut replies = [Err("busy"), Ok("done")].into_iter();
+    /// let backoff = Schedule::exponential(Duration::from_millis(1)).max_attempts(5);
+    /// assert_eq!(backoff.retry(|| std::future::ready(replies.next().unwrap())).await, Ok("done"));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// It is as safe to drop as one attempt is.
+    #[track_caller]
+    pub fn retry<A, F: IntoFuture<Output = Result<A, E>>>(
+        &self,
+        mut attempt: impl FnMut() -> F,
+    ) -> impl Future<Output = Result<A, E>> {
+        let site = Location::caller();
+        named("Schedule::retry", site, async move {
+            let mut recurrence = self.start();
+            loop {
+                let delay = match attempt().await {
+                    Ok(value) => return Ok(value),
+                    Err(error) => {
+                        // The sleep would be interrupted, and the error lost.
+                        let is_stopping = Current::with(|fiber| fiber?.check(site)).is_some();
+                        (!is_stopping)
+                            .then(|| recurrence.next_delay(&error))
+                            .flatten()
+                            .ok_or(error)?
+                    }
+                };
+                sleep_from(delay, site).await;
+            }
+        })
     }
 }
 

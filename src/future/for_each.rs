@@ -1,0 +1,244 @@
+//! A body for each item, a few at a time.
+
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use futures_core::Stream;
+use futures_util::stream::FuturesUnordered;
+use pin_project_lite::pin_project;
+
+use super::zip::Failures;
+use crate::cause::{AnyError, Cause, Defect, Origin};
+use crate::concurrent::InOrder;
+use crate::fiber::{Borrowing, Current, Ending, Form, Hold, NestedBlock, Rules};
+use crate::support::site::Site;
+use crate::support::unwind;
+use crate::turn;
+
+/// Runs `f` on each item, at most `limit` at a time, and gives the values in the order of the items.
+///
+/// The first failure interrupts the others, and is returned once they have cleaned up. No item starts
+/// after it. Each body is a scope. This is [`Effect::for_each_par_n`](crate::Effect::for_each_par_n) for
+/// bodies that borrow: they share one task, so they are concurrent and not parallel.
+///
+/// ```
+/// use fibrant::future;
+///
+/// # futures::executor::block_on(async {
+/// let fields = ["1".to_owned(), "22".to_owned()];
+/// let numbers = future::for_each_n(&fields, 8, |field| async move { field.parse::<u32>() });
+/// assert_eq!(numbers.await, Ok(vec![1, 22]));
+/// # });
+/// ```
+///
+/// # Panics
+/// If `limit` is zero.
+///
+/// # Cancel safety
+/// Dropping it drops the running bodies, and the values so far.
+#[track_caller]
+pub fn for_each_n<T, B, E, F: IntoFuture<Output = Result<B, E>>>(
+    items: impl IntoIterator<Item = T>,
+    limit: usize,
+    f: impl FnMut(T) -> F,
+) -> impl Future<Output = Result<Vec<B>, E>> {
+    assert!(limit > 0, "`future::for_each_n` needs a `limit` of at least one");
+    let (site, items, mut values) = (Location::caller(), items.into_iter(), InOrder::default());
+    if let (fewest, Some(most)) = items.size_hint()
+        && fewest == most
+    {
+        values.expect(most);
+    }
+    let form = ForEach {
+        items: Some(items),
+        f,
+        limit,
+        started: 0,
+        running: FuturesUnordered::new(),
+        values,
+        failures: Failures::default(),
+        is_stopping: false,
+        was_audited: false,
+        hold: Hold::default(),
+        site,
+    };
+    Borrowing::new("future::for_each_n", form, site)
+}
+
+pin_project! {
+    struct Job<F, T> {
+        #[pin]
+        body: NestedBlock<F, T>,
+        index: usize,
+        // The set polls only the jobs that have been woken.
+        waker: Option<Waker>,
+        // Set if the body ended in an audit.
+        ending: Option<Ending<T>>,
+    }
+}
+
+impl<T, F: Future<Output = T>> Future for Job<F, T> {
+    type Output = (usize, Ending<T>);
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let poll = match this.ending.take() {
+            Some(ending) => Poll::Ready(ending),
+            None => {
+                Current::with(|fiber| this.body.poll(fiber.expect("a form runs in a fiber"), cx))
+            }
+        };
+        if poll.is_pending() {
+            this.waker.get_or_insert_with(|| cx.waker().clone());
+        }
+        poll.map(|ending| (*this.index, ending))
+    }
+}
+
+struct ForEach<I, M, F, B, E> {
+    /// `None` once no more will start.
+    items: Option<I>,
+    f: M,
+    limit: usize,
+    started: usize,
+    running: FuturesUnordered<Job<F, Result<B, E>>>,
+    values: InOrder<B>,
+    failures: Failures<E>,
+    is_stopping: bool,
+    was_audited: bool,
+    hold: Hold,
+    site: Site,
+}
+
+impl<I, M, F, B, E> Unpin for ForEach<I, M, F, B, E> {}
+
+impl<I, M, G, F, B, E> Form for ForEach<I, M, F, B, E>
+where
+    I: Iterator,
+    M: FnMut(I::Item) -> G,
+    G: IntoFuture<IntoFuture = F>,
+    F: Future<Output = Result<B, E>>,
+{
+    type Output = Result<Vec<B>, E>;
+
+    const MAY_YIELD: bool = true;
+
+    fn poll(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Self::Output, Cause<AnyError>>> {
+        let this = self.get_mut();
+        let mut hold = std::mem::take(&mut this.hold);
+        let poll = hold.around(cx, |cx| {
+            loop {
+                // The user's iterator, closure or destructor may panic, and the jobs must still clean up.
+                match unwind::catch(|| this.advance(fiber, cx)) {
+                    Ok(poll) => break poll,
+                    Err(payload) => {
+                        this.failures.halt(Defect::from_panic(payload, this.site).into_cause())
+                    }
+                }
+            }
+        });
+        if poll.is_pending() {
+            // A failure must not be dropped with the block while the last jobs are on their way out.
+            if this.failures.any() {
+                hold.take(cx);
+            }
+            this.hold = hold;
+        }
+        poll.map(|()| this.failures.finish(fiber, || this.values.take()))
+    }
+}
+
+impl<I, M, G, F, B, E> ForEach<I, M, F, B, E>
+where
+    I: Iterator,
+    M: FnMut(I::Item) -> G,
+    G: IntoFuture<IntoFuture = F>,
+    F: Future<Output = Result<B, E>>,
+{
+    /// Ready when every job has ended and no more will start.
+    fn advance(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
+        if turn::is_audited() && !self.running.is_empty() {
+            self.audit(fiber, cx);
+            return Poll::Pending;
+        }
+        if std::mem::take(&mut self.was_audited) {
+            self.wake_all();
+        }
+        loop {
+            if self.failures.any() && !std::mem::replace(&mut self.is_stopping, true) {
+                self.stop_all(fiber);
+            }
+            let has_budget = self.start_jobs(fiber, cx).is_ready();
+            if self.failures.any() && !self.is_stopping {
+                continue;
+            }
+            match ready!(Pin::new(&mut self.running).poll_next(cx)) {
+                Some((index, ending)) => {
+                    if let Some(value) = self.failures.value_of(ending) {
+                        self.values.insert(index, value);
+                    }
+                }
+                None => return if has_budget { Poll::Ready(()) } else { Poll::Pending },
+            }
+        }
+    }
+
+    #[inline]
+    fn start_jobs(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
+        while let Some(items) = self.items.as_mut().filter(|_| self.running.len() < self.limit) {
+            if items.size_hint().1 != Some(0) {
+                if let Some(why) = fiber.check(self.site) {
+                    self.failures.halt(why.into_cause());
+                    break;
+                }
+                ready!(turn::poll_budget(cx));
+            }
+            let Some(item) = items.next() else {
+                self.items = None;
+                break;
+            };
+            let body = NestedBlock::new((self.f)(item).into_future(), Rules::STOPPABLE, self.site);
+            self.running.push(Job { body, index: self.started, waker: None, ending: None });
+            self.started += 1;
+        }
+        Poll::Ready(())
+    }
+
+    #[cold]
+    fn stop_all(&mut self, fiber: &Current) {
+        for job in Pin::new(&mut self.running).iter_pin_mut() {
+            job.project().body.stop(Origin::Discarded, fiber);
+        }
+        self.wake_all();
+        self.items = None;
+    }
+
+    fn wake_all(&mut self) {
+        for job in Pin::new(&mut self.running).iter_pin_mut() {
+            if let Some(waker) = &job.waker {
+                waker.wake_by_ref();
+            }
+        }
+    }
+
+    /// Polls every job with the task's own waker, so that the deadlock detector sees each wait.
+    #[cold]
+    fn audit(&mut self, fiber: &Current, cx: &mut Context<'_>) {
+        self.was_audited = true;
+        for job in Pin::new(&mut self.running).iter_pin_mut() {
+            let job = job.project();
+            if job.ending.is_none()
+                && let Poll::Ready(ending) = job.body.poll(fiber, cx)
+            {
+                *job.ending = Some(ending);
+                cx.waker().wake_by_ref();
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Holding interruption off, and hearing of it.
+
+use std::future::poll_fn;
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use pin_project_lite::pin_project;
+
+use super::named;
+use crate::cause::{AnyError, Cause};
+use crate::fiber::{Borrowing, Current, Form, Hold, NestedBlock, Rules};
+use crate::turn::{self, Wait, WaitKind};
+
+/// Once `body` has started, it runs to its end, and its output reaches the `.await`.
+///
+/// If an interruption is pending already, `body` does not start. Timeouts inside it still work. This is
+/// [`Effect::uninterruptible`](crate::Effect::uninterruptible) for a body that borrows.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{future, sleep};
+///
+/// # futures::executor::block_on(async {
+/// let mut sent = Vec::new();
+/// let reply = future::uninterruptible(async {
+///     sent.push("head");
+///     sleep(Duration::from_millis(5)).await;
+///     sent.push("body");
+/// });
+/// assert_eq!(future::timeout(Duration::ZERO, reply).await, Some(()));
+/// assert_eq!(sent, ["head", "body"]);
+/// # });
+/// ```
+///
+/// # Cancel safety
+/// Foreign code that drops this future stops `body` where it is. That is
+/// [reported](super#what-is-protected).
+#[track_caller]
+pub fn uninterruptible<F: IntoFuture>(body: F) -> impl Future<Output = F::Output> {
+    const NAME: &str = "future::uninterruptible";
+    let rules = Rules { is_checked: true, is_finalizer: false, ..Rules::cleanup(NAME) };
+    let site = Location::caller();
+    Borrowing::new(NAME, Masked { body: NestedBlock::new(body.into_future(), rules, site) }, site)
+}
+
+/// Ready once the running code has been asked to stop, even if a mask holds that request off.
+///
+/// It does not end the block, and does not clear the request. Masked code uses it to stop at a point of
+/// its own choosing. Outside a fiber and the other functions of this module, it is never ready.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{channel, future};
+///
+/// # futures::executor::block_on(async {
+/// let (_tx, requests) = channel::unbounded::<u32>();
+/// let serve = future::uninterruptible(async {
+///     while let Some(Some(_request)) = future::until(future::interrupted(), requests.recv()).await {}
+///     "said goodbye"
+/// });
+/// assert_eq!(future::timeout(Duration::from_millis(1), serve).await, Some("said goodbye"));
+/// # });
+/// ```
+///
+/// # Cancel safety
+/// Dropping it loses nothing.
+#[track_caller]
+pub fn interrupted() -> impl Future<Output = ()> + Send {
+    let (site, mut hold) = (Location::caller(), Hold::default());
+    let is_requested = |fiber: Option<&Current>| fiber.is_some_and(Current::is_stop_requested);
+    let requested = poll_fn(move |cx| {
+        if hold.around(cx, |_| Current::with(is_requested)) {
+            return Poll::Ready(());
+        }
+        // The block has its holds polled at each new request, whatever wraps them.
+        hold.take(cx);
+        turn::note_idle(Wait::new(WaitKind::Event, site));
+        Poll::Pending
+    });
+    named("future::interrupted", site, requested)
+}
+
+pin_project! {
+    struct Masked<F, T> {
+        #[pin]
+        body: NestedBlock<F, T>,
+    }
+}
+
+impl<T, F: Future<Output = T>> Form for Masked<F, T> {
+    type Output = T;
+
+    const MAY_YIELD: bool = true;
+
+    #[inline]
+    fn poll(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<T, Cause<AnyError>>> {
+        Poll::Ready(ready!(self.project().body.poll(fiber, cx)).into_output())
+    }
+}

@@ -1,0 +1,59 @@
+//! Timeouts, concurrency and async cleanup for code that borrows.
+//!
+//! These are plain futures that run in place. They need neither `'static` nor `Send`, and are `Send`
+//! when their parts are. They work in a fiber, in a tokio task and under any `block_on`.
+//!
+//! ```
+//! use std::time::Duration;
+//! use fibrant::{Effect, Runtime, future, sleep};
+//!
+//! async fn price(id: &str) -> Result<usize, String> {
+//!     sleep(Duration::from_millis(1)).await;
+//!     Ok(id.len())
+//! }
+//!
+//! async fn total(ids: &[String], log: &mut Vec<&'static str>) -> Result<usize, String> {
+//!     let prices = future::for_each_n(ids, 8, |id| price(id));
+//!     let prices = future::ensuring(prices, async { log.push("closed") });
+//!     let prices = future::timeout(Duration::from_secs(60), prices).await.ok_or("too slow")??;
+//!     Ok(prices.iter().sum())
+//! }
+//!
+//! // One owning effect at the edge protects all the borrowing code below it.
+//! let request = Effect::new(async { total(&["tea".into(), "cake".into()], &mut Vec::new()).await });
+//! assert_eq!(Runtime::new()?.block_on(request), Ok(7));
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! # What is protected
+//!
+//! Cleanup in [`ensuring`] and [`Settled::finally`] runs, masked and to its end, after a value, an error,
+//! a panic, an interruption and a stop by any combinator of this crate. It also runs when an
+//! [`Effect`](crate::Effect) around it is dropped.
+//!
+//! It cannot run if other code drops the borrowing future itself, as `tokio::select!` does to a loser,
+//! since what it borrows may be gone by then. Each such drop is reported to
+//! [`Builder::on_unobserved`](crate::Builder::on_unobserved). A future that is dropped before its first
+//! poll has not started, and has nothing to clean up.
+//!
+//! # Panics and interruptions
+//!
+//! As with an awaited effect, the `.await` then never returns. In a fiber, the enclosing async block
+//! ends with the cause. Outside one, the panic goes on.
+
+mod cleanup;
+mod for_each;
+mod mask;
+mod named;
+mod pair;
+mod race;
+mod timeout;
+mod zip;
+
+pub use cleanup::{Settled, ensuring, settle};
+pub use for_each::for_each_n;
+pub use mask::{interrupted, uninterruptible};
+pub(crate) use named::named;
+pub use race::{race, race_first};
+pub use timeout::{timeout, timeout_at, until};
+pub use zip::zip;

@@ -1,0 +1,201 @@
+//! Stopping a body at a deadline, or on an event.
+
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+
+use super::pair::Pair;
+use crate::cause::{AnyError, Cause, Origin};
+use crate::fiber::{Borrowing, Current, Deadlines, Ending, Form, NestedBlock, Rules};
+use crate::support::either::Either;
+use crate::support::site::Site;
+use crate::time::Instant;
+
+/// Interrupts `body` after `limit`, counted from the first poll, waits for its cleanup, and gives `None`.
+///
+/// If `body` ends while it is being stopped, its output is kept. It is a scope: the fibers that it forks
+/// end with it. This is [`Effect::timeout`](crate::Effect::timeout) for a body that borrows.
+///
+/// An effect that `body` was the last to poll is interrupted too, even if `body` only borrows it. To
+/// wait a while for such an effect and leave it running, [`fork`](crate::fork) it and lend the `Fiber`.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{channel, future};
+///
+/// # futures::executor::block_on(async {
+/// let (tx, rx) = channel::unbounded();
+/// assert_eq!(future::timeout(Duration::from_millis(1), rx.recv()).await, None);
+/// tx.try_send(7).unwrap();
+/// assert_eq!(future::timeout(Duration::from_millis(1), rx.recv()).await, Some(Some(7)));
+/// # });
+/// ```
+///
+/// # Cancel safety
+/// It is as safe to drop as `body` is.
+#[track_caller]
+pub fn timeout<F: IntoFuture>(limit: Duration, body: F) -> impl Future<Output = Option<F::Output>> {
+    Timeout::start("future::timeout", Limit::After(limit), body.into_future(), Location::caller())
+}
+
+/// Like [`timeout`], with the moment at which to interrupt. If that has passed, `body` is still polled.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{future, now, sleep};
+///
+/// # futures::executor::block_on(async {
+/// let deadline = now() + Duration::from_millis(1);
+/// assert_eq!(future::timeout_at(deadline, sleep(Duration::MAX)).await, None);
+/// # });
+/// ```
+///
+/// # Cancel safety
+/// It is as safe to drop as `body` is.
+#[track_caller]
+pub fn timeout_at<F: IntoFuture>(
+    deadline: Instant,
+    body: F,
+) -> impl Future<Output = Option<F::Output>> {
+    Timeout::start(
+        "future::timeout_at",
+        Limit::At(deadline),
+        body.into_future(),
+        Location::caller(),
+    )
+}
+
+/// Interrupts `body` when `signal` is ready, waits for its cleanup, and gives `None`.
+///
+/// In all else it is like [`timeout`]. `body` is polled first, so it wins if both are ready.
+///
+/// ```
+/// use fibrant::{channel, future, sync::Latch};
+///
+/// # futures::executor::block_on(async {
+/// let (stop, (_tx, requests)) = (Latch::new(1), channel::unbounded::<u32>());
+/// stop.count_down();
+/// assert_eq!(future::until(stop.wait(), requests.recv()).await, None);
+/// # });
+/// ```
+///
+/// # Cancel safety
+/// It is as safe to drop as `body` and `signal` are.
+#[track_caller]
+pub fn until<F: IntoFuture>(
+    signal: impl Future,
+    body: F,
+) -> impl Future<Output = Option<F::Output>> {
+    let site = Location::caller();
+    let form =
+        Until { sides: Pair::new(body.into_future(), signal, site), output: None, cause: None };
+    Borrowing::new("future::until", form, site)
+}
+
+enum Limit {
+    After(Duration),
+    At(Instant),
+}
+
+pin_project! {
+    struct Timeout<F, T> {
+        #[pin]
+        body: NestedBlock<F, T>,
+        // `None` once the time has begun to count.
+        limit: Option<Limit>,
+        deadlines: Deadlines,
+    }
+}
+
+impl<T, F: Future<Output = T>> Timeout<F, T> {
+    #[inline]
+    fn start(name: &'static str, limit: Limit, body: F, site: Site) -> Borrowing<Self, Option<T>> {
+        let body = NestedBlock::new(body, Rules::STOPPABLE, site);
+        Borrowing::new(
+            name,
+            Self { body, limit: Some(limit), deadlines: Deadlines::default() },
+            site,
+        )
+    }
+}
+
+impl<T, F: Future<Output = T>> Form for Timeout<F, T> {
+    type Output = Option<T>;
+
+    const MAY_YIELD: bool = true;
+
+    #[inline]
+    fn poll(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<T>, Cause<AnyError>>> {
+        let mut this = self.project();
+        if let Some(limit) = this.limit.take() {
+            let deadline = match limit {
+                Limit::After(limit) => fiber.deadline_after(limit),
+                Limit::At(moment) => fiber.deadline_at(moment),
+            };
+            this.deadlines.enter(deadline, this.body.request(Origin::Timeout, fiber));
+        }
+        loop {
+            let outer = (fiber.stop.get(), fiber.deadline.get());
+            this.deadlines.publish(fiber, fiber.level.get(), outer);
+            let poll = this.body.as_mut().poll(fiber, cx);
+            fiber.stop.set(outer.0);
+            fiber.deadline.set(outer.1);
+            if poll.is_ready() || !this.deadlines.poll_expiry(cx.waker()) {
+                return poll.map(Ending::into_result);
+            }
+            let why = this.deadlines.leave().expect("it has expired");
+            this.body.as_mut().stop_with(why);
+        }
+    }
+}
+
+pin_project! {
+    struct Until<F, T, S, U> {
+        #[pin]
+        sides: Pair<F, T, S, U>,
+        output: Option<T>,
+        cause: Option<Cause<AnyError>>,
+    }
+}
+
+impl<T, U, F: Future<Output = T>, S: Future<Output = U>> Form for Until<F, T, S, U> {
+    type Output = Option<T>;
+
+    const MAY_YIELD: bool = true;
+
+    fn poll(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<T>, Cause<AnyError>>> {
+        let mut this = self.project();
+        while let Some(side) = ready!(this.sides.as_mut().poll_next(fiber, cx)) {
+            let ended = match side {
+                Either::Left(body) => {
+                    this.sides.as_mut().discard(fiber);
+                    body.into_result().map(|output| *this.output = output)
+                }
+                Either::Right(signal) => {
+                    this.sides.as_mut().stop_left(Origin::Combinator, fiber);
+                    signal.into_result().map(drop)
+                }
+            };
+            if let Err(cause) = ended {
+                *this.cause = Some(cause.after(this.cause.take()));
+            }
+        }
+        Poll::Ready(match (this.output.take(), this.cause.take()) {
+            (output, None) => Ok(output),
+            // An interruption from outside that stopped only the signal does not eat the output.
+            (Some(output), Some(cause)) if cause.is_interrupted_only() => Ok(Some(output)),
+            (_, Some(cause)) => Err(cause),
+        })
+    }
+}
