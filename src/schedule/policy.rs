@@ -5,8 +5,16 @@ use std::time::Duration;
 use crate::support::random;
 use crate::time::{Instant, now};
 
-/// Given how the last run ended and the time since the first began, the delay before the next.
-type Decide<T> = Box<dyn FnMut(&T, Duration) -> Option<Duration> + Send>;
+/// Given how the last run ended and when, the delay before the next.
+type Decide<T> = Box<dyn FnMut(&T, LastRun) -> Option<Duration> + Send>;
+
+/// The times of the last run, counted from the start of the first.
+#[derive(Clone, Copy)]
+struct LastRun {
+    /// When it was to start. In a combination, this tells a schedule whether its own delay was taken.
+    planned: Duration,
+    ended: Duration,
+}
 
 /// When to run a [`Task`](crate::Task) again, and when to stop.
 ///
@@ -34,12 +42,16 @@ pub struct Schedule<T>(Arc<dyn Fn() -> Decide<T> + Send + Sync>);
 pub struct Recurrence<T> {
     decide: Decide<T>,
     start: Instant,
+    planned: Duration,
 }
 
 impl<T> Recurrence<T> {
     /// The delay before the next run, given how the last one ended. `None` means stop.
     pub fn next_delay(&mut self, last: &T) -> Option<Duration> {
-        (self.decide)(last, self.start.elapsed())
+        let ended = self.start.elapsed();
+        let delay = (self.decide)(last, LastRun { planned: self.planned, ended })?;
+        self.planned = ended.saturating_add(delay);
+        Some(delay)
     }
 }
 
@@ -50,12 +62,22 @@ impl<T: 'static> Schedule<T> {
     where
         F: FnMut(&T, Duration) -> Option<Duration> + Send + 'static,
     {
+        Self::new(move || {
+            let mut decide = start();
+            move |last: &T, run: LastRun| decide(last, run.ended)
+        })
+    }
+
+    fn new<F>(start: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: FnMut(&T, LastRun) -> Option<Duration> + Send + 'static,
+    {
         Self(Arc::new(move || Box::new(start())))
     }
 
     /// Begins a use of the schedule. Elapsed time counts from here.
     pub fn start(&self) -> Recurrence<T> {
-        Recurrence { decide: (self.0)(), start: now() }
+        Recurrence { decide: (self.0)(), start: now(), planned: Duration::ZERO }
     }
 
     /// Again at once, without end.
@@ -75,14 +97,17 @@ impl<T: 'static> Schedule<T> {
 
     /// A run at every multiple of `period`, however long each takes. After a run that overshoots, the
     /// next starts at once, and the other missed ones are skipped.
+    ///
+    /// Combined with another schedule, it keeps its beat. A run that starts early leaves the next beat
+    /// due, and one that starts late stands for every beat before it.
     pub fn fixed(period: Duration) -> Self {
         let period = period.as_nanos().max(1);
-        Self::from_fn(move || {
+        Self::new(move || {
             let mut due = 0;
-            move |_: &T, elapsed: Duration| {
-                let elapsed = elapsed.as_nanos();
-                due = (due + period).max(elapsed - elapsed % period);
-                Some(from_nanos(due.saturating_sub(elapsed)))
+            move |_: &T, run: LastRun| {
+                let planned = run.planned.as_nanos();
+                due = due.max(planned - planned % period + period);
+                Some(from_nanos(due.saturating_sub(run.ended.as_nanos())))
             }
         })
     }
@@ -124,7 +149,21 @@ impl<T: 'static> Schedule<T> {
 
     /// Scales each delay by a random factor between 0.5 and 1.5, so that clients spread out.
     pub fn jittered(self) -> Self {
-        self.adjust(|delay, _, _| Some(scale(delay, 0.5 + random::fraction())))
+        Self::new(move || {
+            let mut inner = (self.0)();
+            let (mut asked_for, mut moved_to) = (Duration::ZERO, Duration::ZERO);
+            move |last: &T, mut run: LastRun| {
+                // A run that was moved forward is still the one that `inner` asked for.
+                if run.planned >= moved_to {
+                    run.planned = run.planned.max(asked_for);
+                }
+                let delay = inner(last, run)?;
+                let jittered = scale(delay, 0.5 + random::fraction());
+                asked_for = run.ended.saturating_add(delay);
+                moved_to = run.ended.saturating_add(jittered);
+                Some(jittered)
+            }
+        })
     }
 
     /// Shortens any delay above `cap` to it.
@@ -159,29 +198,30 @@ impl<T: 'static> Schedule<T> {
 
     /// Goes on while both do, with the longer delay.
     pub fn both(self, other: Self) -> Self {
-        Self::from_fn(move || {
+        Self::new(move || {
             let (mut left, mut right) = ((self.0)(), (other.0)());
-            move |last: &T, elapsed| Some(left(last, elapsed)?.max(right(last, elapsed)?))
+            move |last: &T, run| Some(left(last, run)?.max(right(last, run)?))
         })
     }
 
     /// Goes on while either does, with the shorter delay. A side that has stopped stays stopped.
     pub fn either(self, other: Self) -> Self {
-        Self::from_fn(move || {
+        Self::new(move || {
             let mut sides = [Some((self.0)()), Some((other.0)())];
-            move |last: &T, elapsed| {
-                sides.iter_mut().filter_map(|side| ask(side, last, elapsed)).min()
-            }
+            move |last: &T, run| sides.iter_mut().filter_map(|side| ask(side, last, run)).min()
         })
     }
 
     /// Follows this schedule until it stops, and then `next`, whose elapsed time counts from there.
     pub fn then(self, next: Self) -> Self {
-        Self::from_fn(move || {
+        Self::new(move || {
             let (mut first, mut second, mut switched_at) = (Some((self.0)()), (next.0)(), None);
-            move |last: &T, elapsed: Duration| {
-                ask(&mut first, last, elapsed).or_else(|| {
-                    second(last, elapsed.saturating_sub(*switched_at.get_or_insert(elapsed)))
+            move |last: &T, run: LastRun| {
+                ask(&mut first, last, run).or_else(|| {
+                    let planned =
+                        switched_at.map_or(Duration::ZERO, |at| run.planned.saturating_sub(at));
+                    let ended = run.ended.saturating_sub(*switched_at.get_or_insert(run.ended));
+                    second(last, LastRun { planned, ended })
                 })
             }
         })
@@ -192,16 +232,16 @@ impl<T: 'static> Schedule<T> {
         f: impl Fn(Duration, &T, Duration) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
         let f = Arc::new(f);
-        Self::from_fn(move || {
+        Self::new(move || {
             let (mut inner, f) = ((self.0)(), Arc::clone(&f));
-            move |last: &T, elapsed| f(inner(last, elapsed)?, last, elapsed)
+            move |last: &T, run: LastRun| f(inner(last, run)?, last, run.ended)
         })
     }
 }
 
 /// Asks a schedule that may have stopped, and forgets it when it does.
-fn ask<T>(side: &mut Option<Decide<T>>, last: &T, elapsed: Duration) -> Option<Duration> {
-    let delay = side.as_mut()?(last, elapsed);
+fn ask<T>(side: &mut Option<Decide<T>>, last: &T, run: LastRun) -> Option<Duration> {
+    let delay = side.as_mut()?(last, run);
     side.take_if(|_| delay.is_none());
     delay
 }
