@@ -3,25 +3,47 @@
 use std::fmt;
 use std::num::NonZeroU64;
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use crate::support::site::Site;
 
 /// Ancestors that a trace shows.
 const ANCESTORS: usize = 16;
 
-/// Low bits of an id that number the fiber. The rest number its runtime.
-const SERIAL_BITS: u32 = 48;
-const SERIAL_MASK: u64 = (1 << SERIAL_BITS) - 1;
+/// The top bits of an id hold the length of its serial, in bytes. The serial is at the bottom, and
+/// between the two is a number that its runtime has drawn for serials of that length.
+///
+/// So there is room both for very many small runtimes and for a few that fork without end: a length
+/// runs out of numbers only after some 2^53 serials have been used.
+const LENGTH_SHIFT: u32 = 61;
 
 /// The identity of a fiber. It prints as a number that is unique within its runtime, such as `#12`.
+///
+/// Ids of different fibers are never equal, even if they print alike.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FiberId(NonZeroU64);
 
+#[cold]
+fn draw_prefix(length: usize) -> NonZeroU64 {
+    static DRAWN: [AtomicU64; FiberId::LENGTHS] = [const { AtomicU64::new(0) }; FiberId::LENGTHS];
+    let (number, serial_bits) =
+        (DRAWN[length - 1].fetch_add(1, Ordering::Relaxed), 8 * length as u32);
+    assert!(number >> (LENGTH_SHIFT - serial_bits) == 0, "this process has used up its fiber ids");
+    NonZeroU64::new((length as u64) << LENGTH_SHIFT | number << serial_bits)
+        .expect("a length is not zero")
+}
+
 impl FiberId {
-    pub(crate) fn new(runtime: u16, serial: u64) -> Self {
-        let raw = u64::from(runtime) << SERIAL_BITS | serial & SERIAL_MASK;
-        Self(NonZeroU64::new(raw).unwrap_or(NonZeroU64::MAX))
+    /// The most bytes that a serial has.
+    pub(crate) const LENGTHS: usize = 7;
+
+    /// The id that prints as `serial`, which counts from 1. `prefixes` belongs to its runtime, and holds
+    /// the bits above a serial of each length.
+    #[inline]
+    pub(crate) fn new(prefixes: &[OnceLock<NonZeroU64>; Self::LENGTHS], serial: u64) -> Self {
+        let length = serial.ilog2() as usize / 8 + 1;
+        Self(*prefixes[length - 1].get_or_init(|| draw_prefix(length)) | serial)
     }
 
     pub(crate) fn from_raw(raw: u64) -> Option<Self> {
@@ -36,7 +58,8 @@ impl FiberId {
 
 impl fmt::Display for FiberId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "#{}", self.raw() & SERIAL_MASK)
+        let serial_bits = 8 * (self.raw() >> LENGTH_SHIFT);
+        write!(f, "#{}", self.raw() & ((1 << serial_bits) - 1))
     }
 }
 
@@ -110,5 +133,21 @@ impl Lineage {
     pub(super) fn points(&self) -> impl Iterator<Item = &ForkPoint> {
         let chain = std::iter::successors(Some(self), |lineage| lineage.parent.as_deref());
         chain.map(Self::point).take(1 + ANCESTORS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ids_of_every_length_print_their_serial_keep_its_order_and_differ_between_runtimes() {
+        let (ours, theirs) = Default::default();
+        let serials = (1..56).flat_map(|bit| [(1 << bit) - 1, 1 << bit]);
+        for serial in serials.clone() {
+            assert_eq!(FiberId::new(&ours, serial).to_string(), format!("#{serial}"));
+            assert_ne!(FiberId::new(&ours, serial), FiberId::new(&theirs, serial));
+        }
+        assert!(serials.map(|serial| FiberId::new(&ours, serial)).is_sorted_by(|a, b| a < b));
     }
 }

@@ -12,7 +12,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock, Weak};
 use std::time::Instant;
 
@@ -28,11 +28,18 @@ use super::worker::{LocalQueues, Worker};
 use crate::support::deep_drop;
 use crate::time::Clock;
 
+/// Too wide ever to repeat, and yet it shares one word with a flag in each task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct PoolId(u32);
+pub(crate) struct PoolId([u8; 7]);
 
 impl PoolId {
-    pub(super) const NONE: Self = Self(0);
+    pub(super) const NONE: Self = Self([0; 7]);
+
+    fn next() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        let [low @ .., _] = NEXT.fetch_add(1, Ordering::Relaxed).to_le_bytes();
+        Self(low)
+    }
 }
 
 static POOLS: RwLock<BTreeMap<PoolId, Weak<Pool>>> = RwLock::new(BTreeMap::new());
@@ -113,7 +120,6 @@ impl Unstarted {
 
 impl Pool {
     pub(crate) fn prepare(workers: usize, clock: Arc<Clock>) -> Unstarted {
-        static NEXT_ID: AtomicU32 = AtomicU32::new(1);
         let locals: Vec<LocalQueues> =
             std::iter::repeat_with(LocalQueues::new).take(workers).collect();
         let shared = locals.iter().map(|local| WorkerShared {
@@ -123,7 +129,7 @@ impl Pool {
             hot: CachePadded::default(),
         });
         let pool = Arc::new(Self {
-            id: PoolId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
+            id: PoolId::next(),
             injector: Injector::new(),
             shared: shared.collect(),
             idle: CachePadded::new(Idle::new(workers)),

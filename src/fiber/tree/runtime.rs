@@ -1,6 +1,7 @@
 //! What the fibers of one runtime share.
 
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
+use std::num::NonZeroU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -75,7 +76,7 @@ pub(crate) struct RuntimeShared {
     pub(crate) blocking: Arc<BlockingPool>,
     pub(crate) settings: Settings,
     pub(crate) cleanups: Arc<Cleanups>,
-    number: u16,
+    id_prefixes: [OnceLock<NonZeroU64>; FiberId::LENGTHS],
     counters: Sharded<CachePadded<Counters>>,
     /// Weak, because each root holds the runtime.
     roots: OnceLock<Sharded<Weak<Nursery>>>,
@@ -86,7 +87,7 @@ impl RuntimeShared {
     pub(crate) fn next_fiber_id(&self) -> FiberId {
         let (shard, shards) = (self.counters.index(), self.counters.all());
         let count = shards[shard].forked.fetch_add(1, Ordering::Relaxed);
-        FiberId::new(self.number, count.wrapping_mul(shards.len() as u64) + shard as u64 + 1)
+        FiberId::new(&self.id_prefixes, count * shards.len() as u64 + shard as u64 + 1)
     }
 
     #[inline]
@@ -232,7 +233,6 @@ pub(crate) struct Roots(Sharded<Arc<Nursery>>);
 impl Roots {
     /// Makes a runtime for about `threads` threads to use at once.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
-        static NEXT_NUMBER: AtomicU16 = AtomicU16::new(0);
         let env = Arc::new(RuntimeShared {
             host,
             clock,
@@ -243,7 +243,7 @@ impl Roots {
             ),
             settings,
             cleanups: Arc::default(),
-            number: NEXT_NUMBER.fetch_add(1, Ordering::Relaxed),
+            id_prefixes: Default::default(),
             counters: Sharded::new(threads, CachePadded::default),
             roots: OnceLock::new(),
         });
