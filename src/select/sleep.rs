@@ -2,7 +2,7 @@ use std::pin::Pin;
 use std::task::Context;
 
 use super::{Attempt, Source};
-use crate::time::Sleep;
+use crate::time::{Instant, Interval, Sleep, Tick};
 use crate::turn::{self, Wait, WaitKind};
 
 /// The time counts from the first select that tries it, so a lent sleep is one deadline for a loop.
@@ -22,5 +22,30 @@ impl Source for Sleep {
 
     fn withdraw(&mut self) {
         Sleep::withdraw(self);
+    }
+}
+
+/// A select that it loses takes no tick.
+impl Source for Interval {
+    type Output = Instant;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Instant> {
+        self.sleep.attempt(attempt).map(|()| self.take_tick())
+    }
+
+    fn withdraw(&mut self) {
+        self.sleep.withdraw();
+    }
+}
+
+impl Source for Tick<'_> {
+    type Output = Instant;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Instant> {
+        self.0.attempt(attempt)
+    }
+
+    fn withdraw(&mut self) {
+        self.0.withdraw();
     }
 }

@@ -15,6 +15,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::store::Store;
+use super::tokio_clock::{self, TokioClock};
 use crate::support::shard::{self, Sharded};
 use crate::support::shim::Mutex;
 use crate::support::unwind;
@@ -30,7 +31,16 @@ const FIRING_BATCH: usize = 64;
 /// How soon the driver repeats a worker's pass, in case that worker has been held up in it.
 const HANDOVER: Duration = Duration::from_millis(1);
 
-pub(super) static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+/// How far the origin lies before its first use. A paused tokio clock may have stopped before then.
+const BACKDATING: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// When this crate first needed the time, which is where virtual clocks start.
+static FIRST_USE: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+pub(super) static ORIGIN: LazyLock<std::time::Instant> = LazyLock::new(|| {
+    // Some systems have no instants from before they booted.
+    let mut spans = std::iter::successors(Some(BACKDATING), |span| Some(*span / 2));
+    spans.find_map(|span| FIRST_USE.checked_sub(span)).unwrap_or(*FIRST_USE)
+});
 static GLOBAL: LazyLock<Arc<Clock>> =
     LazyLock::new(|| Clock::real(shard::parallelism(), "fibrant"));
 
@@ -52,12 +62,20 @@ pub(crate) struct Clock {
 /// The time on the current clock.
 #[inline]
 pub(crate) fn ticks_now() -> Ticks {
-    if CURRENT.is_set() { CURRENT.with(|clock| clock.now()) } else { real_now() }
+    match TokioClock::current() {
+        Some(tokio) => ticks_at(tokio.now()),
+        None if CURRENT.is_set() => CURRENT.with(|clock| clock.now()),
+        None => real_now(),
+    }
 }
 
 #[inline]
 pub(crate) fn ticks_after(start: Ticks, duration: Duration) -> Ticks {
     start.saturating_add(duration.as_nanos().try_into().unwrap_or(NEVER))
+}
+
+pub(super) fn ticks_at(instant: std::time::Instant) -> Ticks {
+    ticks_after(0, instant.saturating_duration_since(*ORIGIN))
 }
 
 fn real_now() -> Ticks {
@@ -77,7 +95,7 @@ impl Clock {
 
     /// A clock that moves only by [`advance_to`](Self::advance_to).
     pub(crate) fn stopped() -> Arc<Self> {
-        Self::new(1, Some(AtomicU64::new(0)), String::new())
+        Self::new(1, Some(AtomicU64::new(ticks_at(*FIRST_USE))), String::new())
     }
 
     pub(crate) fn global() -> Arc<Self> {
@@ -98,7 +116,12 @@ impl Clock {
 
     /// Makes this the current clock while `f` runs.
     pub(crate) fn enter<R>(self: &Arc<Self>, f: impl FnOnce() -> R) -> R {
-        CURRENT.set(self, f)
+        CURRENT.set(self, || tokio_clock::following(false, f))
+    }
+
+    /// [`enter`](Self::enter) for work inside a host's task: a real clock then gives way to tokio's.
+    pub(crate) fn enter_hosted<R>(self: &Arc<Self>, f: impl FnOnce() -> R) -> R {
+        CURRENT.set(self, || tokio_clock::following(!self.is_virtual(), f))
     }
 
     pub(crate) fn is_virtual(&self) -> bool {
@@ -142,13 +165,17 @@ impl Clock {
         }
     }
 
+    /// Whether the caller is a waker that the driver is waking.
+    pub(crate) fn owns_current_thread(&self) -> bool {
+        self.driver.get().is_some_and(|driver| driver.id() == thread::current().id())
+    }
+
     /// Stops the driver. Pending sleeps are woken, and move to the clock that next polls them.
     pub(crate) fn close(&self) {
         self.closed.store(true, Ordering::Release);
         self.fire_until(NEVER);
         let driver = self.driver_exit.lock().take();
-        if let Some(driver) = driver.filter(|driver| driver.thread().id() != thread::current().id())
-        {
+        if let Some(driver) = driver.filter(|_| !self.owns_current_thread()) {
             driver.thread().unpark();
             driver.join().expect("the timer thread contains every panic");
         }

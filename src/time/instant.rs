@@ -1,10 +1,10 @@
 use std::ops::{Add, AddAssign, Sub, SubAssign};
 use std::time::Duration;
 
-use super::clock::{ORIGIN, Ticks, ticks_after, ticks_now};
+use super::clock::{ORIGIN, Ticks, ticks_at, ticks_now};
 
 /// A moment on the runtime's clock, which is virtual under
-/// [`TestRuntime`](crate::testing::TestRuntime).
+/// [`TestRuntime`](crate::testing::TestRuntime) and on a paused tokio runtime.
 ///
 /// It converts to and from [`std::time::Instant`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,7 +51,7 @@ impl Instant {
     }
 
     pub(crate) fn ticks(self) -> Ticks {
-        ticks_after(0, self.0.saturating_duration_since(*ORIGIN))
+        ticks_at(self.0)
     }
 }
 

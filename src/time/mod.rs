@@ -1,13 +1,22 @@
-//! Instants, clocks and sleeping.
+//! Instants, clocks, sleeping and ticking.
 
 mod clock;
 mod instant;
+mod interval;
 mod sleep;
 mod store;
+#[path = "../stream/timed.rs"]
+mod timed;
+mod timer;
+mod tokio_clock;
 mod yield_now;
 
 pub(crate) use clock::{Clock, NEVER, Ticks, ticks_after, ticks_now};
 pub use instant::{Instant, now};
+pub use interval::{Interval, MissedTickBehavior, Tick, interval, interval_at};
+pub(crate) use sleep::sleep_from;
 pub use sleep::{Sleep, sleep, sleep_until};
-pub(crate) use sleep::{Timer, sleep_from};
+pub use timed::{Batched, Debounced, Throttled, TimedStreamExt};
+pub(crate) use timer::Timer;
+pub(crate) use tokio_clock::{TokioClock, ignoring_tokio};
 pub use yield_now::{YieldNow, yield_now};

@@ -4,4 +4,7 @@
 pub mod support;
 
 mod ids;
+mod interval;
 mod schedules;
+mod sleep;
+mod timed_streams;

@@ -202,7 +202,12 @@ impl RuntimeRef {
     /// Sets this thread up to poll the runtime's fibers while `f` runs.
     pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
         let env = self.env();
-        RUNTIME.set(self, || env.clock.enter(|| turn::with_allowance(env.settings.yield_after, f)))
+        let f = || turn::with_allowance(env.settings.yield_after, f);
+        RUNTIME.set(self, || match env.host {
+            // Tokio cannot see that these workers are busy, and would advance a paused clock meanwhile.
+            Host::Pool(_) => env.clock.enter(f),
+            _ => env.clock.enter_hosted(f),
+        })
     }
 
     /// Whether this thread is set up to poll the fibers of `env`.
