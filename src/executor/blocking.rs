@@ -1,6 +1,6 @@
 //! Threads for closures that block. They start on demand, up to a limit, and end when long idle.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -22,7 +22,8 @@ pub(crate) struct BlockingPool {
 
 #[derive(Default)]
 struct State {
-    queue: VecDeque<Closure>,
+    /// By order of submission, so that any job can be taken out.
+    queue: BTreeMap<u64, Closure>,
     threads: usize,
     running: usize,
     submitted: u64,
@@ -43,6 +44,21 @@ pub(crate) struct BlockingStats {
     pub(crate) submitted: u64,
 }
 
+/// A job that was given to a pool.
+pub(crate) struct Submitted {
+    pool: Arc<BlockingPool>,
+    key: u64,
+}
+
+impl Submitted {
+    /// Takes the job out of the queue, unless a thread has taken it to run.
+    pub(crate) fn withdraw(self) -> Option<Closure> {
+        let job = self.pool.lock().queue.remove(&self.key)?;
+        self.pool.job_ended.notify_all();
+        Some(job)
+    }
+}
+
 impl BlockingPool {
     pub(crate) fn new(limit: usize, keep_alive: Duration, options: ThreadOptions) -> Arc<Self> {
         Arc::new(Self {
@@ -57,7 +73,7 @@ impl BlockingPool {
     }
 
     /// Queues `job`. It fails only if the pool has no thread and cannot start one.
-    pub(crate) fn submit(self: &Arc<Self>, job: Closure) -> io::Result<()> {
+    pub(crate) fn submit(self: &Arc<Self>, job: Closure) -> io::Result<Submitted> {
         let mut state = self.lock();
         if state.unfinished() >= state.threads && state.threads < self.limit {
             let pool = Arc::clone(self);
@@ -67,11 +83,12 @@ impl BlockingPool {
                 Err(_) => {}
             }
         }
-        state.queue.push_back(job);
+        let key = state.submitted;
+        state.queue.insert(key, job);
         state.submitted += 1;
         drop(state);
         self.has_work.notify_one();
-        Ok(())
+        Ok(Submitted { pool: Arc::clone(self), key })
     }
 
     pub(crate) fn stats(&self) -> BlockingStats {
@@ -89,6 +106,10 @@ impl BlockingPool {
             self.job_ended
                 .wait_timeout_while(self.lock(), limit, |state| state.unfinished() > count),
         );
+    }
+
+    pub(crate) fn has_threads(&self) -> bool {
+        self.threads.any_running()
     }
 
     pub(crate) fn owns_current_thread(&self) -> bool {
@@ -112,7 +133,7 @@ impl BlockingPool {
             let is_idle = |state: &mut State| state.queue.is_empty() && !state.closed;
             let waited = self.has_work.wait_timeout_while(state, self.keep_alive, is_idle);
             state = waited.unwrap_or_else(PoisonError::into_inner).0;
-            let Some(job) = state.queue.pop_front() else { break };
+            let Some((_, job)) = state.queue.pop_first() else { break };
             state.running += 1;
             drop(state);
             unwind::contain(job);

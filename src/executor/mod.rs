@@ -14,7 +14,7 @@ mod task;
 mod threads;
 mod worker;
 
-pub(crate) use blocking::BlockingPool;
+pub(crate) use blocking::{BlockingPool, Submitted};
 pub(crate) use inbox::Inbox;
 pub(crate) use pool::{Pool, PoolId};
 pub(crate) use task::{Route, Runnable, TaskCell};

@@ -75,6 +75,10 @@ impl Threads {
         self.0.lock().running.iter().any(|handle| handle.thread().id() == current)
     }
 
+    pub(crate) fn any_running(&self) -> bool {
+        !self.0.lock().running.is_empty()
+    }
+
     /// Waits for every thread to end. Those still running at `deadline` are left behind.
     pub(crate) fn join(&self, deadline: Instant) {
         let limit = deadline.saturating_duration_since(Instant::now());

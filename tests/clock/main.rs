@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod blocking_pool;
 mod ids;
 mod interval;
 mod schedules;
