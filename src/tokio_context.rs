@@ -38,6 +38,11 @@ mod backend {
             tokio::task::coop::has_budget_remaining()
         }
 
+        /// Whether this thread runs a tokio task, or the `block_on` that drives a current-thread runtime.
+        pub(crate) fn needs_current_thread() -> bool {
+            Handle::try_current().is_ok() && is_scheduler_running()
+        }
+
         pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
             let _entered = Self::try_enter(&self.0);
             f()
@@ -113,6 +118,10 @@ mod backend {
 
         pub(crate) fn has_budget() -> bool {
             true
+        }
+
+        pub(crate) fn needs_current_thread() -> bool {
+            false
         }
 
         pub(crate) fn enter<R>(&self, _: impl FnOnce() -> R) -> R {

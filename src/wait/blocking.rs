@@ -4,7 +4,8 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use crate::turn;
+use crate::tokio_context::TokioContext;
+use crate::{time, turn};
 
 /// Blocks this thread until `future` is ready.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
@@ -18,7 +19,9 @@ pub(crate) fn block_until<F: Future>(deadline: Option<Instant>, future: F) -> Op
     let mut cx = Context::from_waker(&waker);
     let mut future = pin!(future);
     loop {
-        if let Poll::Ready(output) = turn::unmetered(|| future.as_mut().poll(&mut cx)) {
+        // A paused tokio does not advance while `spawn_blocking` runs, so its timers would never fire.
+        let poll = time::ignoring_tokio(|| turn::unmetered(|| future.as_mut().poll(&mut cx)));
+        if let Poll::Ready(output) = poll {
             return Some(output);
         }
         match deadline {
@@ -36,6 +39,11 @@ pub(crate) fn block_outside_fiber<F: Future>(name: &str, future: F) -> F::Output
         turn::current_fiber() == 0,
         "`{name}` was called inside a fiber, where it would block a worker thread: \
          await the operation instead, or move the call into `Effect::blocking`"
+    );
+    assert!(
+        !TokioContext::needs_current_thread(),
+        "`{name}` was called on a thread that tokio needs for its tasks: \
+         await the operation instead, or move the call into `spawn_blocking`"
     );
     block_on(future)
 }

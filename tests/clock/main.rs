@@ -3,9 +3,13 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+#[cfg(feature = "tokio")]
+mod blocking_forms;
 mod blocking_pool;
 mod ids;
 mod interval;
+#[cfg(feature = "tokio")]
+mod paused_tokio;
 mod schedules;
 mod sleep;
 mod timed_streams;
