@@ -169,6 +169,10 @@ impl Pool {
         self.threads.join(deadline);
     }
 
+    pub(crate) fn has_threads(&self) -> bool {
+        self.threads.any_running()
+    }
+
     /// Drops the queued tasks, and any that come later.
     pub(crate) fn end(&self) {
         self.ended.store(true, Ordering::SeqCst);

@@ -84,6 +84,11 @@ impl HelperThreads {
         self.threads.include_current()
     }
 
+    pub(super) fn any_running(&self) -> bool {
+        self.threads.any_running()
+    }
+
+    /// Tokio's thread ends only when its blocking tasks have.
     pub(super) fn stop(&self, deadline: Instant) {
         self.stop.is_set.store(true, Ordering::Release);
         self.stop.event.notify(usize::MAX);

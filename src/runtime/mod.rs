@@ -103,12 +103,15 @@ impl Runtime {
     /// Roots and daemons are interrupted first, so that each tree cleans up in its usual order. Fibers
     /// still alive after half of `grace`, such as the children of a masked one, are interrupted then.
     ///
+    /// Whatever is stuck, it returns within about half a second of the end of `grace`.
+    ///
     /// From one of the runtime's own threads it cannot wait: it returns at once, and the shutdown goes on
     /// in the background, where [`wait_for_cleanup`](crate::wait_for_cleanup) waits for it.
     ///
     /// # Errors
     /// The fibers that had not ended. The bundled executor drops them where they stand; on another
-    /// executor they run on.
+    /// executor they run on. The dump is empty if all that is left is a thread, such as one that runs a
+    /// blocking task of the runtime's own tokio.
     #[track_caller]
     pub fn shutdown(mut self, grace: Duration) -> Result<(), Dump> {
         let site = Location::caller();

@@ -3,9 +3,13 @@
 //! 1. Refuse new roots, and interrupt those there are.
 //! 2. Wait for them. Halfway through the grace, interrupt every fiber that is left.
 //! 3. Stop the workers, then drop the fibers that have not ended.
-//! 4. Stop the blocking pool, the timers and the helpers, which finalizers may have needed until now.
+//! 4. Stop the blocking pool, the helpers and the timers, which finalizers may have needed until now.
+//!
+//! Steps 3 and 4 run destructors and wakers, any of which may block. So they have a thread of their
+//! own, which is left behind if it is late.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -13,13 +17,17 @@ use super::Handle;
 use super::helpers::HelperThreads;
 use crate::cause::{Interruption, Origin};
 use crate::diagnostics::Dump;
+use crate::executor::{Pool, ThreadOptions, Threads};
 use crate::fiber::ambient_roots;
 use crate::support::site::Site;
 use crate::support::span;
 use crate::wait::blocking;
 
-/// How long to wait for threads that have no fiber left to run. They end at once, given a core.
-const IDLE_EXIT: Duration = Duration::from_secs(5);
+/// The least time that steps 3 and 4 get, however little is left of the grace. Idle threads end at
+/// once, given a core.
+const TEARDOWN: Duration = Duration::from_millis(500);
+/// As good as endless, and yet safe to add to an instant.
+const LONGEST_GRACE: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
 /// How long to wait for threads when some may be stuck in a fiber.
 const STUCK_EXIT: Duration = Duration::from_millis(50);
 
@@ -31,23 +39,38 @@ pub(super) struct Owned {
     pub(super) site: Site,
 }
 
-/// The fibers that were left when `shut_down` returned.
+/// What was left when `shut_down` returned.
 pub(super) enum Leftovers {
+    None,
     Abandoned(Dump),
     StillEnding(Dump),
+    /// Every fiber has ended, so the dump is empty, but some thread has not.
+    Threads(Dump),
 }
 
 impl Leftovers {
     pub(super) fn into_result(self) -> Result<(), Dump> {
-        let (Self::Abandoned(dump) | Self::StillEnding(dump)) = self;
-        if dump.is_empty() { Ok(()) } else { Err(dump) }
+        match self {
+            Self::None => Ok(()),
+            Self::Abandoned(dump) | Self::StillEnding(dump) => Err(dump),
+            Self::Threads(ref dump) => {
+                // An empty dump does not say what went wrong.
+                self.log();
+                Err(dump.clone())
+            }
+        }
     }
 
-    pub(super) fn log(self) {
-        if let Self::Abandoned(dump) = self
-            && !dump.is_empty()
-        {
-            span::log_error(&format_args!("the runtime shut down before the end of {dump}"));
+    pub(super) fn log(&self) {
+        match self {
+            Self::None | Self::StillEnding(_) => {}
+            Self::Abandoned(dump) => {
+                span::log_error(&format_args!("the runtime shut down before the end of {dump}"));
+            }
+            Self::Threads(_) => span::log_error(
+                &"the runtime shut down before the end of one of its threads, which is held by a \
+                  tokio task, a waker, a callback or a destructor",
+            ),
         }
     }
 }
@@ -58,6 +81,7 @@ impl Owned {
         self.handle.roots().close(why);
         let is_own_thread = self.handle.needs_current_thread()
             || self.handle.env().blocking.owns_current_thread()
+            || self.handle.env().clock.owns_current_thread()
             || self.helpers.own_current_thread();
         if !is_own_thread {
             return self.finish(grace, why);
@@ -73,7 +97,7 @@ impl Owned {
                 "could not start a thread to finish the shutdown: {error}"
             ));
         }
-        Leftovers::StillEnding(dump)
+        if dump.is_empty() { Leftovers::None } else { Leftovers::StillEnding(dump) }
     }
 
     fn finish(self, grace: Duration, why: Interruption) -> Leftovers {
@@ -87,7 +111,28 @@ impl Owned {
             all_end_within(grace);
         }
         let dump = self.handle.dump();
-        let deadline = Instant::now() + if dump.is_empty() { IDLE_EXIT } else { STUCK_EXIT };
+        let limit = (start + grace.min(LONGEST_GRACE)).max(Instant::now() + TEARDOWN);
+        let deadline = if dump.is_empty() { limit } else { Instant::now() + STUCK_EXIT };
+
+        let (owned, teardown) = (Arc::new(self), Threads::default());
+        let shared = Arc::clone(&owned);
+        let options = ThreadOptions::default();
+        if teardown.spawn(&options, "shutdown", move || shared.tear_down(deadline)).is_err() {
+            owned.tear_down(deadline);
+        }
+        teardown.join(limit);
+        if !dump.is_empty() {
+            Leftovers::Abandoned(dump)
+        } else if teardown.any_running() || owned.has_threads() {
+            Leftovers::Threads(dump)
+        } else {
+            Leftovers::None
+        }
+    }
+
+    /// Threads that have not ended by `deadline` are left behind.
+    fn tear_down(&self, deadline: Instant) {
+        let env = self.handle.env();
         if let Some(pool) = self.handle.pool() {
             self.handle.in_context(|| {
                 pool.close(deadline);
@@ -96,8 +141,14 @@ impl Owned {
             });
         }
         env.blocking.close(deadline);
-        env.clock.close();
         self.helpers.stop(deadline.max(Instant::now() + STUCK_EXIT));
-        Leftovers::Abandoned(dump)
+        // Last, since a waker that blocks would keep any later step from being taken.
+        env.clock.close();
+    }
+
+    fn has_threads(&self) -> bool {
+        self.handle.pool().is_some_and(Pool::has_threads)
+            || self.handle.env().blocking.has_threads()
+            || self.helpers.any_running()
     }
 }

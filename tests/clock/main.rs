@@ -11,5 +11,6 @@ mod interval;
 #[cfg(feature = "tokio")]
 mod paused_tokio;
 mod schedules;
+mod shutdown;
 mod sleep;
 mod timed_streams;
