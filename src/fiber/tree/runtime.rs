@@ -1,6 +1,7 @@
 //! What the fibers of one runtime share.
 
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
+use std::num::NonZeroU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -76,7 +77,7 @@ pub(crate) struct RuntimeShared {
     pub(crate) blocking: Arc<BlockingPool>,
     pub(crate) settings: Settings,
     pub(crate) cleanups: Arc<Cleanups>,
-    number: u16,
+    id_prefixes: [OnceLock<NonZeroU64>; FiberId::LENGTHS],
     counters: Sharded<CachePadded<Counters>>,
     /// Weak, because each root holds the runtime.
     roots: OnceLock<Sharded<Weak<Nursery>>>,
@@ -92,7 +93,7 @@ impl RuntimeShared {
     pub(crate) fn next_fiber_id(&self) -> FiberId {
         let (shard, shards) = (self.counters.index(), self.counters.all());
         let count = shards[shard].forked.fetch_add(1, Ordering::Relaxed);
-        FiberId::new(self.number, count.wrapping_mul(shards.len() as u64) + shard as u64 + 1)
+        FiberId::new(&self.id_prefixes, count * shards.len() as u64 + shard as u64 + 1)
     }
 
     #[inline]
@@ -223,7 +224,12 @@ impl RuntimeRef {
     /// Sets this thread up to poll the runtime's fibers while `f` runs.
     pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
         let env = self.env();
-        RUNTIME.set(self, || env.clock.enter(|| turn::with_allowance(env.settings.yield_after, f)))
+        let f = || turn::with_allowance(env.settings.yield_after, f);
+        RUNTIME.set(self, || match env.host {
+            // Tokio cannot see that these workers are busy, and would advance a paused clock meanwhile.
+            Host::Pool(_) => env.clock.enter(f),
+            _ => env.clock.enter_hosted(f),
+        })
     }
 
     /// Whether this thread is set up to poll the fibers of `env`.
@@ -269,7 +275,6 @@ pub(crate) struct Roots {
 impl Roots {
     /// Makes a runtime for about `threads` threads to use at once.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
-        static NEXT_NUMBER: AtomicU16 = AtomicU16::new(0);
         let env = Arc::new(RuntimeShared {
             host,
             clock,
@@ -280,7 +285,7 @@ impl Roots {
             ),
             settings,
             cleanups: Arc::default(),
-            number: NEXT_NUMBER.fetch_add(1, Ordering::Relaxed),
+            id_prefixes: Default::default(),
             counters: Sharded::new(threads, CachePadded::default),
             roots: OnceLock::new(),
             owned_daemons: OnceLock::new(),
