@@ -122,5 +122,7 @@ mod manual {
         scopes "../docs/scopes.md"
         streams "../docs/streams.md"
         testing "../docs/testing.md"
+        #[cfg(feature = "tokio")]
+        time "../docs/time.md"
     }
 }

@@ -5,7 +5,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use super::WaitKind;
-use crate::cause::FiberId;
+use crate::cause::{FiberId, ForkPoint};
 use crate::fiber::{ActivitySnapshot, Current, FiberStatus, Record, RuntimeShared, ambient_roots};
 use crate::support::site::is_in_user_code;
 
@@ -60,6 +60,11 @@ pub struct WaitInfo {
     pub kind: WaitKind,
     /// The call that waits, if it is known. For a foreign future it is not.
     pub location: Option<&'static Location<'static>>,
+    /// For a foreign future, where the effect or borrowing future around it was built.
+    pub enclosing: Option<&'static Location<'static>>,
+    /// For a foreign future, the type of the future that this effect was built from. That is the
+    /// foreign future itself, or the async block that awaits it. The text may change between compilers.
+    pub future_type: Option<&'static str>,
     /// The fiber that is awaited, or that holds the lock.
     pub fiber: Option<FiberId>,
     /// Which channel, lock or other primitive it is. They are numbered from 1 within each dump.
@@ -112,8 +117,27 @@ impl Dump {
         self.0.is_empty()
     }
 
+    /// The fibers, now ended, in which a shutdown of `env` made a finalizer fail.
+    pub(crate) fn of_cut_short(env: &RuntimeShared) -> Self {
+        let mut points = std::mem::take(&mut *env.cut_short.lock());
+        points.sort_by_key(ForkPoint::fiber);
+        points.dedup_by_key(|point| point.fiber());
+        let describe = |point: ForkPoint| FiberInfo {
+            id: point.fiber(),
+            parent: None,
+            name: point.name(),
+            forked_at: point.location(),
+            status: FiberStatus::Done,
+            is_masked: false,
+            is_interrupted: false,
+            is_daemon: false,
+            waiting_on: None,
+        };
+        Self(points.into_iter().map(describe).collect())
+    }
+
     pub(crate) fn of(env: &RuntimeShared) -> Self {
-        Self(snapshot_fibers(env).into_iter().map(|sighting| sighting.info).collect())
+        Self(snapshot_fibers(env).into_iter().map(|snapshot| snapshot.info).collect())
     }
 }
 
@@ -126,7 +150,7 @@ pub(super) struct FiberSnapshot {
 
 pub(super) fn snapshot_fibers(env: &RuntimeShared) -> Vec<FiberSnapshot> {
     let mut resources = HashMap::new();
-    let sightings = env.fibers().into_iter().filter_map(|record| {
+    let snapshots = env.fibers().into_iter().filter_map(|record| {
         let (status, snapshot) = record.snapshot();
         let waiting_on = (status == FiberStatus::Waiting)
             .then(|| describe_wait(&record, &snapshot, &mut resources));
@@ -143,7 +167,7 @@ pub(super) fn snapshot_fibers(env: &RuntimeShared) -> Vec<FiberSnapshot> {
         };
         (status != FiberStatus::Done).then_some(FiberSnapshot { info, snapshot, record })
     });
-    sightings.collect()
+    snapshots.collect()
 }
 
 fn describe_wait(
@@ -159,11 +183,20 @@ fn describe_wait(
     };
     let next = resources.len() + 1;
     let is_resource = wait.kind != WaitKind::Fiber && wait.target != 0;
+    let site = wait.site.filter(|site| is_in_user_code(site));
     WaitInfo {
         kind: wait.kind,
-        location: wait.site.filter(|site| is_in_user_code(site)),
+        location: site.filter(|_| snapshot.future.is_none()),
+        enclosing: site.filter(|_| snapshot.future.is_some()),
+        future_type: snapshot.future.map(|name| without_adapter(name())),
         fiber,
         resource: is_resource.then(|| *resources.entry(wait.target).or_insert(next)),
         is_one_of_several: snapshot.has_several_waits,
     }
+}
+
+/// Takes off the `Map<F, _>` that `Effect::from_future` puts round its future.
+fn without_adapter(name: &'static str) -> &'static str {
+    let inner = name.strip_prefix("futures_util::future::future::Map<");
+    inner.and_then(|inner| Some(inner.rsplit_once(", core::result::Result<")?.0)).unwrap_or(name)
 }

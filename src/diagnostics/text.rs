@@ -33,13 +33,13 @@ impl GroupKey {
             wait: fiber
                 .waiting_on
                 .as_ref()
-                .map(|wait| (wait.kind, wait.location, wait.is_one_of_several)),
+                .map(|wait| (wait.kind, wait.location.or(wait.enclosing), wait.is_one_of_several)),
         }
     }
 }
 
 struct Group<'a> {
-    likeness: GroupKey,
+    key: GroupKey,
     parent: Option<usize>,
     children: Vec<usize>,
     fibers: Vec<&'a FiberInfo>,
@@ -52,14 +52,14 @@ fn group(fibers: &[FiberInfo]) -> Vec<Group<'_>> {
     let mut by_fiber: HashMap<FiberId, usize> = HashMap::new();
     let mut by_place: HashMap<(Option<usize>, GroupKey), usize> = HashMap::new();
     for fiber in fibers {
-        let likeness = GroupKey::of(fiber);
+        let key = GroupKey::of(fiber);
         let parent = fiber.parent.and_then(|parent| by_fiber.get(&parent).copied());
-        let index = *by_place.entry((parent, likeness)).or_insert_with(|| {
+        let index = *by_place.entry((parent, key)).or_insert_with(|| {
             let mut ancestors = std::iter::successors(parent, |&index| groups[index].parent);
-            ancestors.find(|&index| groups[index].likeness == likeness).unwrap_or_else(|| {
+            ancestors.find(|&index| groups[index].key == key).unwrap_or_else(|| {
                 let index = groups.len();
-                groups.push(Group { likeness, parent, children: Vec::new(), fibers: Vec::new() });
-                parent.into_iter().for_each(|parent| groups[parent].children.push(index));
+                groups.push(Group { key, parent, children: Vec::new(), fibers: Vec::new() });
+                if let Some(parent) = parent { groups[parent].children.push(index); }
                 index
             })
         });
@@ -153,6 +153,12 @@ impl Display for WaitInfo {
         }
         if let Some(location) = self.location {
             write!(f, " at {location}")?;
+        }
+        if let Some(future) = self.future_type {
+            write!(f, " in `{future}`")?;
+        }
+        if let Some(enclosing) = self.enclosing {
+            write!(f, ", built at {enclosing}")?;
         }
         f.write_str(if self.is_one_of_several { ", among other things" } else { "" })
     }

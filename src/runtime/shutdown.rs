@@ -1,7 +1,9 @@
 //! Ending a runtime. In order:
 //!
-//! 1. Refuse new roots, and interrupt those there are.
-//! 2. Wait for them. Halfway through the grace, interrupt every fiber that is left.
+//! 1. Refuse new roots, and interrupt those there are. Streams and other daemons that have an owner
+//!    are left to it, and are interrupted only once all else has ended.
+//! 2. Wait for them. Halfway through the grace, interrupt every fiber that is left, but for those that
+//!    work for a finalizer.
 //! 3. Stop the workers, then drop the fibers that have not ended.
 //! 4. Stop the blocking pool, the helpers and the timers, which finalizers may have needed until now.
 //!
@@ -44,6 +46,8 @@ pub(super) enum Leftovers {
     None,
     Abandoned(Dump),
     StillEnding(Dump),
+    /// Every fiber has ended, but these had a finalizer fail because the shutdown stopped what it awaited.
+    CutShort(Dump),
     /// Every fiber has ended, so the dump is empty, but some thread has not.
     Threads(Dump),
 }
@@ -52,7 +56,7 @@ impl Leftovers {
     pub(super) fn into_result(self) -> Result<(), Dump> {
         match self {
             Self::None => Ok(()),
-            Self::Abandoned(dump) | Self::StillEnding(dump) => Err(dump),
+            Self::Abandoned(dump) | Self::StillEnding(dump) | Self::CutShort(dump) => Err(dump),
             Self::Threads(ref dump) => {
                 // An empty dump does not say what went wrong.
                 self.log();
@@ -66,6 +70,9 @@ impl Leftovers {
             Self::None | Self::StillEnding(_) => {}
             Self::Abandoned(dump) => {
                 span::log_error(&format_args!("the runtime shut down before the end of {dump}"));
+            }
+            Self::CutShort(dump) => {
+                span::log_error(&format_args!("the shutdown cut a finalizer short in {dump}"));
             }
             Self::Threads(_) => span::log_error(
                 &"the runtime shut down before the end of one of its threads, which is held by a \
@@ -110,7 +117,7 @@ impl Owned {
             env.interrupt_fibers(why);
             all_end_within(grace);
         }
-        let dump = self.handle.dump();
+        let (dump, cut_short) = (self.handle.dump(), Dump::of_cut_short(env));
         let limit = (start + grace.min(LONGEST_GRACE)).max(Instant::now() + TEARDOWN);
         let deadline = if dump.is_empty() { limit } else { Instant::now() + STUCK_EXIT };
 
@@ -123,6 +130,8 @@ impl Owned {
         teardown.join(limit);
         if !dump.is_empty() {
             Leftovers::Abandoned(dump)
+        } else if !cut_short.is_empty() {
+            Leftovers::CutShort(cut_short)
         } else if teardown.any_running() || owned.has_threads() {
             Leftovers::Threads(dump)
         } else {

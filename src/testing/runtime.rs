@@ -2,6 +2,7 @@ use std::cell::Cell;
 use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use crate::cause::{Exit, Interruption, Origin, UnobservedFailure};
@@ -343,7 +344,8 @@ impl TestRuntime {
                 turns: turns + 100 * self.metrics().alive,
                 waits_for_stuck_jobs: false,
             };
-            self.run(limits, || self.metrics().alive == 0);
+            let cx = &mut Context::from_waker(Waker::noop());
+            self.run(limits, || self.handle.roots().poll_close(why, cx).is_ready());
             env.interrupt_fibers(why);
         }
         let stuck = self.dump();

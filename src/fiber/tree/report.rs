@@ -1,7 +1,6 @@
 //! Failures that can reach nobody.
 
 use std::any::Any;
-use std::sync::Arc;
 
 use super::{ErasedExit, Record};
 use crate::cause::{AnyError, Cause, Defect, Erasable, Interruption, Origin, Reason};
@@ -33,10 +32,11 @@ impl Record {
 
     /// Tells a shutdown if it is why a finalizer of this fiber failed with `cause`.
     #[cold]
-    pub(crate) fn note_failed_finalizer<E>(self: &Arc<Self>, cause: &Cause<E>) {
+    pub(crate) fn note_failed_finalizer<E>(&self, cause: &Cause<E>) {
         let is_shutdown = |why: &Interruption| why.origin() == Origin::Shutdown;
         if self.env().is_shutting_down() && cause.interruption().is_some_and(is_shutdown) {
-            self.env().cut_short.lock().push(Arc::clone(self));
+            let point = *self.lineage().point();
+            self.env().cut_short.lock().push(point);
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::{Cleanups, Executor, Job, Nursery, Record, ambient};
-use crate::cause::{Cause, Erasable, Exit, FiberId, Interruption, Origin, UnobservedFailure};
+use crate::cause::{Cause, Erasable, Exit, FiberId, ForkPoint, Interruption, Origin, UnobservedFailure};
 use crate::executor::{BlockingPool, Inbox, PoolId, Route, ThreadOptions};
 use crate::support::shard::Sharded;
 use crate::support::shim::Mutex;
@@ -85,7 +85,7 @@ pub(crate) struct RuntimeShared {
     /// Fibers that have outlived their parent, because the effect that awaits them has moved.
     pub(super) disowned: Mutex<Vec<Weak<Record>>>,
     /// The fibers in which a shutdown has made a finalizer fail.
-    pub(crate) cut_short: Mutex<Vec<Arc<Record>>>,
+    pub(crate) cut_short: Mutex<Vec<ForkPoint>>,
 }
 
 impl RuntimeShared {
