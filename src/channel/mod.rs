@@ -21,9 +21,11 @@ mod outlet;
 mod position;
 mod receiver;
 mod recv;
+mod reserve;
 mod send;
 mod sender;
 mod shared;
+mod slot;
 mod state;
 
 use std::sync::Arc;
@@ -31,8 +33,11 @@ use std::sync::Arc;
 pub use error::{SendError, TryRecvError, TrySendError};
 pub use receiver::Receiver;
 pub use recv::{Recv, RecvMany};
+pub use reserve::{Reserve, ReserveOwned};
 pub use send::SendFuture;
-pub use sender::Sender;
+pub use sender::{Closed, Sender};
+pub(crate) use shared::refuse_inside_filter;
+pub use slot::{OwnedSlot, Slot};
 
 /// Makes a channel without a buffer: a send waits for a receive.
 pub fn rendezvous<T>() -> (Sender<T>, Receiver<T>) {

@@ -1,32 +1,43 @@
-//! Sending in two steps, for a hub: first wait for room in many channels, then send to them all.
+//! What a hub does with the channel of a subscriber, whose only sender it is.
 
+use std::sync::Arc;
 use std::task::Waker;
 
 use super::Sender;
-use super::state::State;
-use crate::support::wait_list::Key;
+use crate::support::wait_list::Wakes;
+use crate::wait::Condition;
 
 impl<T> Sender<T> {
-    /// Whether a send would end at once. If not, `watcher` is set, and `waker` hears of a change.
-    pub(crate) fn watch_for_room(&self, watcher: &mut Option<Key>, waker: Option<&Waker>) -> bool {
+    pub(crate) fn notify_on_close(&self, condition: Arc<Condition>) {
+        self.shared.with(|state, _| state.cold.get_or_insert_default().on_close = Some(condition));
+    }
+
+    /// Whether a send would have to wait.
+    pub(crate) fn lacks_room(&self) -> bool {
+        self.shared.read(|state| state.is_full() && !state.is_closed())
+    }
+
+    /// Wakes `waker` once, as soon as a send would not have to wait. That may be now.
+    pub(crate) fn wake_on_room(&self, waker: Waker) {
         self.shared.with(|state, wakes| {
-            if let Some(key) = watcher.take() {
-                state.cancel_receiver(key, wakes);
+            if state.is_full() && !state.is_closed() {
+                wakes.push(state.cold.get_or_insert_default().on_room.replace(waker));
+            } else {
+                wakes.push(Some(waker));
             }
-            let has_room = !state.is_full() || state.is_closed();
-            if !has_room {
-                *watcher = waker.map(|waker| state.add_watcher(waker));
-            }
-            has_room
-        })
+        });
     }
 
-    pub(crate) fn wake_watchers(&self) {
-        self.shared.with(State::wake_watchers);
-    }
-
-    /// Sends even if a returned item has taken the room. It fails only if the channel is closed.
-    pub(crate) fn force_send(&self, item: T) -> bool {
-        self.shared.with(|state, wakes| state.force_send(item, wakes)).is_none()
+    /// Sends what is in `item`, even if a returned item has taken the room, and says whether the
+    /// channel is open. What is left in `item` is to be dropped: the item itself, or with `slides`
+    /// the oldest of a full buffer.
+    pub(crate) fn force_send(&self, item: &mut Option<T>, slides: bool, wakes: &mut Wakes) -> bool {
+        let mut state = self.shared.lock();
+        let Some(sent) = item.take_if(|_| !state.is_closed()) else { return false };
+        if slides {
+            *item = state.evict_if_full();
+        }
+        state.force_send(sent, wakes);
+        true
     }
 }

@@ -2,31 +2,33 @@
 
 use std::task::Waker;
 
-use super::TryRecvError;
 use super::shared::{self, Shared};
 use super::state::State;
-use crate::select::{Attempt, Claim};
+use crate::select::{Attempt, Caller};
 use crate::support::site::Site;
 use crate::support::wait_list::{Key, Wakes};
-use crate::turn::WaitKind;
+use crate::turn::{Refused, WaitKind};
 
 /// Its owner passes the same channel to every call, and calls [`leave`](Self::leave) when dropped.
 ///
 /// A step gives `None` if it is not ready, and `Some(None)` if no item will ever come.
 #[derive(Clone, Copy)]
 pub(super) enum RecvPosition {
-    Nowhere,
+    /// Only a receive that is not waiting can be refused, so this is where it keeps that.
+    Nowhere(Refused),
     Head,
     Queued(Key),
     Watching(Key),
 }
 
-impl RecvPosition {
+impl Default for RecvPosition {
     #[inline]
-    pub(super) fn is_waiting(self) -> bool {
-        !matches!(self, Self::Nowhere)
+    fn default() -> Self {
+        Self::Nowhere(Refused::default())
     }
+}
 
+impl RecvPosition {
     /// Receives outside any select, or else waits.
     #[inline]
     pub(super) fn receive_alone<T>(
@@ -34,65 +36,64 @@ impl RecvPosition {
         shared: &Shared<T>,
         waker: &Waker,
     ) -> Option<Option<T>> {
-        match self {
-            Self::Nowhere => shared.with(|state, wakes| {
-                settled(state.try_recv(None, |_| true, wakes)).or_else(|| {
-                    *self = if state.take_head(waker) {
-                        Self::Head
-                    } else {
-                        Self::Queued(state.queue_receiver(None, waker))
-                    };
-                    None
-                })
-            }),
-            Self::Head => shared.with(|state, wakes| {
-                state.settle_head(waker, wakes).inspect(|_| *self = Self::Nowhere)
-            }),
-            Self::Queued(_) | Self::Watching(_) => self.receive(shared, None, Some(waker)),
-        }
-    }
-
-    /// Receives, or else joins the queue if there is a waker.
-    #[inline(never)]
-    fn receive<T>(
-        &mut self,
-        shared: &Shared<T>,
-        ours: Option<&Claim>,
-        waker: Option<&Waker>,
-    ) -> Option<Option<T>> {
-        if let Self::Watching(_) | Self::Head = self {
-            self.leave(shared);
-        }
         shared.with(|state, wakes| {
-            if let Self::Queued(key) = *self {
-                if !state.settle_receiver(key, ours) {
-                    state.set_waker(key, waker?, wakes);
-                    return None;
-                }
-                *self = Self::Nowhere;
-                return Some(state.remove_receiver(key, wakes));
+            match self {
+                Self::Nowhere(_) => match state.receive_at_once(wakes) {
+                    Ok(item) => return Some(item),
+                    Err(true) if state.take_head(waker) => {
+                        *self = Self::Head;
+                        return None;
+                    }
+                    Err(_) => {}
+                },
+                Self::Head => match state.poll_head(waker, wakes) {
+                    Ok(received) => return received.inspect(|_| *self = Self::default()),
+                    Err(key) => *self = Self::Queued(key),
+                },
+                Self::Queued(_) | Self::Watching(_) => {}
             }
-            settled(state.try_recv(ours, |_| true, wakes)).or_else(|| {
-                *self = Self::Queued(state.queue_receiver(ours, waker?));
-                None
-            })
+            self.receive(state, Caller::plain(waker), wakes)
         })
     }
 
-    /// Receives an item that `accept` likes, or else watches for changes if there is a waker.
+    #[inline(never)]
+    fn receive<T>(
+        &mut self,
+        state: &mut State<T>,
+        caller: Caller<'_>,
+        wakes: &mut Wakes,
+    ) -> Option<Option<T>> {
+        let mut place = if let Self::Queued(key) = *self { Some(key) } else { None };
+        if place.is_none() {
+            self.cancel(state, wakes);
+        }
+        let received = state.receive(&mut place, caller, wakes);
+        *self = place.map_or_else(Self::default, Self::Queued);
+        received
+    }
+
+    /// Receives an item that `accept` likes, or else watches for changes if the caller waits.
     pub(super) fn watch<T>(
         &mut self,
         shared: &Shared<T>,
-        ours: Option<&Claim>,
-        waker: Option<&Waker>,
+        caller: Caller<'_>,
         accept: impl FnMut(&T) -> bool,
     ) -> Option<Option<T>> {
+        /// Records the place even if `accept` panics.
+        struct Watcher<'a>(&'a mut RecvPosition, Option<Key>);
+        impl Drop for Watcher<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                *self.0 = self.1.map_or_else(RecvPosition::default, RecvPosition::Watching);
+            }
+        }
         shared.with(|state, wakes| {
-            self.cancel(state, wakes);
-            settled(state.try_recv(ours, accept, wakes)).or_else(|| {
-                *self = Self::Watching(state.add_watcher(waker?));
-                None
-            })
+            let place = if let Self::Watching(key) = *self { Some(key) } else { None };
+            if place.is_none() {
+                self.cancel(state, wakes);
+            }
+            let mut watcher = Watcher(self, place);
+            state.watch(&mut watcher.1, caller, accept, wakes)
         })
     }
 
@@ -103,12 +104,10 @@ impl RecvPosition {
         site: Site,
         filter: Option<&mut dyn FnMut(&T) -> bool>,
     ) -> Option<Option<T>> {
-        let (ours, waker) = (attempt.claim(), attempt.quiet_waker());
+        let caller = attempt.caller();
         let received = match filter {
-            None => self.receive(shared, ours, waker),
-            Some(filter) => {
-                self.watch(shared, ours, waker, |item| shared::run_filter(|| filter(item)))
-            }
+            None => shared.with(|state, wakes| self.receive(state, caller, wakes)),
+            Some(filter) => self.watch(shared, caller, |item| shared::run_filter(|| filter(item))),
         };
         attempt.conclude(received, shared.wait(WaitKind::Receive, Some(site)))
     }
@@ -120,25 +119,17 @@ impl RecvPosition {
             shared.with(|state, wakes| place.cancel(state, wakes));
             shared.forget_wait(WaitKind::Receive);
         }
-        if self.is_waiting() {
+        if !matches!(self, Self::Nowhere(_)) {
             leave_now(self, shared);
         }
     }
 
+    #[inline]
     fn cancel<T>(&mut self, state: &mut State<T>, wakes: &mut Wakes) {
-        match std::mem::replace(self, Self::Nowhere) {
-            Self::Nowhere => {}
+        match std::mem::take(self) {
+            Self::Nowhere(_) => {}
             Self::Head => state.cancel_head(wakes),
             Self::Queued(key) | Self::Watching(key) => state.cancel_receiver(key, wakes),
         }
-    }
-}
-
-#[inline]
-fn settled<T>(tried: Result<T, TryRecvError>) -> Option<Option<T>> {
-    match tried {
-        Ok(item) => Some(Some(item)),
-        Err(TryRecvError::Closed) => Some(None),
-        Err(TryRecvError::Empty) => None,
     }
 }

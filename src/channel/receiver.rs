@@ -10,10 +10,10 @@ use super::position::RecvPosition;
 use super::shared::Shared;
 use super::state::State;
 use super::{Recv, RecvMany, TryRecvError, recv};
-use crate::select::{Attempt, Filterable, Source};
+use crate::select::{Attempt, Caller, Filterable, Source};
 use crate::support::shim::atomic::Ordering;
 use crate::support::site::Site;
-use crate::turn::{self, WaitKind};
+use crate::turn::{self, Refused, WaitKind};
 use crate::wait::blocking;
 
 /// The receiving side of a channel. Each item goes to one of its clones.
@@ -26,12 +26,13 @@ pub struct Receiver<T> {
     pub(super) shared: Arc<Shared<T>>,
     /// For its own use as a stream or a source.
     place: RecvPosition,
+    refused: Refused,
     ended: bool,
 }
 
 impl<T> Receiver<T> {
     pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self { shared, place: RecvPosition::Nowhere, ended: false }
+        Self { shared, place: RecvPosition::default(), refused: Refused::default(), ended: false }
     }
 
     /// Waits for the next item. `None` means that the channel is closed and drained.
@@ -44,7 +45,7 @@ impl<T> Receiver<T> {
     /// Takes the next item if that needs no waiting.
     #[inline]
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
-        self.shared.with(|state, wakes| state.try_recv(None, |_| true, wakes))
+        self.shared.with(State::try_recv)
     }
 
     /// [`recv`](Self::recv) for a plain thread, which it blocks.
@@ -91,7 +92,7 @@ impl<T> Receiver<T> {
 
     /// Appends to `batch` up to `limit` items that need no waiting, and counts them.
     pub fn try_recv_many(&self, batch: &mut Vec<T>, limit: usize) -> usize {
-        recv::drain(&self.shared, batch, limit)
+        self.shared.with(|state, wakes| recv::drain(state, batch, limit, wakes))
     }
 
     /// Closes the channel for every handle, and says whether it was open.
@@ -116,7 +117,7 @@ impl<T> Receiver<T> {
         self.len() == 0
     }
 
-    /// Whether the buffer is full, as that of a rendezvous channel always is.
+    /// Whether items and slots fill the buffer. That of a rendezvous channel is always full.
     pub fn is_full(&self) -> bool {
         self.shared.read(State::is_full)
     }
@@ -124,6 +125,22 @@ impl<T> Receiver<T> {
     /// The size of the buffer, or `None` if it is unbounded.
     pub fn capacity(&self) -> Option<usize> {
         self.shared.capacity()
+    }
+
+    /// The number of senders, counting those that effects and owned slots hold.
+    pub fn sender_count(&self) -> usize {
+        self.shared.sender_count()
+    }
+
+    /// The number of receivers, counting those that effects hold.
+    pub fn receiver_count(&self) -> usize {
+        self.shared.receiver_count()
+    }
+
+    /// How many items a [sliding hub](crate::sync::Hub::sliding) has pushed out of this channel so
+    /// far, because it was full. For any other channel it is zero.
+    pub fn missed(&self) -> u64 {
+        self.shared.read(|state| state.cold.as_ref().map_or(0, |cold| cold.missed))
     }
 
     /// Whether both handles belong to one channel.
@@ -138,9 +155,10 @@ impl<T> Receiver<T> {
         site: Option<Site>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<T>> {
-        let Self { shared, place, ended } = self;
-        turn::metered(cx, |cx| {
-            if let Some(item) = place.watch(shared, None, Some(cx.waker()), |_| true) {
+        let Self { shared, place, refused, ended } = self;
+        // Always metered: its place may be left over from a wait that was given up long ago.
+        refused.metered_unless(false, site.unwrap_or(Location::caller()), cx, |cx| {
+            if let Some(item) = place.watch(shared, Caller::plain(cx.waker()), |_| true) {
                 *ended = item.is_none();
                 return Poll::Ready(item);
             }
@@ -200,10 +218,7 @@ impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         self.place.leave(&self.shared);
         if self.shared.receivers.fetch_sub(1, Ordering::AcqRel) == 1 {
-            drop(self.shared.with(|state, wakes| {
-                state.close(wakes);
-                state.take_buffer()
-            }));
+            drop(self.shared.with(State::close_for_good));
         }
     }
 }

@@ -4,13 +4,20 @@ use std::task::{Context, Poll, ready};
 
 use super::position::RecvPosition;
 use super::shared::Shared;
+use super::state::State;
+use crate::select::queue::Owner;
 use crate::select::{Attempt, Filterable, Source};
 use crate::support::site::Site;
+use crate::support::wait_list::Wakes;
 use crate::turn::{self, WaitKind};
 
 /// The future of [`Receiver::recv`](super::Receiver::recv), and a [`Source`].
 ///
-/// Dropping it loses nothing. Used again after it has completed, it receives another item.
+/// Used again after it has completed, it receives another item.
+///
+/// # Cancel safety
+///
+/// Dropping it loses nothing. An item that it had been given goes to the next receiver.
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct Recv<'a, T> {
     shared: &'a Shared<T>,
@@ -21,7 +28,7 @@ pub struct Recv<'a, T> {
 impl<'a, T> Recv<'a, T> {
     #[inline]
     pub(super) fn new(shared: &'a Shared<T>, site: Site) -> Self {
-        Self { shared, site, place: RecvPosition::Nowhere }
+        Self { shared, site, place: RecvPosition::default() }
     }
 }
 
@@ -31,9 +38,10 @@ impl<T> Future for Recv<'_, T> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { shared, site, place } = self.get_mut();
-        let has_waited = place.is_waiting();
-        if !has_waited {
-            ready!(turn::poll_allowed_at(site, cx));
+        let mut has_waited = true;
+        if let RecvPosition::Nowhere(refused) = place {
+            ready!(refused.poll_allowed(site, cx));
+            has_waited = false;
         }
         let Some(item) = place.receive_alone(shared, cx.waker()) else {
             turn::note_wait(shared.wait(WaitKind::Receive, Some(site)), cx.waker());
@@ -83,7 +91,11 @@ impl<T> fmt::Debug for Recv<'_, T> {
     }
 }
 
-/// The future of [`Receiver::recv_many`](super::Receiver::recv_many). Dropping it loses nothing.
+/// The future of [`Receiver::recv_many`](super::Receiver::recv_many).
+///
+/// # Cancel safety
+///
+/// Dropping it loses nothing.
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct RecvMany<'a, T> {
     first: Recv<'a, T>,
@@ -104,7 +116,12 @@ impl<T> Future for RecvMany<'_, T> {
         let Self { first, batch, limit } = self.get_mut();
         let Some(item) = ready!(Pin::new(&mut *first).poll(cx)) else { return Poll::Ready(0) };
         batch.push(item);
-        Poll::Ready(1 + drain(first.shared, batch, *limit - 1))
+        let more = first.shared.with(|state, wakes| {
+            // The effect around it may have been dropped since the first item.
+            let limit = if Owner::is_current_revoked() { 0 } else { *limit - 1 };
+            drain(state, batch, limit, wakes)
+        });
+        Poll::Ready(1 + more)
     }
 }
 
@@ -115,11 +132,14 @@ impl<T> fmt::Debug for RecvMany<'_, T> {
 }
 
 /// Moves up to `limit` items that are there now to `batch`, and counts them.
-pub(super) fn drain<T>(shared: &Shared<T>, batch: &mut Vec<T>, limit: usize) -> usize {
+pub(super) fn drain<T>(
+    state: &mut State<T>,
+    batch: &mut Vec<T>,
+    limit: usize,
+    wakes: &mut Wakes,
+) -> usize {
     let before = batch.len();
-    shared.with(|state, wakes| {
-        batch.reserve(state.len().min(limit));
-        batch.extend(std::iter::from_fn(|| state.try_recv(None, |_| true, wakes).ok()).take(limit));
-    });
+    batch.reserve(state.len().min(limit));
+    batch.extend(std::iter::from_fn(|| state.try_recv(wakes).ok()).take(limit));
     batch.len() - before
 }

@@ -1,19 +1,21 @@
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::{fmt, mem};
 
 use super::shared::{Shared, UNBOUNDED};
 use super::{SendError, TrySendError};
-use crate::select::{Attempt, Claim, Source};
+use crate::select::{Attempt, Caller, Claim, Source};
 use crate::support::site::Site;
 use crate::support::wait_list::Key;
-use crate::turn::{self, WaitKind};
+use crate::turn::{self, Refused, WaitKind};
 
 /// Extra steps for a send that never waits for room. Nothing else makes such a sender let its receiver
 /// run, and a long buffer is slow because it leaves the cache.
 const UNBOUNDED_SURCHARGE: u8 = 31;
 
 /// The future of [`Sender::send`](super::Sender::send), and a [`Source`].
+///
+/// # Cancel safety
 ///
 /// Dropped while it waits, it has either delivered its item or drops it.
 /// [`cancel`](Self::cancel) tells which.
@@ -22,6 +24,7 @@ pub struct SendFuture<'a, T> {
     shared: &'a Shared<T>,
     site: Site,
     stage: Stage<T>,
+    refused: Refused,
 }
 
 enum Stage<T> {
@@ -36,7 +39,7 @@ enum Stage<T> {
 impl<'a, T> SendFuture<'a, T> {
     #[inline]
     pub(super) fn new(shared: &'a Shared<T>, item: T, site: Site) -> Self {
-        Self { shared, site, stage: Stage::Holding(item) }
+        Self { shared, site, stage: Stage::Holding(item), refused: Refused::default() }
     }
 
     /// Gives up, and returns the item if the send still has it.
@@ -57,38 +60,33 @@ impl<'a, T> SendFuture<'a, T> {
         }
     }
 
-    fn advance(
-        &mut self,
-        ours: Option<&Claim>,
-        waker: Option<&Waker>,
-    ) -> Option<Result<(), SendError<T>>> {
-        let stage = &mut self.stage;
-        match stage {
+    fn advance(&mut self, caller: Caller<'_>) -> Option<Result<(), SendError<T>>> {
+        match self.stage {
             Stage::Finished => panic!("the send at {} was used after it had completed", self.site),
-            Stage::Delivered => Claim::take(ours).then(|| {
-                *stage = Stage::Finished;
-                Ok(())
-            }),
-            &mut Stage::Waiting(key) => self.shared.with(|state, wakes| {
-                if !state.settle_sender(key, ours) {
-                    state.set_waker(key, waker?, wakes);
-                    return None;
+            Stage::Holding(_) => return self.start(caller),
+            Stage::Delivered => Claim::take(caller.claim).then_some(())?,
+            Stage::Waiting(key) => {
+                let undelivered = self.shared.with(|state, wakes| {
+                    state.poll_sender(key, caller, wakes).then(|| state.remove_sender(key, wakes))
+                })?;
+                if let Some(item) = undelivered {
+                    // The channel has closed, or the send was dismissed and has moved since.
+                    self.stage = Stage::Holding(item);
+                    return self.start(caller);
                 }
-                *stage = Stage::Finished;
-                Some(state.remove_sender(key, wakes).map_or(Ok(()), |item| Err(SendError(item))))
-            }),
-            Stage::Holding(_) => self.start(ours, waker),
+            }
         }
+        self.stage = Stage::Finished;
+        Some(Ok(()))
     }
 
     #[inline]
-    fn start(
-        &mut self,
-        ours: Option<&Claim>,
-        waker: Option<&Waker>,
-    ) -> Option<Result<(), SendError<T>>> {
-        let stage = &mut self.stage;
+    fn start(&mut self, caller: Caller<'_>) -> Option<Result<(), SendError<T>>> {
+        let (stage, Caller { claim: ours, waker, .. }) = (&mut self.stage, caller);
         self.shared.with(|state, wakes| {
+            if caller.is_revoked() {
+                return None;
+            }
             let Stage::Holding(item) = mem::replace(stage, Stage::Finished) else {
                 unreachable!("only a send that holds its item starts")
             };
@@ -104,7 +102,7 @@ impl<'a, T> SendFuture<'a, T> {
                 (Err(TrySendError::Closed(item)), _) => return Some(Err(SendError(item))),
                 (Err(TrySendError::Full(item)), None) => Stage::Holding(item),
                 (Err(TrySendError::Full(item)), Some(waker)) => {
-                    Stage::Waiting(state.queue_sender(item, ours, waker, wakes))
+                    Stage::Waiting(state.queue_sender(Some(item), ours, waker, wakes))
                 }
             };
             None
@@ -128,10 +126,11 @@ impl<T> Future for SendFuture<'_, T> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let has_waited = !matches!(self.stage, Stage::Holding(_));
         let sent = if has_waited {
-            self.advance(None, Some(cx.waker()))
+            self.advance(Caller::plain(cx.waker()))
         } else {
-            ready!(turn::poll_allowed_at(self.site, cx));
-            self.start(None, Some(cx.waker())).inspect(|_| turn::charge())
+            let site = self.site;
+            ready!(self.refused.poll_allowed(site, cx));
+            self.start(Caller::plain(cx.waker())).inspect(|_| turn::charge())
         };
         let Some(sent) = sent else {
             turn::note_wait(self.shared.wait(WaitKind::Send, Some(self.site)), cx.waker());
@@ -145,7 +144,7 @@ impl<T> Source for SendFuture<'_, T> {
     type Output = Result<(), SendError<T>>;
 
     fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Self::Output> {
-        let sent = self.advance(attempt.claim(), attempt.quiet_waker());
+        let sent = self.advance(attempt.caller());
         attempt.conclude(sent, self.shared.wait(WaitKind::Send, Some(self.site)))
     }
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::shared::Shared;
 use super::state::State;
 use super::{SendError, SendFuture, TrySendError};
+use crate::select::condition_future;
 use crate::support::shim::atomic::Ordering;
+use crate::turn::WaitKind;
 use crate::wait::blocking;
 
 /// The sending side of a channel. Dropping the last clone closes the channel.
@@ -60,6 +62,28 @@ impl<T> Sender<T> {
         self.shared.read(State::is_closed)
     }
 
+    /// Waits until the channel is closed, as it is when the last receiver has been dropped.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future changes nothing.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = fibrant::channel::bounded::<u32>(1);
+    /// std::thread::spawn(move || drop(rx));
+    /// tx.closed().await;
+    /// assert!(tx.try_send(1).unwrap_err().is_closed());
+    /// # });
+    /// ```
+    #[track_caller]
+    pub fn closed(&self) -> Closed<'_, T> {
+        let condition = self.shared.with(|state, _| {
+            Arc::clone(state.cold.get_or_insert_default().on_close.get_or_insert_default())
+        });
+        Closed::new(self, condition, self.shared.wait(WaitKind::Event, Some(Location::caller())))
+    }
+
     /// The number of items in the buffer.
     pub fn len(&self) -> usize {
         self.shared.read(State::len)
@@ -70,7 +94,7 @@ impl<T> Sender<T> {
         self.len() == 0
     }
 
-    /// Whether the buffer is full, as that of a rendezvous channel always is.
+    /// Whether items and slots fill the buffer. That of a rendezvous channel is always full.
     pub fn is_full(&self) -> bool {
         self.shared.read(State::is_full)
     }
@@ -80,10 +104,25 @@ impl<T> Sender<T> {
         self.shared.capacity()
     }
 
+    /// The number of senders, counting those that effects and owned slots hold.
+    pub fn sender_count(&self) -> usize {
+        self.shared.sender_count()
+    }
+
+    /// The number of receivers, counting those that effects hold.
+    pub fn receiver_count(&self) -> usize {
+        self.shared.receiver_count()
+    }
+
     /// Whether both handles belong to one channel.
     pub fn same_channel(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.shared, &other.shared)
     }
+}
+
+condition_future! {
+    /// The future of [`Sender::closed`], and a [`Source`](crate::select::Source).
+    Closed waits until Sender<T>: Sender::is_closed
 }
 
 impl<T> Clone for Sender<T> {

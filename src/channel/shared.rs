@@ -7,8 +7,8 @@ use std::cell::Cell;
 use std::fmt;
 
 use super::state::State;
-use crate::support::shim::Mutex;
-use crate::support::shim::atomic::AtomicUsize;
+use crate::support::shim::atomic::{AtomicUsize, Ordering};
+use crate::support::shim::{Mutex, MutexGuard};
 use crate::support::site::Site;
 use crate::support::wait_list::{self, Wakes};
 use crate::turn::{self, Wait, WaitKind};
@@ -38,7 +38,23 @@ impl<T> Shared<T> {
     }
 
     pub(super) fn read<R>(&self, f: impl FnOnce(&State<T>) -> R) -> R {
-        self.with(|state, _| f(state))
+        self.with(|state, wakes| {
+            state.dismiss_revoked(wakes);
+            f(state)
+        })
+    }
+
+    /// For a caller that wakes after it has released a lock of its own.
+    pub(super) fn lock(&self) -> MutexGuard<'_, State<T>> {
+        self.state.lock_backing_off()
+    }
+
+    pub(super) fn sender_count(&self) -> usize {
+        self.senders.load(Ordering::Acquire)
+    }
+
+    pub(super) fn receiver_count(&self) -> usize {
+        self.receivers.load(Ordering::Acquire)
     }
 
     pub(super) fn capacity(&self) -> Option<usize> {
@@ -56,6 +72,8 @@ impl<T> Shared<T> {
 
     pub(super) fn describe(&self, name: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (len, closed, waiters) = self.read(|s| (s.len(), s.is_closed(), s.waiters()));
+        let on_close = self.read(|state| state.cold.as_ref()?.on_close.clone());
+        let waiters = waiters + on_close.map_or(0, |condition| condition.waiters());
         f.debug_struct(name)
             .field("len", &len)
             .field("capacity", &self.capacity())
@@ -80,7 +98,7 @@ pub(super) fn run_filter(filter: impl FnOnce() -> bool) -> bool {
 
 /// A filter would deadlock on its own channel, and two filters could on each other's.
 #[inline]
-fn refuse_inside_filter() {
+pub(crate) fn refuse_inside_filter() {
     #[cold]
     fn refuse() {
         // Unwinding may drop handles, and a second panic would abort.

@@ -1,6 +1,6 @@
 use std::task::Waker;
 
-use super::claim::Claim;
+use super::{Caller, Claim};
 use crate::support::random;
 use crate::support::site::Site;
 use crate::turn::{Wait, WaitKind};
@@ -8,7 +8,7 @@ use crate::turn::{Wait, WaitKind};
 /// One pass of a select over its sources, as [`Source::attempt`](super::Source::attempt) sees it.
 #[derive(Debug)]
 pub struct Attempt<'a> {
-    waiting: Option<(&'a Claim, &'a Waker)>,
+    caller: Caller<'a>,
     biased: bool,
     site: Site,
     committed: bool,
@@ -18,18 +18,19 @@ pub struct Attempt<'a> {
 }
 
 impl<'a> Attempt<'a> {
-    pub(super) fn new(waiting: Option<(&'a Claim, &'a Waker)>, biased: bool, site: Site) -> Self {
-        Self { waiting, biased, site, committed: false, kept: 0, wait: None }
+    pub(super) fn new(caller: Caller<'a>, biased: bool, site: Site) -> Self {
+        Self { caller, biased, site, committed: false, kept: 0, wait: None }
     }
 
     /// Asks for the right to complete the select.
     ///
-    /// After `true` the source must return its output. After `false` another branch has won, and
-    /// the source must consume nothing. It never waits for long and runs no foreign code, so a
-    /// source may call it while holding its own lock.
+    /// After `true` the source must return its output. After `false` another branch has won, or the
+    /// effect around the select has been dropped, and the source must consume nothing. It never
+    /// waits for long and runs no foreign code, so a source may call it while holding its own lock.
     #[must_use = "a source may consume only after `true`"]
     pub fn commit(&mut self) -> bool {
-        self.committed = self.committed || Claim::take(self.claim());
+        self.committed =
+            self.committed || (!self.caller.is_revoked() && Claim::take(self.caller.claim));
         self.committed
     }
 
@@ -45,12 +46,12 @@ impl<'a> Attempt<'a> {
     /// [`waker`](Self::waker) for this crate's sources, which [`note`](Self::note) their own wait.
     #[inline]
     pub(crate) fn quiet_waker(&self) -> Option<&'a Waker> {
-        self.waiting.map(|(_, waker)| waker)
+        self.caller.waker
     }
 
     #[inline]
-    pub(crate) fn claim(&self) -> Option<&'a Claim> {
-        self.waiting.map(|(claim, _)| claim)
+    pub(crate) fn caller(&self) -> Caller<'a> {
+        self.caller
     }
 
     pub(crate) fn site(&self) -> Site {

@@ -3,6 +3,7 @@
 //! A select leaves a clone of its claim with each channel that it waits on. Whoever completes one
 //! of its branches, the select itself or a peer, takes the claim first, and does so under the lock
 //! that guards the branch. So a select that finds its claim gone has a result waiting in a branch.
+//! If that result is taken back, the claim is void, and the select starts again with a new one.
 //!
 //! Lock order: a source's lock, then claims by address. Nothing else runs under a claim's lock.
 
@@ -20,7 +21,15 @@ thread_local! {
 
 /// The right to complete a select, which can be taken once.
 #[derive(Clone, Debug)]
-pub(crate) struct Claim(Arc<Mutex<bool>>);
+pub(crate) struct Claim(Arc<Mutex<State>>);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Open,
+    Taken,
+    Void,
+}
 
 /// How an attempt to complete two operations together ended. Only `Made` took anything.
 pub(crate) enum Pairing {
@@ -38,8 +47,8 @@ impl Claim {
 
     /// Keeps the allocation for this thread's next select, unless a source still refers to it.
     pub(super) fn recycle(mut self) {
-        let Some(taken) = Arc::get_mut(&mut self.0) else { return };
-        *taken.get_mut() = false;
+        let Some(state) = Arc::get_mut(&mut self.0) else { return };
+        *state.get_mut() = State::Open;
         // A thread that is exiting has no use for it.
         let _ = SPARE.try_with(|spare| {
             let mut spare = spare.borrow_mut();
@@ -66,25 +75,43 @@ impl Claim {
         }
     }
 
+    /// Says that the branch for which the claim was taken has lost its result.
+    ///
+    /// It is not opened again: a branch that saw it taken has not asked to be woken.
+    pub(crate) fn void(claim: Option<&Self>) {
+        if let Some(claim) = claim {
+            *claim.0.lock() = State::Void;
+        }
+    }
+
+    pub(super) fn is_void(&self) -> bool {
+        *self.0.lock() == State::Void
+    }
+
     fn take_alone(&self) -> bool {
-        !std::mem::replace(&mut *self.0.lock(), true)
+        let mut state = self.0.lock();
+        let is_open = *state == State::Open;
+        if is_open {
+            *state = State::Taken;
+        }
+        is_open
     }
 
     fn take_with(&self, theirs: &Self) -> Pairing {
-        let (mut our_taken, mut their_taken);
+        let (mut our_state, mut their_state);
         match Arc::as_ptr(&self.0).cmp(&Arc::as_ptr(&theirs.0)) {
             std::cmp::Ordering::Equal => return Pairing::SameSelect,
-            std::cmp::Ordering::Less => (our_taken, their_taken) = (self.0.lock(), theirs.0.lock()),
+            std::cmp::Ordering::Less => (our_state, their_state) = (self.0.lock(), theirs.0.lock()),
             std::cmp::Ordering::Greater => {
-                (their_taken, our_taken) = (theirs.0.lock(), self.0.lock());
+                (their_state, our_state) = (theirs.0.lock(), self.0.lock());
             }
         }
-        if *our_taken {
+        if *our_state != State::Open {
             Pairing::OursGone
-        } else if *their_taken {
+        } else if *their_state != State::Open {
             Pairing::TheirsGone
         } else {
-            (*our_taken, *their_taken) = (true, true);
+            (*our_state, *their_state) = (State::Taken, State::Taken);
             Pairing::Made
         }
     }

@@ -4,10 +4,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use super::claim::Claim;
-use super::{AnyOf, Attempt, Source, any_of};
+use super::{AnyOf, Attempt, Caller, Source, any_of};
 use crate::fiber::Effect;
 use crate::support::site::Site;
-use crate::turn::{self, Wait};
+use crate::turn::{self, Refused, Wait};
 use crate::wait::blocking;
 
 /// Waits until one branch of `sources` can complete, and completes only that one.
@@ -34,7 +34,8 @@ use crate::wait::blocking;
 /// ```
 #[track_caller]
 pub fn select<S: Source>(sources: S) -> Select<S> {
-    Select { sources, biased: false, site: Location::caller(), claim: None, wait: None }
+    let (site, refused) = (Location::caller(), Refused::default());
+    Select { sources, biased: false, site, claim: None, wait: None, refused }
 }
 
 /// [`select`] over a list. The output holds the winner's position in it.
@@ -58,7 +59,11 @@ pub fn select_any<S: Source>(sources: impl IntoIterator<Item = S>) -> Select<Any
     select(sources)
 }
 
-/// The future of [`select`] and [`select_any`]. Dropping it withdraws from every source.
+/// The future of [`select`] and [`select_any`].
+///
+/// # Cancel safety
+///
+/// Dropping it withdraws from every source. A received item goes back; a send may have been delivered.
 #[derive(Debug)]
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct Select<S: Source> {
@@ -68,6 +73,7 @@ pub struct Select<S: Source> {
     /// Present while sources may hold registrations.
     claim: Option<Claim>,
     wait: Option<Wait>,
+    refused: Refused,
 }
 
 impl<S: Source> Select<S> {
@@ -85,7 +91,7 @@ impl<S: Source> Select<S> {
             let polled = turn::muted(|| self.poll_waiting(Waker::noop()));
             return if let Poll::Ready(output) = polled { Some(output) } else { None };
         }
-        self.attempt_without_waiting()
+        self.attempt_without_waiting(None)
     }
 
     /// Blocks this thread until a branch completes.
@@ -98,23 +104,32 @@ impl<S: Source> Select<S> {
         blocking::block_outside_fiber("Select::wait_blocking", self)
     }
 
-    fn attempt_without_waiting(&mut self) -> Option<S::Output> {
+    fn attempt_without_waiting(&mut self, polled_with: Option<&Waker>) -> Option<S::Output> {
         // A lent source may be waiting on its own account, where the claim would not govern it.
         self.sources.withdraw();
-        let mut attempt = Attempt::new(None, self.biased, self.site);
+        let caller = Caller { claim: None, polled_with, waker: None };
+        let mut attempt = Attempt::new(caller, self.biased, self.site);
         let output = self.sources.attempt(&mut attempt);
         attempt.check(output.is_some());
         output
     }
 
     fn poll_waiting(&mut self, waker: &Waker) -> Poll<S::Output> {
-        let claim = self.claim.get_or_insert_with(Claim::new);
-        let mut attempt = Attempt::new(Some((claim, waker)), self.biased, self.site);
+        let has_waited = self.claim.is_some();
+        let claim = &*self.claim.get_or_insert_with(Claim::new);
+        let caller = Caller { claim: Some(claim), ..Caller::plain(waker) };
+        let mut attempt = Attempt::new(caller, self.biased, self.site);
         let output = self.sources.attempt(&mut attempt);
         attempt.check(output.is_some());
         if let Some(output) = output {
             self.withdraw();
             return Poll::Ready(output);
+        }
+        // Read after the attempts. A claim that becomes void later was taken for a branch after that
+        // branch's attempt, which has woken the select.
+        if has_waited && claim.is_void() {
+            self.withdraw();
+            return self.poll_waiting(waker);
         }
         if let Some((wait, wakers)) = attempt.waits() {
             (0..wakers).for_each(|_| turn::note_wait(wait, waker));
@@ -147,13 +162,15 @@ impl<S: Source> Future for Select<S> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<S::Output> {
         self.wait = None;
-        let has_waited = self.claim.is_some();
-        turn::metered_unless(has_waited, self.site, cx, |cx| {
-            if !has_waited && let Some(output) = self.attempt_without_waiting() {
+        let (has_waited, mut refused) = (self.claim.is_some(), self.refused);
+        let poll = refused.metered_unless(has_waited, self.site, cx, |cx| {
+            if !has_waited && let Some(output) = self.attempt_without_waiting(Some(cx.waker())) {
                 return Poll::Ready(output);
             }
             self.poll_waiting(cx.waker())
-        })
+        });
+        self.refused = refused;
+        poll
     }
 }
 

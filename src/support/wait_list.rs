@@ -26,7 +26,7 @@ impl Key {
     }
 
     #[inline]
-    fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.0.get() as usize - 1
     }
 }
@@ -75,26 +75,63 @@ impl<V, const QUEUES: usize> WaitList<V, QUEUES> {
     }
 
     #[inline]
-    pub(crate) fn is_queued(&self, key: Key) -> bool {
-        self.entries[key.index()].queue.is_some()
+    pub(crate) fn queue_of(&self, key: Key) -> Option<u8> {
+        self.entries[key.index()].queue
+    }
+
+    pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
+        self.entries.iter().map(|(_, entry)| &entry.value)
     }
 
     #[inline]
     pub(crate) fn push(&mut self, queue: u8, value: V, waker: &Waker) -> Key {
+        let key = self.insert(value, Some(waker.clone()));
+        self.move_to_back(key, queue);
+        key
+    }
+
+    /// Adds an entry that is in no queue.
+    #[inline]
+    pub(crate) fn insert(&mut self, value: V, waker: Option<Waker>) -> Key {
         if self.entries.capacity() == 0 {
             // Most primitives never see a second waiter.
             self.entries.reserve_exact(1);
         }
+        let entry = Entry { value, waker, queue: None, previous: None, next: None };
+        Key::new(self.entries.insert(entry))
+    }
+
+    #[inline]
+    pub(crate) fn move_to_back(&mut self, key: Key, queue: u8) {
+        self.dequeue(key);
         let ends = &mut self.queues[usize::from(queue)];
-        let (waker, previous) = (Some(waker.clone()), ends.back);
-        let entry = Entry { value, waker, queue: Some(queue), previous, next: None };
-        let key = Key::new(self.entries.insert(entry));
-        ends.back = Some(key);
-        match previous {
+        let entry = &mut self.entries[key.index()];
+        (entry.queue, entry.previous) = (Some(queue), ends.back);
+        match ends.back.replace(key) {
             Some(previous) => self.entries[previous.index()].next = Some(key),
             None => ends.front = Some(key),
         }
-        key
+    }
+
+    pub(crate) fn move_to_front(&mut self, key: Key, queue: u8) {
+        self.dequeue(key);
+        let ends = &mut self.queues[usize::from(queue)];
+        let entry = &mut self.entries[key.index()];
+        (entry.queue, entry.next) = (Some(queue), ends.front);
+        match ends.front.replace(key) {
+            Some(next) => self.entries[next.index()].previous = Some(key),
+            None => ends.back = Some(key),
+        }
+    }
+
+    /// Wakes the entry, unless that has been done since it last set its waker.
+    #[inline]
+    pub(crate) fn wake(&mut self, key: Key, wakes: &mut Wakes) {
+        wakes.push(self.entries[key.index()].waker.take());
+    }
+
+    pub(crate) fn wake_and_keep_waker(&self, key: Key, wakes: &mut Wakes) {
+        wakes.push(self.entries[key.index()].waker.clone());
     }
 
     #[inline]
@@ -218,9 +255,10 @@ impl Wakes {
 
     #[inline]
     pub(crate) fn discard(&mut self, waker: Option<Waker>) {
-        if waker.is_some() {
-            debug_assert!(self.stale.is_none(), "one hold of a lock acts for one waiter");
-            self.stale = waker;
+        match (&self.stale, waker) {
+            (None, Some(waker)) => self.stale = Some(waker),
+            // A second is rare, and a needless wake does no harm.
+            (_, waker) => self.push(waker),
         }
     }
 
@@ -269,7 +307,7 @@ mod tests {
                     let (key, value) = expected.remove(rng.usize(..expected.len())).unwrap();
                     if rng.bool() {
                         list.serve(key, wakes);
-                        assert!(!list.is_queued(key));
+                        assert_eq!(list.queue_of(key), None);
                     }
                     assert_eq!(list.remove(key, wakes), value);
                 }

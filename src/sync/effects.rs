@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::{Hub, Latch, Mutex, OwnedMutexGuard, Permit, Ref, Semaphore};
+use super::{Hub, Latch, Mutex, OwnedMutexGuard, Permit, Publish, Ref, Semaphore};
 use crate::channel::SendError;
 use crate::fiber::{Effect, IntoEffect};
 
@@ -90,6 +90,6 @@ impl<T: Clone + Send + 'static> Hub<T> {
     #[track_caller]
     pub fn publish_effect(&self, item: T) -> Effect<usize, SendError<T>> {
         let (hub, site) = (self.clone(), Location::caller());
-        Effect::new(async move { hub.publish_at(item, site).await })
+        Effect::new(async move { Publish::new(&hub, item, site).await })
     }
 }

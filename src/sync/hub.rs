@@ -1,27 +1,26 @@
 //! A hub is one bounded channel for each subscriber.
 //!
-//! Only the publisher that holds `turn` sends to them, so room that it has seen stays there, and
-//! every subscriber gets items in the same order. It holds on to the senders while it works: a
-//! subscriber's channel closes when its sender is dropped, and so never halfway through an item.
+//! A publisher holds on to the senders while it works: a subscriber's channel closes when its sender
+//! is dropped, and so never halfway through an item.
 
 use std::fmt;
 use std::panic::Location;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
 
-use super::{Acquire, Permit, Semaphore};
+use super::publish::{Publish, Turns};
 use crate::channel::{self, Receiver, SendError, Sender, TrySendError};
+use crate::select::condition_future;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
-use crate::support::wait_list::Key;
-use crate::turn::{self, Wait, WaitKind};
-use crate::wait::blocking;
+use crate::support::wait_list::locked;
+use crate::turn::{Wait, WaitKind};
+use crate::wait::{Condition, blocking};
 
-type Outlets<T> = Arc<Vec<Sender<T>>>;
+pub(super) type Outlets<T> = Arc<Vec<Sender<T>>>;
 
-/// Gives each item to every subscriber, at the pace of the slowest.
+/// Gives each item to every subscriber, in one order.
 ///
+/// Publishers go at the pace of the slowest subscriber, unless the hub is [`sliding`](Self::sliding).
 /// Clones publish to the same subscribers, and dropping the last one closes the hub.
 ///
 /// ```
@@ -37,9 +36,15 @@ pub struct Hub<T>(Arc<Inner<T>>);
 
 struct Inner<T> {
     capacity: usize,
-    turn: Semaphore,
+    /// A sliding hub has none, since its publishers never wait.
+    turns: Option<Arc<Turns>>,
     /// `None` once the hub is closed.
     outlets: Mutex<Option<Outlets<T>>>,
+    /// Held while one item goes out, so that all subscribers get one order. It guards an empty list,
+    /// whose allocation serves for the copies of the next item.
+    delivery: Mutex<Vec<Option<T>>>,
+    /// Notified as a subscriber leaves, and as the hub closes.
+    departures: Arc<Condition>,
 }
 
 impl<T> Hub<T> {
@@ -50,9 +55,35 @@ impl<T> Hub<T> {
     /// If `capacity` is zero.
     #[track_caller]
     pub fn new(capacity: usize) -> Self {
+        Self::with_turns(capacity, Some(Turns::new()))
+    }
+
+    /// Makes a hub whose publishers never wait. A subscriber that is `capacity` items behind loses
+    /// its oldest item to each new one, and [`Receiver::missed`] counts those.
+    ///
+    /// # Panics
+    ///
+    /// If `capacity` is zero.
+    ///
+    /// ```
+    /// let prices = fibrant::sync::Hub::sliding(2);
+    /// let slow = prices.subscribe();
+    /// for price in 1..=5 {
+    ///     prices.try_publish(price).unwrap();
+    /// }
+    /// assert_eq!((slow.missed(), slow.try_recv(), slow.try_recv()), (3, Ok(4), Ok(5)));
+    /// ```
+    #[track_caller]
+    pub fn sliding(capacity: usize) -> Self {
+        Self::with_turns(capacity, None)
+    }
+
+    #[track_caller]
+    fn with_turns(capacity: usize, turns: Option<Arc<Turns>>) -> Self {
         assert!(capacity > 0, "a hub needs a `capacity` of at least one");
         let outlets = Mutex::new(Some(Outlets::default()));
-        Self(Arc::new(Inner { capacity, turn: Semaphore::new(1), outlets }))
+        let (delivery, departures) = (Mutex::default(), Arc::default());
+        Self(Arc::new(Inner { capacity, turns, outlets, delivery, departures }))
     }
 
     /// Gives a receiver of every item whose publishing starts from now on.
@@ -60,6 +91,7 @@ impl<T> Hub<T> {
     /// Clones of that receiver share its items. Drop or close it to unsubscribe.
     pub fn subscribe(&self) -> Receiver<T> {
         let (sender, receiver) = channel::bounded(self.0.capacity);
+        sender.notify_on_close(Arc::clone(&self.0.departures));
         let is_full = |outlets: &Outlets<T>| outlets.len() == outlets.capacity();
         if self.0.outlets.lock().as_ref().is_some_and(is_full) {
             self.prune();
@@ -76,10 +108,31 @@ impl<T> Hub<T> {
         self.outlets().map_or(0, |outlets| outlets.iter().filter(|tx| !tx.is_closed()).count())
     }
 
+    /// The number of items that the slowest subscriber has yet to receive.
+    pub fn len(&self) -> usize {
+        let longest = |outlets: Outlets<T>| {
+            outlets.iter().filter(|tx| !tx.is_closed()).map(Sender::len).max()
+        };
+        self.outlets().and_then(longest).unwrap_or(0)
+    }
+
+    /// Whether every subscriber has received every item.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// How many items a subscriber may fall behind.
+    pub fn capacity(&self) -> usize {
+        self.0.capacity
+    }
+
     /// Refuses further items, and says whether the hub was open. Subscribers can drain what they have.
     pub fn close(&self) -> bool {
-        let Some(outlets) = self.0.outlets.lock().take() else { return false };
-        outlets.iter().for_each(Sender::wake_watchers);
+        let Some(_outlets) = self.0.outlets.lock().take() else { return false };
+        if let Some(turns) = self.turns() {
+            turns.open_to_all();
+        }
+        self.0.departures.notify();
         true
     }
 
@@ -88,7 +141,40 @@ impl<T> Hub<T> {
         self.0.outlets.lock().is_none()
     }
 
-    fn outlets(&self) -> Option<Outlets<T>> {
+    /// Waits until an item would reach nobody: the hub is closed, or it has no subscriber. That is
+    /// at once if none has subscribed yet.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future changes nothing.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// let news = fibrant::sync::Hub::<String>::new(16);
+    /// let subscriber = news.subscribe();
+    /// std::thread::spawn(move || drop(subscriber));
+    /// news.closed().await;
+    /// # });
+    /// ```
+    #[track_caller]
+    pub fn closed(&self) -> HubClosed<'_, T> {
+        let wait = self.wait(WaitKind::Event, Location::caller());
+        HubClosed::new(self, Arc::clone(&self.0.departures), wait)
+    }
+
+    fn reaches_nobody(&self) -> bool {
+        self.outlets().is_none_or(|outlets| outlets.iter().all(Sender::is_closed))
+    }
+
+    pub(super) fn wait(&self, kind: WaitKind, site: Site) -> Wait {
+        Wait::on(kind, &*self.0, site)
+    }
+
+    pub(super) fn turns(&self) -> Option<&Arc<Turns>> {
+        self.0.turns.as_ref()
+    }
+
+    pub(super) fn outlets(&self) -> Option<Outlets<T>> {
         self.0.outlets.lock().clone()
     }
 
@@ -103,25 +189,24 @@ impl<T> Hub<T> {
 impl<T: Clone> Hub<T> {
     /// Waits until every subscriber has room, gives them all `item`, and counts them.
     ///
-    /// With no subscriber the item is dropped. A closed hub hands it back.
+    /// With no subscriber the item is dropped. A closed hub hands it back. If `clone` panics, no
+    /// subscriber gets the item.
     #[track_caller]
     pub fn publish(&self, item: T) -> Publish<'_, T> {
-        self.publish_at(item, Location::caller())
+        Publish::new(self, item, Location::caller())
     }
 
-    pub(super) fn publish_at(&self, item: T, site: Site) -> Publish<'_, T> {
-        let stage = Stage::Queued(self.0.turn.acquire_at(1, site));
-        Publish { hub: self, site, item: Some(item), stage }
-    }
-
-    /// Publishes `item` if every subscriber has room and no other publisher is at work.
+    /// Publishes `item` if every subscriber has room and no other publisher is at work. A sliding hub
+    /// takes it unless it is closed.
     pub fn try_publish(&self, item: T) -> Result<usize, TrySendError<T>> {
-        if let Some(mut round) = self.0.turn.try_acquire(1).and_then(|turn| self.round(turn))
-            && round.has_room(None)
-        {
-            return Ok(self.deliver(&round, item));
+        let turn = self.turns().map(Turns::try_take);
+        let Some(outlets) = self.outlets() else { return Err(TrySendError::Closed(item)) };
+        match &turn {
+            Some(turn) if turn.is_none() || outlets.iter().any(Sender::lacks_room) => {
+                Err(TrySendError::Full(item))
+            }
+            _ => Ok(self.deliver(&outlets, item)),
         }
-        Err(if self.is_closed() { TrySendError::Closed(item) } else { TrySendError::Full(item) })
     }
 
     /// [`publish`](Self::publish) for a plain thread, which it blocks.
@@ -134,15 +219,23 @@ impl<T: Clone> Hub<T> {
         blocking::block_outside_fiber("Hub::publish_blocking", self.publish(item))
     }
 
-    fn round(&self, turn: Permit) -> Option<Round<T>> {
-        Some(Round { outlets: self.outlets()?, checked: 0, watcher: None, _turn: turn })
-    }
-
-    fn deliver(&self, round: &Round<T>, item: T) -> usize {
-        let copies = std::iter::repeat_n(item, round.outlets.len());
-        let sent = round.outlets.iter().zip(copies).map(|(sender, copy)| sender.force_send(copy));
-        let reached = sent.filter(|&sent| sent).count();
-        if reached < round.outlets.len() {
+    pub(super) fn deliver(&self, outlets: &[Sender<T>], item: T) -> usize {
+        channel::refuse_inside_filter();
+        let mut copies = std::mem::take(&mut *self.0.delivery.lock());
+        // All are made before any is sent, since `clone` may panic.
+        copies.extend(std::iter::repeat_n(item, outlets.len()).map(Some));
+        let slides = self.turns().is_none();
+        let reached = locked(&self.0.delivery, |_, wakes| {
+            let sent = outlets
+                .iter()
+                .zip(&mut copies)
+                .map(|(tx, copy)| tx.force_send(copy, slides, wakes));
+            sent.filter(|&sent| sent).count()
+        });
+        // Outside the lock, since this drops the items that were refused or pushed out.
+        copies.clear();
+        *self.0.delivery.lock() = copies;
+        if reached < outlets.len() {
             self.prune();
         }
         reached
@@ -165,95 +258,7 @@ impl<T> fmt::Debug for Hub<T> {
     }
 }
 
-/// One publisher's turn.
-struct Round<T> {
-    outlets: Outlets<T>,
-    /// How many outlets are known to have room. `watcher` belongs to the next.
-    checked: usize,
-    watcher: Option<Key>,
-    _turn: Permit,
-}
-
-impl<T> Round<T> {
-    fn has_room(&mut self, waker: Option<&Waker>) -> bool {
-        while let Some(sender) = self.outlets.get(self.checked) {
-            if !sender.watch_for_room(&mut self.watcher, waker) {
-                return false;
-            }
-            self.checked += 1;
-        }
-        true
-    }
-}
-
-impl<T> Drop for Round<T> {
-    fn drop(&mut self) {
-        if self.watcher.is_some() {
-            self.outlets[self.checked].watch_for_room(&mut self.watcher, None);
-        }
-    }
-}
-
-/// The future of [`Hub::publish`]. If it is dropped while it waits, no subscriber gets the item.
-#[must_use = "futures do nothing unless they are awaited"]
-pub struct Publish<'a, T> {
-    hub: &'a Hub<T>,
-    site: Site,
-    item: Option<T>,
-    stage: Stage<'a, T>,
-}
-
-enum Stage<'a, T> {
-    Queued(Acquire<'a>),
-    Working(Round<T>),
-    Finished,
-}
-
-impl<T> Publish<'_, T> {
-    fn wait(&self) -> Wait {
-        Wait::on(WaitKind::Send, &*self.hub.0, self.site)
-    }
-}
-
-impl<T> Unpin for Publish<'_, T> {}
-
-impl<T: Clone> Future for Publish<'_, T> {
-    type Output = Result<usize, SendError<T>>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (hub, wait) = (self.hub, self.wait());
-        if let Stage::Queued(acquire) = &mut self.stage {
-            let turn = ready!(acquire.poll_as(wait, cx));
-            self.stage = hub.round(turn).map_or(Stage::Finished, Stage::Working);
-        }
-        let mut is_open = false;
-        if let Stage::Working(round) = &mut self.stage {
-            let has_room = round.has_room(Some(cx.waker()));
-            // Read after the waker is in place, so that a close cannot slip in between.
-            is_open = !hub.is_closed();
-            if is_open && !has_room {
-                turn::note_wait(wait, cx.waker());
-                return Poll::Pending;
-            }
-        }
-        let item = self.item.take().expect("a publish was polled after it had completed");
-        Poll::Ready(match std::mem::replace(&mut self.stage, Stage::Finished) {
-            Stage::Working(round) if is_open => Ok(hub.deliver(&round, item)),
-            _ => Err(SendError(item)),
-        })
-    }
-}
-
-impl<T> Drop for Publish<'_, T> {
-    fn drop(&mut self) {
-        if !matches!(self.stage, Stage::Finished) {
-            turn::forget_wait(WaitKind::Send, self.wait().target);
-        }
-    }
-}
-
-impl<T> fmt::Debug for Publish<'_, T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Publish").field("hub", self.hub).finish_non_exhaustive()
-    }
+condition_future! {
+    /// The future of [`Hub::closed`], and a [`Source`](crate::select::Source).
+    HubClosed waits until Hub<T>: Hub::reaches_nobody
 }

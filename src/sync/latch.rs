@@ -87,6 +87,10 @@ impl fmt::Debug for Latch {
 }
 
 /// The future of [`Latch::wait`], and a [`Source`].
+///
+/// # Cancel safety
+///
+/// Dropping it changes nothing.
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct LatchWait(Listener<()>);
 

@@ -1,4 +1,4 @@
-//! The value itself is the lock: it is in the mutex, in a guard, or on its way to the next waiter.
+//! A mutex is one permit. Whoever takes it takes the value along, and so a guard needs no lock.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
@@ -7,10 +7,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use super::permits::Permits;
 use crate::support::shim;
 use crate::support::site::Site;
-use crate::support::wait_list::{Key, ONLY, WaitList, locked};
-use crate::turn::{self, Holder, Wait, WaitKind};
+use crate::support::wait_list::{Key, locked};
+use crate::turn::{self, Holder, Refused, Wait, WaitKind};
 use crate::wait::blocking;
 
 const LEAKED: &str = "a guard of this mutex was leaked, and the value with it";
@@ -37,25 +38,25 @@ pub struct Mutex<T> {
 
 struct State<T> {
     value: Option<Box<T>>,
-    waiters: WaitList<Option<Box<T>>>,
+    permit: Permits,
 }
 
 impl<T> Mutex<T> {
     /// Makes a mutex that is not locked.
     pub fn new(value: T) -> Self {
-        let state = State { value: Some(Box::new(value)), waiters: WaitList::new() };
+        let state = State { value: Some(Box::new(value)), permit: Permits::new(1) };
         Self { state: shim::Mutex::new(state), holder: Arc::default() }
     }
 
     /// Waits for the lock.
     #[track_caller]
     pub fn lock(&self) -> Lock<'_, T> {
-        Lock { mutex: self, site: Location::caller(), place: None }
+        Lock::new(self, Location::caller())
     }
 
     /// Takes the lock if it is free.
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        let value = self.state.lock().value.take()?;
+        let value = self.try_take()?;
         Some(self.guard(value))
     }
 
@@ -76,7 +77,7 @@ impl<T> Mutex<T> {
     pub fn lock_owned(self: &Arc<Self>) -> impl Future<Output = OwnedMutexGuard<T>> + use<T> {
         let (mutex, site) = (Arc::clone(self), Location::caller());
         async move {
-            let mut lock = Lock { mutex: &mutex, site, place: None };
+            let mut lock = Lock::new(&mutex, site);
             let value = std::future::poll_fn(move |cx| lock.poll_value(cx)).await;
             OwnedMutexGuard { mutex, value: Some(value) }
         }
@@ -84,7 +85,7 @@ impl<T> Mutex<T> {
 
     /// [`try_lock`](Self::try_lock) with a guard that borrows nothing.
     pub fn try_lock_owned(self: &Arc<Self>) -> Option<OwnedMutexGuard<T>> {
-        let value = self.state.lock().value.take()?;
+        let value = self.try_take()?;
         Some(OwnedMutexGuard { mutex: Arc::clone(self), value: Some(value) })
     }
 
@@ -106,6 +107,15 @@ impl<T> Mutex<T> {
         *self.state.get_mut().value.take().expect(LEAKED)
     }
 
+    fn try_take(&self) -> Option<Box<T>> {
+        locked(
+            &self.state,
+            |state, wakes| {
+                if state.permit.try_take(1, wakes) { state.value.take() } else { None }
+            },
+        )
+    }
+
     fn guard(&self, value: Box<T>) -> MutexGuard<'_, T> {
         self.holder.set(turn::current_fiber());
         MutexGuard { mutex: self, value: Some(value) }
@@ -113,9 +123,9 @@ impl<T> Mutex<T> {
 
     fn release(&self, value: Option<Box<T>>) {
         self.holder.set(0);
-        locked(&self.state, |state, wakes| match state.waiters.front(ONLY) {
-            Some(next) => *state.waiters.serve(next, wakes) = value,
-            None => state.value = value,
+        locked(&self.state, |state, wakes| {
+            state.value = value;
+            state.permit.release(1, wakes);
         });
     }
 }
@@ -134,44 +144,46 @@ impl<T> From<T> for Mutex<T> {
 
 impl<T> fmt::Debug for Mutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (locked, waiters) =
-            locked(&self.state, |state, _| (state.value.is_none(), state.waiters.len()));
+        let (locked, waiters) = locked(&self.state, |state, wakes| {
+            (state.permit.available(wakes) == 0, state.permit.waiters())
+        });
         f.debug_struct("Mutex").field("locked", &locked).field("waiters", &waiters).finish()
     }
 }
 
-/// The future of [`Mutex::lock`]. Dropping it gives up its place.
+/// The future of [`Mutex::lock`].
+///
+/// # Cancel safety
+///
+/// Dropping it gives up its place. If it had been given the lock, that goes to the next waiter.
 #[derive(Debug)]
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct Lock<'a, T> {
     mutex: &'a Mutex<T>,
     site: Site,
     place: Option<Key>,
+    refused: Refused,
 }
 
-impl<T> Lock<'_, T> {
+impl<'a, T> Lock<'a, T> {
+    fn new(mutex: &'a Mutex<T>, site: Site) -> Self {
+        Self { mutex, site, place: None, refused: Refused::default() }
+    }
+
     fn wait(&self) -> Wait {
         Wait::on(WaitKind::Lock, self.mutex, self.site)
     }
 
     fn poll_value(&mut self, cx: &mut Context<'_>) -> Poll<Box<T>> {
-        turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
-            let value = locked(&self.mutex.state, |state, wakes| match self.place {
-                None => state.value.take().or_else(|| {
-                    self.place = Some(state.waiters.push(ONLY, None, cx.waker()));
-                    None
-                }),
-                Some(key) if state.waiters.is_queued(key) => {
-                    state.waiters.set_waker(key, cx.waker(), wakes);
-                    None
-                }
-                Some(key) => {
-                    self.place = None;
-                    state.waiters.remove(key, wakes)
-                }
+        let wait = self.wait();
+        let Self { mutex, site, place, refused } = self;
+        refused.metered_unless(place.is_some(), site, cx, |cx| {
+            let value = locked(&mutex.state, |state, wakes| {
+                let is_ours = state.permit.take_or_wait(1, place, cx.waker(), wakes);
+                if is_ours { state.value.take() } else { None }
             });
             if value.is_none() {
-                turn::note_lock_wait(self.wait(), &self.mutex.holder, cx.waker());
+                turn::note_lock_wait(wait, &mutex.holder, cx.waker());
             }
             value.map_or(Poll::Pending, Poll::Ready)
         })
@@ -189,10 +201,7 @@ impl<'a, T> Future for Lock<'a, T> {
 impl<T> Drop for Lock<'_, T> {
     fn drop(&mut self) {
         let Some(key) = self.place else { return };
-        let handed = locked(&self.mutex.state, |state, wakes| state.waiters.remove(key, wakes));
-        if handed.is_some() {
-            self.mutex.release(handed);
-        }
+        locked(&self.mutex.state, |state, wakes| state.permit.cancel(key, wakes));
         turn::forget_wait(WaitKind::Lock, self.wait().target);
     }
 }

@@ -110,6 +110,10 @@ impl<A, E> Debug for Promise<A, E> {
 }
 
 /// The future of [`Promise::wait`], and a [`Source`].
+///
+/// # Cancel safety
+///
+/// Dropping it changes nothing.
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct PromiseWait<A, E = Infallible>(Listener<Exit<A, E>>);
 

@@ -4,10 +4,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::permits::{Permits, TooMany};
+use super::permits::Permits;
+use crate::support::shim::Mutex;
 use crate::support::site::Site;
-use crate::support::wait_list::Key;
-use crate::turn::{self, Wait, WaitKind};
+use crate::support::wait_list::{Key, Wakes, locked};
+use crate::turn::{self, Refused, Wait, WaitKind};
 use crate::wait::blocking;
 
 /// A limit on how much may go on at once. Clones share their permits.
@@ -24,20 +25,24 @@ use crate::wait::blocking;
 /// # });
 /// ```
 #[derive(Clone)]
-pub struct Semaphore(Arc<Permits>);
+pub struct Semaphore(Arc<Mutex<State>>);
+
+struct State {
+    permits: Permits,
+    /// Free or taken. It is kept only so that the count of free ones cannot overflow.
+    total: usize,
+}
 
 impl Semaphore {
     /// Makes a semaphore with this many permits.
     pub fn new(permits: usize) -> Self {
-        Self(Arc::new(Permits::new(permits)))
+        Self(Arc::new(Mutex::new(State { permits: Permits::new(permits), total: permits })))
     }
 
     /// Waits for `permits`, and takes them all at once. Asking for none never waits.
     ///
-    /// # Panics
-    ///
-    /// The future panics if the semaphore has fewer than `permits` in all, free or taken. Such a
-    /// request would hold up every later one for good.
+    /// A request for more permits than exist waits for [`add_permits`](Self::add_permits), and holds
+    /// up later requests meanwhile.
     #[inline]
     #[track_caller]
     pub fn acquire(&self, permits: usize) -> Acquire<'_> {
@@ -46,20 +51,21 @@ impl Semaphore {
 
     #[inline]
     pub(crate) fn acquire_at(&self, count: usize, site: Site) -> Acquire<'_> {
-        Acquire { semaphore: self, count, site, place: None }
+        Acquire { semaphore: self, count, site, place: None, refused: Refused::default() }
     }
 
     /// Takes `permits` if they are free and nobody is waiting.
     #[inline]
     pub fn try_acquire(&self, permits: usize) -> Option<Permit> {
-        self.0.try_take(permits).then(|| Permit { semaphore: self.clone(), count: permits })
+        let is_taken = self.with(|state, wakes| state.try_take(permits, wakes));
+        is_taken.then(|| Permit { semaphore: self.clone(), count: permits })
     }
 
     /// [`acquire`](Self::acquire) for a plain thread, which it blocks.
     ///
     /// # Panics
     ///
-    /// Inside a fiber, and where `acquire` does.
+    /// Inside a fiber.
     #[track_caller]
     pub fn acquire_blocking(&self, permits: usize) -> Permit {
         blocking::block_outside_fiber("Semaphore::acquire_blocking", self.acquire(permits))
@@ -67,7 +73,7 @@ impl Semaphore {
 
     /// The number of permits that nobody holds.
     pub fn available(&self) -> usize {
-        self.0.available()
+        self.with(Permits::available)
     }
 
     /// Raises the limit by `permits`, for good.
@@ -77,7 +83,17 @@ impl Semaphore {
     /// If the total would pass `usize::MAX`.
     #[track_caller]
     pub fn add_permits(&self, permits: usize) {
-        self.0.add(permits).expect("`permits` takes the semaphore's total past `usize::MAX`");
+        let added = locked(&self.0, |state, wakes| {
+            state.total = state.total.checked_add(permits)?;
+            state.permits.release(permits, wakes);
+            Some(())
+        });
+        added.expect("`permits` takes the semaphore's total past `usize::MAX`");
+    }
+
+    #[inline]
+    fn with<R>(&self, f: impl FnOnce(&mut Permits, &mut Wakes) -> R) -> R {
+        locked(&self.0, |state, wakes| f(&mut state.permits, wakes))
     }
 }
 
@@ -85,7 +101,7 @@ impl fmt::Debug for Semaphore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Semaphore")
             .field("available", &self.available())
-            .field("waiters", &self.0.waiters())
+            .field("waiters", &self.with(|permits, _| permits.waiters()))
             .finish()
     }
 }
@@ -103,16 +119,65 @@ impl Permit {
     pub fn count(&self) -> usize {
         self.count
     }
+
+    /// Moves `count` of these permits to a new value, or gives `None` if this holds fewer.
+    ///
+    /// ```
+    /// let semaphore = fibrant::sync::Semaphore::new(3);
+    /// let mut permit = semaphore.try_acquire(3).unwrap();
+    /// drop(permit.split(2));
+    /// assert_eq!((permit.count(), semaphore.available()), (1, 2));
+    /// ```
+    pub fn split(&mut self, count: usize) -> Option<Self> {
+        self.count = self.count.checked_sub(count)?;
+        Some(Self { semaphore: self.semaphore.clone(), count })
+    }
+
+    /// Takes over the permits of `other`.
+    ///
+    /// # Panics
+    ///
+    /// If `other` is of another semaphore. Its permits then go back there.
+    ///
+    /// ```
+    /// let semaphore = fibrant::sync::Semaphore::new(3);
+    /// let mut permit = semaphore.try_acquire(1).unwrap();
+    /// permit.merge(semaphore.try_acquire(2).unwrap());
+    /// assert_eq!(permit.count(), 3);
+    /// ```
+    #[track_caller]
+    pub fn merge(&mut self, mut other: Self) {
+        assert!(
+            Arc::ptr_eq(&self.semaphore.0, &other.semaphore.0),
+            "`Permit::merge` was given permits of another semaphore"
+        );
+        self.count += std::mem::take(&mut other.count);
+    }
+
+    /// Lowers the semaphore's limit by these permits, for good, instead of giving them back.
+    ///
+    /// ```
+    /// let semaphore = fibrant::sync::Semaphore::new(3);
+    /// semaphore.try_acquire(2).unwrap().forget();
+    /// assert_eq!(semaphore.available(), 1);
+    /// ```
+    pub fn forget(mut self) {
+        self.semaphore.0.lock().total -= std::mem::take(&mut self.count);
+    }
 }
 
 impl Drop for Permit {
     #[inline]
     fn drop(&mut self) {
-        self.semaphore.0.release(self.count);
+        self.semaphore.with(|permits, wakes| permits.release(self.count, wakes));
     }
 }
 
-/// The future of [`Semaphore::acquire`]. Dropping it gives up its place, and loses no permit.
+/// The future of [`Semaphore::acquire`].
+///
+/// # Cancel safety
+///
+/// Dropping it gives up its place, and loses no permit.
 #[derive(Debug)]
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct Acquire<'a> {
@@ -120,6 +185,7 @@ pub struct Acquire<'a> {
     count: usize,
     site: Site,
     place: Option<Key>,
+    refused: Refused,
 }
 
 impl Acquire<'_> {
@@ -127,34 +193,24 @@ impl Acquire<'_> {
     fn wait(&self) -> Wait {
         Wait::on(WaitKind::Permits, &*self.semaphore.0, self.site)
     }
-
-    /// Polls on behalf of a primitive that has its own name for the `wait`.
-    #[inline]
-    pub(super) fn poll_as(&mut self, wait: Wait, cx: &mut Context<'_>) -> Poll<Permit> {
-        let Self { semaphore, count, site, .. } = *self;
-        turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
-            match semaphore.0.take_or_wait(count, &mut self.place, cx.waker()) {
-                Ok(true) => Poll::Ready(Permit { semaphore: semaphore.clone(), count }),
-                Ok(false) => {
-                    turn::note_wait(wait, cx.waker());
-                    Poll::Pending
-                }
-                Err(TooMany(total)) => panic!(
-                    "the acquire at {site} would wait for ever: `permits` is {count}, \
-                 and the semaphore has {total} in all"
-                ),
-            }
-        })
-    }
 }
 
 impl Future for Acquire<'_> {
     type Output = Permit;
 
     #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Permit> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Permit> {
         let wait = self.wait();
-        self.poll_as(wait, cx)
+        let Self { semaphore, count, site, place, refused } = self.get_mut();
+        refused.metered_unless(place.is_some(), site, cx, |cx| {
+            if semaphore
+                .with(|permits, wakes| permits.take_or_wait(*count, place, cx.waker(), wakes))
+            {
+                return Poll::Ready(Permit { semaphore: semaphore.clone(), count: *count });
+            }
+            turn::note_wait(wait, cx.waker());
+            Poll::Pending
+        })
     }
 }
 
@@ -162,7 +218,7 @@ impl Drop for Acquire<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(key) = self.place {
-            self.semaphore.0.cancel(key);
+            self.semaphore.with(|permits, wakes| permits.cancel(key, wakes));
             turn::forget_wait(WaitKind::Permits, self.wait().target);
         }
     }

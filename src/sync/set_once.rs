@@ -10,7 +10,7 @@ use crate::select::Attempt;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::support::wait_list::{Key, ONLY, WaitList, locked};
-use crate::turn::{self, Wait, WaitKind};
+use crate::turn::{self, Refused, Wait, WaitKind};
 
 pub(super) struct SetOnce<V> {
     state: Mutex<State>,
@@ -62,11 +62,12 @@ pub(super) struct Listener<V> {
     pub(super) once: Arc<SetOnce<V>>,
     site: Site,
     place: Option<Key>,
+    refused: Refused,
 }
 
 impl<V> Listener<V> {
     pub(super) fn new(once: &Arc<SetOnce<V>>, site: Site) -> Self {
-        Self { once: Arc::clone(once), site, place: None }
+        Self { once: Arc::clone(once), site, place: None, refused: Refused::default() }
     }
 
     pub(super) fn withdraw(&mut self) {
@@ -101,13 +102,16 @@ impl<V> Listener<V> {
 
 impl<V: Clone> Listener<V> {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<V> {
-        turn::metered_unless(self.place.is_some(), self.site, cx, |cx| {
+        let mut refused = self.refused;
+        let poll = refused.metered_unless(self.place.is_some(), self.site, cx, |cx| {
             if self.listen(Some(cx.waker())) {
                 return Poll::Ready(self.once.get().expect("the value was set"));
             }
             turn::note_wait(self.wait(), cx.waker());
             Poll::Pending
-        })
+        });
+        self.refused = refused;
+        poll
     }
 
     pub(super) fn attempt(

@@ -75,7 +75,7 @@ impl<T> Ref<T> {
         f(&mut value)
     }
 
-    fn is_updating_here(&self) -> bool {
+    pub(super) fn is_updating_here(&self) -> bool {
         self.0.updater.load(Ordering::Relaxed) == this_thread()
     }
 }

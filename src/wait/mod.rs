@@ -3,4 +3,4 @@
 pub(crate) mod blocking;
 mod condition;
 
-pub(crate) use condition::Condition;
+pub(crate) use condition::{Condition, ConditionWait};

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 
 use fibrant::select::select;
-use fibrant::sync::{Hub, Latch, Mutex, Promise, Semaphore};
+use fibrant::sync::{Hub, Latch, Mutex, Promise, Semaphore, Watch};
 use fibrant::{channel, fork};
 use futures::future::{BoxFuture, join_all};
 use futures::{FutureExt, StreamExt};
@@ -109,5 +109,32 @@ fn a_plain_thread_has_no_budget_to_run_out_of() {
         let mut received = Vec::new();
         while rx.recv_many_blocking(&mut received, 3) > 0 {}
         assert_eq!(received, Vec::from_iter(0..WAITS));
+    });
+}
+
+#[test]
+fn a_busy_sibling_starves_no_wait() {
+    on_every_host(|| async {
+        let (open, done) = (Latch::new(0), Latch::new(1));
+        let busy = async {
+            while !done.is_open() {
+                open.wait().await;
+            }
+        };
+        let waits = async {
+            let ((tx, mut rx), watch) = (channel::unbounded(), Watch::new(()));
+            tx.send(()).await.unwrap();
+            tx.reserve().await.unwrap().send(());
+            select(tx.send(())).await.unwrap();
+            assert_eq!((rx.recv().await, rx.next().await), (Some(()), Some(())));
+            assert_eq!(rx.recv_many(&mut Vec::new(), 1).await, 1);
+            drop((rx, Mutex::new(()).lock().await, Semaphore::new(1).acquire(1).await));
+            tx.closed().await;
+            Hub::new(1).publish(()).await.unwrap();
+            watch.subscribe().wait_for(|()| true).await;
+            open.wait().await;
+            done.count_down();
+        };
+        join_in_order(vec![busy.boxed(), waits.boxed()]).await;
     });
 }

@@ -1,5 +1,6 @@
 //! The broadcast hub.
 
+use std::cell::Cell;
 use std::thread;
 
 use fibrant::channel::{SendError, TryRecvError, TrySendError};
@@ -84,4 +85,69 @@ fn every_subscriber_sees_all_publishers_items_in_one_order() {
         first.sort_unstable();
         assert!(first.into_iter().eq(0..1000));
     });
+}
+
+#[test]
+fn a_clone_that_panics_gives_the_item_to_nobody() {
+    /// Can be cloned this many times.
+    #[derive(Debug)]
+    struct Fragile(Cell<u32>);
+    impl Clone for Fragile {
+        fn clone(&self) -> Self {
+            self.0.set(self.0.get().checked_sub(1).expect("worn out"));
+            Self(Cell::new(0))
+        }
+    }
+    for hub in [Hub::new(1), Hub::sliding(1)] {
+        let subscribers = [(); 3].map(|()| hub.subscribe());
+        assert_panics("worn out", || ready(hub.publish(Fragile(Cell::new(1)))));
+        assert!(hub.is_empty());
+        assert_eq!(ready(hub.publish(Fragile(Cell::new(2)))).unwrap(), 3);
+        assert!(subscribers.iter().all(|subscriber| subscriber.len() == 1));
+    }
+}
+
+#[test]
+fn a_sliding_hub_never_waits_and_counts_what_each_subscriber_missed() {
+    let hub = Hub::sliding(2);
+    let (fast, slow) = (hub.subscribe(), hub.subscribe());
+    for n in 1..=5 {
+        assert_eq!((ready(hub.publish(n)), fast.try_recv()), (Ok(2), Ok(n)));
+    }
+    assert_eq!((fast.missed(), slow.missed(), hub.len()), (0, 3, 2));
+    assert_eq!((slow.try_recv(), hub.len()), (Ok(4), 1));
+    hub.close();
+    assert_eq!(hub.try_publish(6), Err(TrySendError::Closed(6)));
+    assert_eq!([(); 2].map(|()| ready(slow.recv())), [Some(5), None]);
+}
+
+#[test]
+fn threads_publishing_to_a_sliding_hub_are_never_refused_and_make_one_order() {
+    watchdog(|| {
+        let hub = Hub::sliding(4000);
+        let subscribers = [(); 2].map(|()| hub.subscribe());
+        thread::scope(|scope| {
+            for items in [0..2000, 2000..4000] {
+                scope.spawn(|| items.for_each(|n| assert_eq!(hub.try_publish(n), Ok(2))));
+            }
+        });
+        let [first, second] =
+            subscribers.map(|rx| Vec::from_iter(std::iter::from_fn(|| rx.try_recv().ok())));
+        assert!(first.len() == 4000 && first == second);
+    });
+}
+
+#[test]
+fn closed_ends_when_the_last_subscriber_leaves_or_the_hub_closes() {
+    let hub = Hub::<()>::new(1);
+    ready(hub.closed());
+    let (first, mut closed) = (hub.subscribe(), park(hub.closed()));
+    let second = hub.subscribe();
+    drop(first);
+    assert!(closed.poll().is_pending());
+    drop(second);
+    closed.finish();
+    let (_subscriber, closed) = (hub.subscribe(), park(hub.closed()));
+    hub.close();
+    closed.finish();
 }

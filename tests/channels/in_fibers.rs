@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use fibrant::Either;
 use fibrant::channel::{self, SendError};
+use fibrant::diagnostics::WaitKind;
 use fibrant::select::{Source, select, select_any};
-use fibrant::sync::{Hub, Latch, Mutex, Ref, Semaphore};
+use fibrant::sync::{Hub, Latch, Mutex, Ref, Semaphore, Watch};
 use fibrant::testing::TestRuntime;
 use fibrant::{Effect, Runtime, fork, sleep};
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 
 use crate::support::polling::waiters;
 use crate::support::{SECOND, watchdog, yield_times};
@@ -217,4 +218,31 @@ fn receivers_interrupted_all_the_time_on_real_threads_lose_no_item() {
         items.sort_unstable();
         assert!(items.into_iter().eq(0..2000));
     });
+}
+
+#[test]
+fn a_dump_shows_what_each_wait_is_for() {
+    let (runtime, watch) = (TestRuntime::new(0), Watch::new(()));
+    let ((tx, _rx), hub) = (channel::bounded(1), Hub::<()>::new(1));
+    tx.try_send(()).unwrap();
+    let (other, mut watcher, _subscriber) = (tx.clone(), watch.subscribe(), hub.subscribe());
+    let waits = [
+        (WaitKind::Send, async move { drop(tx.reserve().await) }.boxed()),
+        (WaitKind::Event, async move { other.closed().await }.boxed()),
+        (WaitKind::Event, async move { hub.closed().await }.boxed()),
+        (WaitKind::Event, async move { watcher.changed().await.unwrap() }.boxed()),
+        (WaitKind::Permits, async move { drop(Semaphore::new(0).acquire(1).await) }.boxed()),
+    ];
+    let mut fibers = Vec::new();
+    for (kind, wait) in waits {
+        let fiber = runtime.spawn(Effect::<()>::from_future(wait));
+        runtime.run_until_idle();
+        let dump = runtime.dump();
+        let info = dump.fibers().iter().find(|info| info.id == fiber.id()).unwrap();
+        let wait = info.waiting_on.as_ref().unwrap();
+        assert_eq!((wait.kind, wait.location.unwrap().file()), (kind, file!()));
+        fibers.push(fiber.handle());
+    }
+    fibers.iter().for_each(fibrant::FiberHandle::interrupt);
+    runtime.run_until_idle();
 }

@@ -9,5 +9,8 @@ mod channel;
 mod hub;
 mod in_fibers;
 mod promise;
+mod reserve;
 mod select;
 mod sync;
+mod unpolled;
+mod watch;

@@ -45,9 +45,11 @@ fn permits_granted_to_a_dropped_acquire_go_to_the_next() {
 }
 
 #[test]
-fn a_request_for_more_permits_than_exist_is_refused() {
-    let semaphore = Semaphore::new(1);
-    assert_panics("`permits` is 2, and the semaphore has 1", || ready(semaphore.acquire(2)));
+fn a_request_for_more_permits_than_exist_waits_until_they_are_added() {
+    let semaphore = Semaphore::new(0);
+    let early = park(semaphore.acquire(1));
+    semaphore.add_permits(1);
+    drop(early.finish());
     assert_panics("`permits`", || semaphore.add_permits(usize::MAX));
     let _held = ready(semaphore.acquire(1));
     let waiting = park(semaphore.acquire(1));
@@ -173,4 +175,20 @@ fn a_latch_opens_for_everybody_at_zero_and_stays_open() {
     ready(latch.wait());
     assert_eq!((latch.count(), waiters(&latch)), (0, 0));
     assert!(Latch::new(0).is_open());
+}
+
+#[test]
+fn permits_can_be_split_merged_and_forgotten() {
+    let (semaphore, other) = (Semaphore::new(usize::MAX), Semaphore::new(1));
+    let mut permit = semaphore.try_acquire(usize::MAX).unwrap();
+    let (mut part, waiting) = (permit.split(3).unwrap(), park(semaphore.acquire(2)));
+    assert!(part.split(4).is_none());
+    permit.forget();
+    drop(part.split(2));
+    part.merge(waiting.finish());
+    assert_panics("another semaphore", || part.merge(other.try_acquire(1).unwrap()));
+    assert_eq!((part.count(), other.available()), (3, 1));
+    drop(part);
+    semaphore.add_permits(1);
+    assert_eq!(semaphore.available(), 4);
 }
