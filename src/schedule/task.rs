@@ -3,11 +3,9 @@ use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::sync::Arc;
 
-use crate::cause::Exit;
-use crate::fiber::{Current, Effect, EffectFuture, IntoEffect};
+use crate::fiber::{Effect, EffectFuture, IntoEffect};
 use crate::support::deep_drop;
 use crate::support::site::Site;
-use crate::sync::Mutex;
 
 /// A description of work that can be cloned and run many times, where an [`Effect`] runs once.
 ///
@@ -50,57 +48,20 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
         E2: Debug + Send + 'static,
         I: IntoEffect<B, E2>,
     {
-        let inner = Inner(Some(self.clone()));
+        let inner = Inner::new(self);
         Task::new(move || f(inner.run()))
-    }
-
-    /// A task that runs this one once, and gives every caller a clone of its value or its failure.
-    ///
-    /// The first caller runs it while the others wait. If that caller is interrupted and gets no
-    /// value, nothing is remembered and the next one runs it.
-    ///
-    /// ```
-    /// use std::sync::atomic::{AtomicU32, Ordering};
-    /// use fibrant::{Effect, Runtime, Task};
-    ///
-    /// static LOADS: AtomicU32 = AtomicU32::new(0);
-    /// let config = Task::new(|| Effect::<_>::sync(|| LOADS.fetch_add(1, Ordering::Relaxed))).memoize();
-    /// assert_eq!(Runtime::new()?.block_on(config.run().zip_par(config)), Ok((0, 0)));
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
-    #[track_caller]
-    pub fn memoize(&self) -> Self
-    where
-        A: Clone,
-        E: Clone,
-    {
-        let (inner, memo) = (Inner(Some(self.clone())), Arc::new(Mutex::new(None::<Exit<A, E>>)));
-        Self::new(move || {
-            let (task, memo) = (inner.run(), Arc::clone(&memo));
-            let exit = Effect::new(async move {
-                let mut memo = memo.lock().await;
-                if let Some(exit) = &*memo {
-                    return Ok(exit.clone());
-                }
-                let Ok(exit) =
-                    Effect::uninterruptible_mask(|restore| restore.apply(task).exit()).await;
-                // An error may be how the task answers this caller's interruption, as `blocking` does.
-                let is_stopping = Current::with(|fiber| fiber?.interruption()).is_some();
-                if !exit.as_ref().is_err_and(|cause| is_stopping || cause.is_interrupted()) {
-                    *memo = Some(exit.clone());
-                }
-                Ok::<_, Infallible>(exit)
-            });
-            exit.widen().flat_map(Effect::from_exit)
-        })
     }
 }
 
 /// The task that another is made from. A chain of any length is dropped in bounded stack.
-struct Inner<A: 'static, E: 'static>(Option<Task<A, E>>);
+pub(super) struct Inner<A: 'static, E: 'static>(Option<Task<A, E>>);
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Inner<A, E> {
-    fn run(&self) -> Effect<A, E> {
+    pub(super) fn new(task: &Task<A, E>) -> Self {
+        Self(Some(task.clone()))
+    }
+
+    pub(super) fn run(&self) -> Effect<A, E> {
         self.0.as_ref().expect("only `drop` takes the task").run()
     }
 }

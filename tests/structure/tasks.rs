@@ -1,9 +1,10 @@
 //! Retrying, repeating and memoizing a `Task`.
 
+use fibrant::sync::Latch;
 use fibrant::{Effect, Schedule, Task, fork, now, sleep};
 
 use crate::parts::*;
-use crate::support::{HOUR, Log, SECOND, on_every_host, on_virtual_time};
+use crate::support::{HOUR, Log, SECOND, on_every_host, on_virtual_time, watchdog, workers};
 
 /// A task whose runs are numbered from one, and the count of them.
 fn numbered<A: Send + 'static>(
@@ -123,17 +124,135 @@ fn memoize_runs_once_for_many_callers_whether_it_succeeds_or_fails() {
 
 #[test]
 fn a_second_caller_gets_a_value_when_the_first_is_interrupted() {
-    let first_runs: [fn() -> Work<usize>; 2] =
-        [|| Effect::never(), || fail_after(3, "aborted").uninterruptible()];
-    on_virtual_time(move || async move {
-        for first_run in first_runs {
-            let (task, _) = numbered(move |run| if run == 1 { first_run() } else { after(1, run) });
-            let task = task.memoize();
-            let (first, second) = (fork(task.clone()), fork(task.run().delay(SECOND)));
-            sleep(2 * SECOND).await;
-            first.interrupt().await.unwrap_err();
-            assert_eq!((second.await, task.await), (Ok(2), Ok(2)));
+    on_virtual_time(|| async {
+        let task = numbered(|run| after(3, run)).0.memoize();
+        let (first, second) = (fork(task.clone()), fork(task.run().delay(SECOND)));
+        sleep(2 * SECOND).await;
+        assert!(is_interrupted(&first.interrupt().await));
+        assert_eq!((second.await, task.await), (Ok(1), Ok(1)));
+    });
+}
+
+#[test]
+fn a_load_goes_on_while_any_caller_waits() {
+    on_virtual_time(|| async {
+        let (task, runs) = numbered(|run| after(21, run));
+        let task = task.memoize();
+        let call = move |n: u32| task.run().timeout(8 * SECOND).delay(3 * n * SECOND);
+        let answers = Effect::for_each_par(0..10, call).await.unwrap();
+        assert_eq!((runs.get(), answers.iter().flatten().count()), (1, 5));
+    });
+}
+
+#[test]
+fn the_last_caller_to_leave_interrupts_the_load_and_waits_for_its_cleanup() {
+    on_virtual_time(|| async {
+        let (log, start) = (Log::default(), now());
+        let shared = log.clone();
+        let (task, _) = numbered(move |run| match run {
+            1 => endless(&shared, "load").ensuring(nap(5)),
+            _ => Effect::succeed(run),
+        });
+        let task = task.memoize();
+        let during_cleanup = fork(task.run().delay(2 * SECOND));
+        assert_eq!(task.run().timeout(SECOND).await, Ok(None));
+        assert_eq!(start.elapsed(), 6 * SECOND);
+        assert_eq!(log.take(), ["load runs", "load ended"]);
+        assert_eq!(during_cleanup.await, Ok(2));
+    });
+}
+
+#[test]
+fn the_last_caller_gets_what_an_interrupted_load_ends_with_and_only_a_value_is_kept() {
+    on_virtual_time(|| async {
+        let (task, _) = numbered(|run| match run {
+            1 => fail_after(2, "aborted").uninterruptible(),
+            2 => Effect::never().ensuring(Effect::die("cleanup")),
+            _ => after(2, run).uninterruptible(),
+        });
+        let task = task.memoize();
+        assert_eq!(task.run().timeout(SECOND).await, Err("aborted"));
+        assert_eq!(defect(task.run().timeout(SECOND).sandbox().await), "cleanup");
+        assert_eq!((task.run().timeout(SECOND).await, task.await), (Ok(Some(3)), Ok(3)));
+    });
+}
+
+#[test]
+fn a_load_that_fails_with_an_interruption_of_its_own_is_not_remembered() {
+    on_virtual_time(|| async {
+        let cancelled = || Effect::from_exit(Err(fibrant::Cause::interrupt()));
+        let (task, _) = numbered(move |run| if run == 1 { cancelled() } else { after(1, run) });
+        let task = task.memoize();
+        assert!(is_interrupted(&fork(task.clone()).await));
+        assert_eq!(task.await, Ok(2));
+    });
+}
+
+#[test]
+fn a_caller_that_is_no_longer_polled_holds_up_no_other() {
+    on_virtual_time(|| async {
+        let task = numbered(|run| after(2, run)).0.memoize();
+        let mut left = task.run().into_future();
+        futures::future::select(&mut left, sleep(SECOND)).await;
+        assert_eq!((task.await, left.await), (Ok(1), Ok(1)));
+    });
+}
+
+#[test]
+fn a_memo_can_forget_its_value_and_a_load_that_is_running() {
+    on_virtual_time(|| async {
+        let memo = numbered(|run| after(2, run)).0.memo();
+        assert!(!memo.forget() && memo.try_get().is_none());
+        assert_eq!((memo.get().await, memo.try_get()), (Ok(1), Some(Ok(1))));
+        assert!(memo.forget());
+        let stale = fork(memo.get());
+        sleep(SECOND).await;
+        assert!(memo.forget());
+        let fresh = fork(memo.task());
+        assert_eq!((stale.await, memo.try_get()), (Ok(2), None));
+        assert_eq!((fresh.await, memo.get().await), (Ok(3), Ok(3)));
+    });
+}
+
+#[test]
+fn memo_ok_shares_a_failure_with_those_who_waited_and_then_loads_again() {
+    on_virtual_time(|| async {
+        let (task, _) =
+            numbered(|run| if run == 1 { fail_after(1, "down") } else { after(1, run) });
+        let memo = task.memo_ok();
+        let calls = [fork(memo.get()), fork(memo.get())];
+        for call in calls {
+            assert_eq!(errors(call.await), ["down"]);
         }
+        assert_eq!((memo.get().await, memo.get().await), (Ok(2), Ok(2)));
+    });
+}
+
+#[test]
+fn a_finalizer_gets_a_memoized_value_during_a_shutdown() {
+    for is_loading in [false, true] {
+        watchdog(move || {
+            let (runtime, log, begun) = (workers(2), Log::default(), Latch::new(1));
+            let (signal, done) = (begun.clone(), log.clone());
+            let stall = move || signal.count_down_effect().flat_map(|()| Effect::never());
+            let body: Work = if is_loading { Effect::unit() } else { stall() };
+            let (task, _) =
+                numbered(move |run| if is_loading && run == 1 { stall() } else { pause() });
+            let flush = task.memoize().run().or_die().map(move |()| done.push("flushed"));
+            drop(runtime.spawn(body.ensuring(flush)));
+            begun.wait_blocking();
+            runtime.shutdown(HOUR).unwrap();
+            assert_eq!(log.take(), ["flushed"]);
+        });
+    }
+}
+
+#[test]
+fn a_long_chain_of_memoized_tasks_runs_and_is_dropped() {
+    watchdog(|| {
+        let first = Task::new(|| Effect::<_>::succeed(7));
+        let chain = (0..10_000).fold(first, |task, _| task.memoize());
+        assert_eq!(crate::support::run(chain), Ok(7));
     });
 }
 
