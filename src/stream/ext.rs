@@ -1,4 +1,3 @@
-use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::future::poll_fn;
 use std::panic::Location;
@@ -7,8 +6,8 @@ use std::pin::{Pin, pin};
 use futures_core::Stream;
 
 use super::MapPar;
-use super::map_par::Jobs;
-use crate::fiber::{Branches, Effect, IntoEffect};
+use super::map_par::Order;
+use crate::fiber::{Effect, IntoEffect};
 use crate::turn;
 
 /// Parallel maps and effects for any [`Stream`]. It can be imported beside `StreamExt` and `TryStreamExt`.
@@ -19,8 +18,9 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
     /// Runs `f` on each item in a fiber of its own, and gives the results in the order of the input.
     ///
     /// At most `limit` items have been read whose results have not been taken. Within that limit,
-    /// reading and work go on while the consumer is busy. A failure comes in its turn: it interrupts the
-    /// later items, waits for them, and ends the stream.
+    /// reading and work go on while the consumer is busy. Once an item has failed no other starts, and the
+    /// later ones are interrupted. The failure ends the stream after the results of the earlier ones, and
+    /// so does a defect in the input or a panic in `f`.
     ///
     /// # Panics
     /// If `limit` is zero.
@@ -35,11 +35,14 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
         E: Debug + Send + 'static,
         I: IntoEffect<B, E>,
     {
-        MapPar::new(self, limit, f, Jobs::Ordered(VecDeque::new()))
+        MapPar::new(self, limit, f, Order::Input)
     }
 
-    /// [`map_par`](Self::map_par) with the results in the order they are ready. A failure interrupts
-    /// the other items at once.
+    /// [`map_par`](Self::map_par) with the results in the order they are ready. An item that fails
+    /// interrupts all the others at once.
+    ///
+    /// A failure from upstream lets the earlier items finish: a defect in the input, a panic in `f`, or
+    /// the error that one of this module's streams ends with.
     ///
     /// # Panics
     /// If `limit` is zero.
@@ -54,7 +57,7 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
         E: Debug + Send + 'static,
         I: IntoEffect<B, E>,
     {
-        MapPar::new(self, limit, f, Jobs::Unordered(Branches::default()))
+        MapPar::new(self, limit, f, Order::Completion)
     }
 
     /// An effect that runs `f` on each item, one after another.

@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
 use std::pin::Pin;
@@ -11,8 +12,20 @@ use crate::fiber::{Effect, EffectFuture};
 use crate::support::site::Site;
 use crate::turn;
 
-/// A stream that a fiber feeds: that of [`from_producer`](super::from_producer) and
-/// [`from_callback`](super::from_callback).
+thread_local! {
+    static ERRORS_GIVEN: Cell<u64> = const { Cell::new(0) };
+}
+
+/// How many streams have ended with a typed error on this thread.
+///
+/// A stage cannot look inside its items. It reads this before and after a poll of its input, to learn
+/// through any adapters whether the item is the error of a stage before it.
+pub(super) fn errors_given() -> u64 {
+    ERRORS_GIVEN.get()
+}
+
+/// A stream that a fiber feeds: that of [`from_producer`](super::from_producer),
+/// [`from_callback`](super::from_callback) and [`switch_map`](super::switch_map()).
 ///
 /// The fiber starts at the first poll, and the stream ends once the fiber has, with its finalizers.
 /// A failure comes after the items that were sent before it, and acts as in an awaited [`Effect`]: a
@@ -82,6 +95,7 @@ impl<T, E: Debug + Send + 'static> Stream for FiberStream<T, E> {
                 Stage::Ending(exit) => {
                     let result = ready!(Pin::new(exit).poll(cx));
                     *stage = Stage::Finished;
+                    ERRORS_GIVEN.set(errors_given() + u64::from(result.is_err()));
                     return Poll::Ready(result.err().map(Err));
                 }
                 Stage::Finished => return Poll::Ready(None),

@@ -1,31 +1,38 @@
-//! One fiber reads the input, forks a child for each item and passes the results on.
+//! Mapping a stream with a fiber for each item.
 //!
 //! An item takes a permit before it is read, and keeps it until the consumer has its result.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
-use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
+use futures_core::future::BoxFuture;
 use futures_core::{FusedStream, Stream};
 
 use super::FiberStream;
-use crate::cause::Cause;
+use super::pump::{Jobs, add_late_failure, fork_job, pump};
+use crate::cause::{Cause, Interruption, Origin};
 use crate::channel::Sender;
-use crate::fiber::{Branch, Branches, Current, Effect, Fiber, IntoEffect, Record};
+use crate::fiber::{Branch, Branches, FiberHandle, IntoEffect};
 use crate::support::site::Site;
 use crate::sync::{Permit, Semaphore};
-use crate::turn;
 
 /// The stream of [`map_par`](super::EffectStreamExt::map_par) and
 /// [`map_par_unordered`](super::EffectStreamExt::map_par_unordered).
 ///
-/// It starts, fails and is dropped as a [`FiberStream`] is.
+/// It starts, fails and is dropped as a [`FiberStream`] is. Its input is dropped last, once every item
+/// has cleaned up.
 #[must_use = "streams do nothing unless they are polled"]
 pub struct MapPar<B, E = Infallible>(FiberStream<(B, Permit), E>);
+
+/// The order in which results are passed on.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Order {
+    Input,
+    Completion,
+}
 
 impl<B: Send + 'static, E: Debug + Send + 'static> MapPar<B, E> {
     #[track_caller]
@@ -33,136 +40,156 @@ impl<B: Send + 'static, E: Debug + Send + 'static> MapPar<B, E> {
         input: S,
         limit: usize,
         f: impl FnMut(S::Item) -> I + Send + 'static,
-        jobs: Jobs<B, E>,
+        order: Order,
     ) -> Self {
         assert!(limit > 0, "a parallel map needs a `limit` of at least one");
         let site = std::panic::Location::caller();
         let feed = move |results| {
-            let pumping = Effect::built(pump(input, limit, f, jobs, results, site), site);
-            pumping.then(site, move |exit, run| match exit {
-                Ok(None) => Effect::unit(),
-                Ok(Some((failure, jobs))) => jobs.into_branches().fail_with(failure.read(), run),
-                Err(cause) => Effect::done(Err(cause)),
-            })
+            let jobs = Parallel {
+                f,
+                order,
+                site,
+                results,
+                permits: Semaphore::new(limit),
+                acquiring: None,
+                permit: None,
+                started: 0,
+                running: Branches::default(),
+                wanted: BTreeMap::new(),
+            };
+            pump(input, jobs, site)
         };
         // The permits bound the buffer.
         Self(FiberStream::new(usize::MAX, feed, site))
     }
 }
 
-/// Runs until the input is used up, or gives the first failure and the jobs that are left.
-async fn pump<S: Stream, B, E, I>(
-    input: S,
-    limit: usize,
-    mut f: impl FnMut(S::Item) -> I,
-    mut jobs: Jobs<B, E>,
-    results: Sender<(B, Permit)>,
+struct Parallel<F, B, E> {
+    f: F,
+    order: Order,
     site: Site,
-) -> Result<Option<(Unread<E>, Jobs<B, E>)>, E>
+    results: Sender<(B, Permit)>,
+    permits: Semaphore,
+    acquiring: Option<BoxFuture<'static, Permit>>,
+    /// The permit for the next item.
+    permit: Option<Permit>,
+    started: u64,
+    /// Each fiber is tagged with its item's position in the input.
+    running: Branches<B, E, u64>,
+    /// The items whose results are still to be passed on, by position. Other fibers have been interrupted.
+    wanted: BTreeMap<u64, Job<B>>,
+}
+
+struct Job<B> {
+    fiber: FiberHandle,
+    permit: Permit,
+    /// A result that waits for those of earlier items.
+    value: Option<B>,
+    /// Whether its failure lets the earlier items finish.
+    fails_in_turn: bool,
+}
+
+impl<F, B: Send + 'static, E: Debug + Send + 'static> Parallel<F, B, E> {
+    fn take_exit(&mut self, branch: Branch<B, E, u64>, failure: &mut Option<Cause<E>>) {
+        let position = branch.tag;
+        match (branch.exit, self.wanted.get_mut(&position)) {
+            (Ok(value), Some(job)) => {
+                job.value = Some(value);
+                match self.order {
+                    Order::Input => self.send_leading_results(),
+                    Order::Completion => self.send_result(position),
+                }
+            }
+            (Err(cause), Some(job)) => {
+                let first_unwanted = if job.fails_in_turn { position } else { 0 };
+                // It goes first: a failure that is known already is further on in the input.
+                *failure = Some(match failure.take() {
+                    Some(later) => cause.then(later),
+                    None => cause,
+                });
+                self.cancel_from(first_unwanted);
+            }
+            (Ok(_), None) => {}
+            (Err(cause), None) => add_late_failure(failure, cause),
+        }
+    }
+
+    fn send_leading_results(&mut self) {
+        while let Some((&position, Job { value: Some(_), .. })) = self.wanted.first_key_value() {
+            self.send_result(position);
+        }
+    }
+
+    fn send_result(&mut self, position: u64) {
+        if let Some(Job { value: Some(value), permit, .. }) = self.wanted.remove(&position) {
+            // If the stream is gone, this fiber has been interrupted.
+            let _ = self.results.try_send((value, permit));
+        }
+    }
+
+    fn cancel_from(&mut self, position: u64) {
+        let why = Interruption::new(Origin::Combinator, self.site);
+        // All are interrupted before any result is dropped, in case its destructor panics.
+        let unwanted = self.wanted.split_off(&position);
+        for job in unwanted.values() {
+            job.fiber.0.interrupt(why);
+        }
+    }
+}
+
+impl<T, I, F, B, E> Jobs<T, E> for Parallel<F, B, E>
 where
-    B: Send + 'static,
-    E: Debug + Send + 'static,
+    F: FnMut(T) -> I + Send + 'static,
     I: IntoEffect<B, E>,
-{
-    let window = Semaphore::new(limit);
-    let (mut acquire, mut permit) = (window.acquire_at(1, site), None);
-    let mut input = pin!(Some(input));
-    let failure = poll_fn(|cx| {
-        loop {
-            ready!(turn::poll_allowed(cx));
-            let is_idle = match jobs.poll_next(site, cx.waker()) {
-                Poll::Ready(Some(Branch { exit: Ok(value), tag, .. })) => {
-                    // If the stream is gone, this fiber has been interrupted.
-                    let _ = results.try_send((value, tag));
-                    turn::spend();
-                    continue;
-                }
-                Poll::Ready(Some(Branch { exit: Err(cause), fiber, .. })) => {
-                    return Poll::Ready(Some(Unread(Some(cause), Arc::clone(&fiber.record))));
-                }
-                Poll::Ready(None) => true,
-                Poll::Pending => false,
-            };
-            let Some(stream) = input.as_mut().as_pin_mut() else {
-                return if is_idle { Poll::Ready(None) } else { Poll::Pending };
-            };
-            if permit.is_none() {
-                permit = Some(ready!(Pin::new(&mut acquire).poll(cx)));
-            }
-            // A drop of the stream during this poll frees permits, which must not set off more reading.
-            if Current::with(|fiber| fiber.and_then(Current::interruption)).is_some() {
-                return Poll::Pending;
-            }
-            match ready!(stream.poll_next(cx)).zip(permit.take()) {
-                Some((item, permit)) => jobs.insert(fork_at(f(item), site), permit),
-                None => input.set(None),
-            }
-        }
-    })
-    .await;
-    // Dropped by name, since a destructor that panics after the return would leak the result.
-    input.set(None);
-    drop(f);
-    Ok(failure.map(|failure| (failure, jobs)))
-}
-
-fn fork_at<B, E>(job: impl IntoEffect<B, E>, site: Site) -> Fiber<B, E>
-where
     B: Send + 'static,
     E: Debug + Send + 'static,
 {
-    Current::with(|fiber| fiber.expect("a pump runs as an effect").fork(job, site))
-}
+    fn poll_step(
+        &mut self,
+        failure: &mut Option<Cause<E>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<()>> {
+        let ended = ready!(self.running.poll_next(self.site, cx.waker()));
+        Poll::Ready(ended.map(|branch| self.take_exit(branch, failure)))
+    }
 
-/// The jobs whose results have not been passed on.
-pub(super) enum Jobs<B, E> {
-    Ordered(VecDeque<(Fiber<B, E>, Permit)>),
-    Unordered(Branches<B, E, Permit>),
-}
-
-impl<B: Send + 'static, E: Debug + Send + 'static> Jobs<B, E> {
-    fn insert(&mut self, fiber: Fiber<B, E>, permit: Permit) {
-        match self {
-            Self::Ordered(queue) => queue.push_back((fiber, permit)),
-            Self::Unordered(branches) => branches.insert(fiber, permit),
+    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.permit.is_none() && self.acquiring.is_none() {
+            self.permit = self.permits.try_acquire(1);
         }
-    }
-
-    fn poll_next(&mut self, site: Site, waker: &Waker) -> Poll<Option<Branch<B, E, Permit>>> {
-        match self {
-            Self::Ordered(queue) => {
-                let Some((first, _)) = queue.front_mut() else { return Poll::Ready(None) };
-                let exit = ready!(first.poll_exit(site, waker));
-                Poll::Ready(queue.pop_front().map(|(fiber, tag)| Branch { fiber, tag, exit }))
-            }
-            Self::Unordered(branches) => branches.poll_next(site, waker),
+        if self.permit.is_none() {
+            let acquiring = self.acquiring.get_or_insert_with(|| {
+                let (permits, site) = (self.permits.clone(), self.site);
+                Box::pin(async move { permits.acquire_at(1, site).await })
+            });
+            self.permit = Some(ready!(acquiring.as_mut().poll(cx)));
+            self.acquiring = None;
         }
+        Poll::Ready(())
     }
 
-    fn into_branches(self) -> Branches<B, E, Permit> {
-        match self {
-            Self::Ordered(queue) => {
-                let mut branches = Branches::default();
-                queue.into_iter().for_each(|(fiber, permit)| branches.insert(fiber, permit));
-                branches
-            }
-            Self::Unordered(branches) => branches,
+    fn accept(&mut self, item: T, is_upstream_error: bool, failure: &mut Option<Cause<E>>) {
+        // A job may have failed on another thread while the input was making this item.
+        while let Some(branch) = self.running.try_next() {
+            self.take_exit(branch, failure);
         }
+        if failure.is_some() {
+            return;
+        }
+        let fiber = fork_job((self.f)(item), self.site);
+        let job = Job {
+            fiber: fiber.handle(),
+            permit: self.permit.take().expect("an item is read only when there is room"),
+            value: None,
+            fails_in_turn: self.order == Order::Input || is_upstream_error,
+        };
+        self.wanted.insert(self.started, job);
+        self.running.insert(fiber, self.started);
+        self.started += 1;
     }
-}
 
-/// A job's failure on its way out of the pump. It is reported if a destructor panics meanwhile.
-struct Unread<E: Debug + Send + 'static>(Option<Cause<E>>, Arc<Record>);
-
-impl<E: Debug + Send + 'static> Unread<E> {
-    fn read(mut self) -> Cause<E> {
-        self.0.take().expect("only this takes the cause")
-    }
-}
-
-impl<E: Debug + Send + 'static> Drop for Unread<E> {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|cause| self.1.report(cause));
+    fn cancel(&mut self) {
+        self.cancel_from(0);
     }
 }
 

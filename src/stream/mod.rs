@@ -24,9 +24,12 @@ mod fiber_stream;
 mod map_par;
 mod owned;
 mod producer;
+mod pump;
+mod switch_map;
 
 pub use callback::{Feed, from_callback};
 pub use ext::EffectStreamExt;
 pub use fiber_stream::FiberStream;
 pub use map_par::MapPar;
 pub use producer::{Emitter, from_producer};
+pub use switch_map::switch_map;

@@ -88,6 +88,18 @@ fn a_pipeline_of_parallel_maps_cleans_up() {
 }
 
 #[test]
+fn a_switch_map_cleans_up() {
+    check(Some(3), |open| {
+        let jobs = open.clone();
+        let input = stream::from_producer(1, move |out| {
+            open.around(Effect::for_each(1..=3, move |n| out.emit_effect(n)).map(drop))
+        });
+        let results = stream::switch_map(input, move |n| jobs.around(Effect::from_result(n)));
+        results.run_fold(None, |_, n| Some(n))
+    });
+}
+
+#[test]
 fn a_fiber_set_cleans_up() {
     check(3, |open| {
         Effect::scoped(|_| async move {

@@ -9,6 +9,8 @@ mod fiber_set;
 mod harness;
 mod interruptions;
 mod map_par;
+mod pipelines;
 mod producer;
 mod run;
 mod supervisor;
+mod switch_map;

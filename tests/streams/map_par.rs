@@ -112,22 +112,6 @@ fn a_defect_in_an_item_that_is_being_stopped_joins_the_cause() {
 }
 
 #[test]
-fn a_panic_in_the_function_is_a_defect_that_stops_the_items() {
-    on_virtual_time(|| async {
-        let log = Log::default();
-        let jobs = log.clone();
-        let input = iter(0..2).then(|n| async move { (sleep(SECOND).await, n).1 });
-        let results = map(true, input, 2, move |n| {
-            assert!(n == 0, "no job for it");
-            endless(&jobs, "first")
-        });
-        let cause = results.run_collect().sandbox().await.unwrap_err();
-        assert_eq!(cause.defect().unwrap().message(), "no job for it");
-        assert_eq!(log.take(), ["first started", "first stopped"]);
-    });
-}
-
-#[test]
 fn dropping_it_stops_the_items_and_the_producer_upstream() {
     in_and_out_of_fibers(|| async {
         for is_ordered in [true, false] {
