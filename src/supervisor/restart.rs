@@ -121,7 +121,9 @@ impl<E: Debug + Send + 'static> Group<E> {
             self.restarts = schedule.start();
         }
         let delay = self.restarts.next_delay(cause)?;
-        on_restart.iter().for_each(|observe| observe(cause, delay));
+        if let Some(observe) = on_restart {
+            observe(cause, delay);
+        }
         Some(delay)
     }
 }

@@ -3,16 +3,21 @@ use std::fmt::{self, Debug};
 use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::{FusedFuture, Stream};
 
 use crate::cause::{Exit, Interruption, Origin};
-use crate::fiber::{Branch, Branches, Effect, Fiber, FiberHandle, IntoEffect, discard, fork};
+use crate::fiber::{
+    Branch, Branches, Effect, Fiber, FiberHandle, IntoEffect, Record, discard, fork,
+};
+use crate::select::{Attempt, Source};
 use crate::support::site::Site;
-use crate::turn;
+use crate::turn::{self, Wait, WaitKind};
 
-/// Fibers whose exits are taken in the order they end. It is a [`Stream`] of those exits.
+/// Fibers whose exits are taken in the order they end. It is a [`Stream`] of those exits, and a
+/// [`Source`] of the next one.
 ///
 /// Dropping the set interrupts its fibers, and [`wait_for_cleanup`](crate::wait_for_cleanup) waits for
 /// them. Failures that were not taken go to [`Builder::on_unobserved`](crate::Builder::on_unobserved).
@@ -33,6 +38,8 @@ use crate::turn;
 /// ```
 pub struct FiberSet<A, E = Infallible> {
     fibers: Branches<A, E, ()>,
+    /// The first fiber to have ended, if a select has taken it out of `fibers` and has not had its exit.
+    ended: Option<Arc<Record>>,
     site: Site,
 }
 
@@ -40,12 +47,12 @@ impl<A, E> FiberSet<A, E> {
     /// An empty set.
     #[track_caller]
     pub fn new() -> Self {
-        Self { fibers: Branches::default(), site: Location::caller() }
+        Self { fibers: Branches::default(), ended: None, site: Location::caller() }
     }
 
     /// The number of fibers whose exits have not been taken, running or not.
     pub fn len(&self) -> usize {
-        self.fibers.len()
+        self.fibers.len() + usize::from(self.ended.is_some())
     }
 
     /// Whether every exit has been taken.
@@ -95,7 +102,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
 
     /// The exit of a fiber that has ended, if there is one.
     pub fn try_next_exit(&mut self) -> Option<Exit<A, E>> {
-        self.fibers.try_next().map(|branch| branch.exit)
+        let ended = self.take_ended().map(|(_, exit)| exit);
+        ended.or_else(|| Some(self.fibers.try_next()?.exit))
     }
 
     /// Waits for every fiber, and gives their values in the order they ended.
@@ -108,13 +116,13 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
         Effect::waiting(Location::caller(), move |run| {
             let cause = loop {
                 ready!(turn::poll_allowed(run.cx));
-                match self.fibers.poll_next(run.site, run.cx.waker()) {
-                    Poll::Ready(Some(Branch { exit: Ok(value), fiber, .. })) => {
-                        run.fiber.merge_from(&fiber.record);
+                match self.poll_first(run.site, run.cx.waker()) {
+                    Poll::Ready(Some((record, Ok(value)))) => {
+                        run.fiber.merge_from(&record);
                         values.push(value);
                         turn::spend();
                     }
-                    Poll::Ready(Some(Branch { exit: Err(cause), .. })) => break cause,
+                    Poll::Ready(Some((_, Err(cause)))) => break cause,
                     Poll::Ready(None) => {
                         return Poll::Ready(Effect::succeed(std::mem::take(&mut values)));
                     }
@@ -131,7 +139,73 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
     }
 
     fn poll_exit(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<Option<Exit<A, E>>> {
-        turn::metered(cx, |cx| self.fibers.poll_next(site, cx.waker())).map(|next| Some(next?.exit))
+        let first = turn::metered(cx, |cx| self.poll_first(site, cx.waker()));
+        first.map(|first| first.map(|(_, exit)| exit))
+    }
+
+    fn poll_first(&mut self, site: Site, waker: &Waker) -> Poll<Option<Finished<A, E>>> {
+        if let Some(ended) = self.take_ended() {
+            return Poll::Ready(Some(ended));
+        }
+        let next = ready!(self.fibers.poll_next(site, waker));
+        Poll::Ready(next.map(|Branch { fiber, exit, .. }| (Arc::clone(&fiber.record), exit)))
+    }
+
+    /// Waits until there is an exit to take or the set is empty, and takes nothing.
+    fn poll_ready(&mut self, waker: &Waker) -> Poll<()> {
+        if let Some((record, exit)) = ready!(turn::muted(|| self.poll_first(self.site, waker))) {
+            // Back in its fiber, where a failure is reported if the set is dropped.
+            let _ = record.poll_exit(None, |slot| *slot = Some(exit));
+            self.ended = Some(record);
+        }
+        Poll::Ready(())
+    }
+
+    fn take_ended(&mut self) -> Option<Finished<A, E>> {
+        let record = self.ended.take()?;
+        let Poll::Ready(Some(exit)) = record.poll_exit(None, Option::take) else {
+            unreachable!("the exit was put back")
+        };
+        Some((record, exit))
+    }
+}
+
+type Finished<A, E> = (Arc<Record>, Exit<A, E>);
+
+/// It gives what [`next_exit`](FiberSet::next_exit) does, and keeps every exit if it loses.
+///
+/// An empty set is ready at once, with `None`. To wait for the other branches alone, select
+/// `(!set.is_empty()).then_some(&mut set)`.
+///
+/// ```
+/// use fibrant::{Effect, Either, Runtime, channel, select::select, supervisor::FiberSet};
+///
+/// let (_orders, inbox) = channel::unbounded::<u32>();
+/// let first = Runtime::new()?.block_on(async move {
+///     let mut workers = FiberSet::<_>::new();
+///     workers.fork(Effect::succeed("done"));
+///     Ok::<_, ()>(select((inbox.recv(), &mut workers)).await)
+/// });
+/// assert_eq!(first, Ok(Either::Right(Some(Ok("done")))));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+impl<A: Send + 'static, E: Debug + Send + 'static> Source for FiberSet<A, E> {
+    type Output = Option<Exit<A, E>>;
+
+    fn attempt(&mut self, attempt: &mut Attempt<'_>) -> Option<Self::Output> {
+        let waker = attempt.quiet_waker();
+        if self.poll_ready(waker.unwrap_or(Waker::noop())).is_ready() {
+            return attempt.commit().then(|| self.try_next_exit());
+        }
+        if waker.is_some() {
+            attempt.note(Wait::new(WaitKind::Children, attempt.site()));
+        }
+        None
+    }
+
+    fn withdraw(&mut self) {
+        // This replaces the waker, unless a fiber has ended and taken it already.
+        let _ = self.poll_ready(Waker::noop());
     }
 }
 
@@ -151,7 +225,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stream for FiberSet<A, E> {
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Extend<Fiber<A, E>> for FiberSet<A, E> {
     fn extend<I: IntoIterator<Item = Fiber<A, E>>>(&mut self, fibers: I) {
-        fibers.into_iter().for_each(|fiber| drop(self.insert(fiber)));
+        for fiber in fibers {
+            self.insert(fiber);
+        }
     }
 }
 
@@ -174,6 +250,9 @@ impl<A, E> Default for FiberSet<A, E> {
 impl<A, E> Drop for FiberSet<A, E> {
     fn drop(&mut self) {
         self.fibers.dismiss_all(self.site);
+        if let Some(record) = &self.ended {
+            record.detach();
+        }
     }
 }
 

@@ -1,12 +1,13 @@
 //! A set of fibers.
 
+use fibrant::select::select;
 use fibrant::supervisor::FiberSet;
-use fibrant::{Effect, fork, sleep, wait_for_cleanup};
+use fibrant::{Effect, Either, channel, fork, sleep, wait_for_cleanup};
 use futures::executor::block_on;
 use futures::{FutureExt, StreamExt};
 
 use crate::harness::{Error, endless, with_unobserved};
-use crate::support::polling::assert_panics;
+use crate::support::polling::{assert_panics, park};
 use crate::support::{Log, SECOND, on_every_host, on_virtual_time, watchdog, workers};
 
 #[test]
@@ -87,6 +88,58 @@ fn a_failure_that_is_not_taken_is_reported() {
         Ok(())
     });
     assert_eq!((exit, lost), (Ok(()), vec![r#""untaken""#.to_owned()]));
+}
+
+#[test]
+fn a_select_gets_each_exit_once_and_then_none() {
+    on_every_host(|| async {
+        let (tx, rx) = channel::bounded(0);
+        let mut set: FiberSet<u32, Error> =
+            (0..50).map(|n| fork(tx.send_effect(n).or_die().widen().map(move |()| n))).collect();
+        let (mut received, mut exited) = (0, 0);
+        loop {
+            match select((rx.recv(), &mut set)).await {
+                Either::Left(n) => received += n.unwrap(),
+                Either::Right(Some(exit)) => exited += exit.unwrap(),
+                Either::Right(None) => break,
+            }
+        }
+        assert_eq!((received, exited), (1225, 1225));
+    });
+}
+
+/// A set whose one fiber ended in the same moment as another branch won its select.
+async fn after_losing(result: Result<u32, Error>) -> FiberSet<u32, Error> {
+    let (tx, rx) = channel::bounded(0);
+    let mut set = FiberSet::new();
+    let fiber = set.fork(Effect::from_result(result).delay(SECOND));
+    let mut waiting = park(select((&mut set, rx.recv())).biased());
+    tx.try_send(()).unwrap();
+    fiber.ended().await;
+    assert!(matches!(waiting.poll(), std::task::Poll::Ready(Either::Right(_))));
+    drop(waiting);
+    set
+}
+
+#[test]
+fn a_set_that_loses_a_select_keeps_the_exit() {
+    let (exit, lost) = with_unobserved(async {
+        let mut set = after_losing(Ok(1)).await;
+        assert_eq!((set.len(), set.next_exit().await, set.len()), (1, Some(Ok(1)), 0));
+        drop(after_losing(Err("untaken")).await);
+        after_losing(Ok(2)).await.join_all().await
+    });
+    assert_eq!((exit, lost), (Ok(vec![2]), vec![r#""untaken""#.to_owned()]));
+}
+
+#[test]
+fn a_cancelled_select_leaves_no_waker_in_the_set() {
+    watchdog(|| {
+        let runtime = workers(1);
+        let mut set = FiberSet::<()>::from_iter([runtime.spawn(Effect::never())]);
+        assert_eq!(select(&mut set).try_now(), None);
+        park(select(&mut set)).cancel();
+    });
 }
 
 #[test]
