@@ -2,19 +2,26 @@
 //!
 //! A group holds its fibers, and each fiber holds the group until it ends and takes itself out. A group
 //! holds its parent, and its children weakly. No two groups' locks are held at once.
+//!
+//! A member cannot end while it, or a fiber under it, is in `cancel_and_wait`. So each such call is
+//! listed as a [`WaitCall`], and two that would wait for each other both leave the other's member out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::panic::Location;
-use std::sync::{Arc, Weak};
+use std::pin::pin;
+use std::sync::{Arc, PoisonError, Weak};
 use std::task::{Wake, Waker};
 
+use futures_util::future::select;
 use slab::Slab;
 
 use crate::cause::{FiberId, Interruption, Origin};
 use crate::fiber::{Ended, FiberHandle};
 use crate::support::deep_drop;
 use crate::support::shim::Mutex;
+use crate::support::site::Site;
+use crate::wait::Condition;
 
 /// A set of fibers that are interrupted together, whichever scopes they belong to.
 ///
@@ -87,8 +94,12 @@ impl CancelGroup {
         let earlier = state.members.insert(fiber.id(), (fiber.clone(), key));
         let cancelled = state.cancelled;
         drop(state);
-        earlier.into_iter().for_each(|(_, key)| fiber.0.stop_watching(key));
-        cancelled.into_iter().for_each(|why| fiber.0.interrupt(why));
+        if let Some((_, key)) = earlier {
+            fiber.0.stop_watching(key);
+        }
+        if let Some(why) = cancelled {
+            fiber.0.interrupt(why);
+        }
         // It may have ended, and tried to leave, before it was in.
         if fiber.is_done() {
             unlink.wake();
@@ -113,23 +124,30 @@ impl CancelGroup {
     }
 
     /// [Cancels](Self::cancel) when first polled, then waits until those fibers have ended, and any that
-    /// are linked meanwhile. It does not wait for the caller's own fiber, or one that the caller is under.
+    /// are linked meanwhile.
+    ///
+    /// It does not wait for the caller's own fiber, or one that the caller is under. Nor do two callers
+    /// wait for each other, so every member may call it, from a finalizer or a child fiber too.
     #[track_caller]
     pub fn cancel_and_wait(&self) -> impl Future<Output = ()> + Send + use<> {
         let (group, site) = (self.clone(), Location::caller());
         async move {
             let caller = FiberHandle::current();
-            let is_above_caller = |fiber: &FiberHandle| {
-                caller.as_ref().is_some_and(|caller| fiber.0.encloses(&caller.0))
-            };
+            let call = caller.map(|caller| WaitCall::list(caller, group.clone()));
             loop {
                 let mut fibers = group.cancel_tree(Interruption::new(Origin::Request, site));
-                fibers.retain(|fiber| !fiber.is_done() && !is_above_caller(fiber));
+                fibers.retain(|fiber| !fiber.is_done());
+                if let Some(Listed(call)) = &call {
+                    call.leave_out_mutual_waits(&mut fibers);
+                }
                 if fibers.is_empty() {
                     return;
                 }
                 for fiber in fibers {
-                    Ended::new(fiber.0, site).await;
+                    match &call {
+                        Some(Listed(call)) => call.wait_for(fiber, site).await,
+                        None => Ended::new(fiber.0, site).await,
+                    }
                 }
             }
         }
@@ -152,15 +170,115 @@ impl CancelGroup {
     }
 
     fn cancel_tree(&self, why: Interruption) -> Vec<FiberHandle> {
+        let fibers = self.members_of_tree(|state| _ = state.cancelled.get_or_insert(why));
+        for fiber in &fibers {
+            fiber.0.interrupt(why);
+        }
+        fibers
+    }
+
+    /// The fibers of this group and of those nested in it. `visit` runs under each group's lock.
+    fn members_of_tree(&self, visit: impl Fn(&mut State)) -> Vec<FiberHandle> {
         let (mut groups, mut fibers) = (vec![Arc::clone(&self.0)], Vec::new());
         while let Some(group) = groups.pop() {
             let mut state = group.state.lock();
-            state.cancelled.get_or_insert(why);
+            visit(&mut state);
             fibers.extend(state.members.values().map(|(fiber, _)| fiber.clone()));
             groups.extend(state.children.iter().filter_map(|(_, child)| child.upgrade()));
         }
-        fibers.iter().for_each(|fiber| fiber.0.interrupt(why));
         fibers
+    }
+}
+
+/// One call of `cancel_and_wait` in a fiber.
+struct WaitCall {
+    caller: FiberHandle,
+    group: CancelGroup,
+    /// The members that it does not wait for. They stay here after their own calls have returned.
+    left_out: Mutex<BTreeSet<FiberId>>,
+    changed: Condition,
+}
+
+type Calls = BTreeMap<FiberId, Vec<Arc<WaitCall>>>;
+
+/// Every call, by its caller. The list is global, as the two of a pair may wait on different groups.
+fn with_calls<R>(f: impl FnOnce(&mut Calls) -> R) -> R {
+    static CALLS: std::sync::Mutex<Calls> = std::sync::Mutex::new(BTreeMap::new());
+    f(&mut CALLS.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+/// Takes its call off the list when it is dropped.
+struct Listed(Arc<WaitCall>);
+
+impl WaitCall {
+    /// A call is listed before it looks for others, so of two that start at once one finds the other.
+    fn list(caller: FiberHandle, group: CancelGroup) -> Listed {
+        let (id, (left_out, changed)) = (caller.id(), Default::default());
+        let call = Arc::new(Self { caller, group, left_out, changed });
+        with_calls(|calls| calls.entry(id).or_default().push(Arc::clone(&call)));
+        Listed(call)
+    }
+
+    /// The calls that keep `member` from ending.
+    fn under(member: &FiberHandle) -> Vec<Arc<Self>> {
+        let (mut unvisited, mut found) = (vec![Arc::clone(&member.0)], Vec::new());
+        while let Some(fiber) = unvisited.pop() {
+            with_calls(|all| found.extend(all.get(&fiber.id).into_iter().flatten().cloned()));
+            unvisited.extend(fiber.children());
+        }
+        found
+    }
+
+    /// Removes the `members` that cannot end before this call has returned.
+    fn leave_out_mutual_waits(&self, members: &mut Vec<FiberHandle>) {
+        members.retain(|member| !member.0.encloses(&self.caller.0));
+        // Kept by group, or n members that all call would take n³ steps.
+        let mut above_caller = BTreeMap::new();
+        for member in members.iter() {
+            for other in Self::under(member) {
+                let above = above_caller
+                    .entry(Arc::as_ptr(&other.group.0))
+                    .or_insert_with(|| self.members_above_caller(&other.group));
+                // It decides for both, since the other may have looked before this one was listed.
+                if !above.is_empty() {
+                    self.leave_out(&[member.id()]);
+                    other.leave_out(above);
+                }
+            }
+        }
+        let left_out = self.left_out.lock().clone();
+        members.retain(|member| !left_out.contains(&member.id()));
+    }
+
+    fn members_above_caller(&self, group: &CancelGroup) -> Vec<FiberId> {
+        let members = group.members_of_tree(|_| {});
+        let above = members.iter().filter(|member| member.0.encloses(&self.caller.0));
+        above.map(FiberHandle::id).collect()
+    }
+
+    fn leave_out(&self, members: &[FiberId]) {
+        self.left_out.lock().extend(members);
+        self.changed.notify();
+    }
+
+    /// Waits until `member` has ended or is left out.
+    async fn wait_for(&self, member: FiberHandle, site: Site) {
+        let (id, wait) = (member.id(), member.0.wait_at(site));
+        let left_out = self.changed.until(wait, || self.left_out.lock().contains(&id));
+        select(Ended::new(member.0, site), pin!(left_out)).await;
+    }
+}
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        let id = self.0.caller.id();
+        with_calls(|calls| {
+            let own = calls.entry(id).or_default();
+            own.retain(|call| !Arc::ptr_eq(call, &self.0));
+            if own.is_empty() {
+                calls.remove(&id);
+            }
+        });
     }
 }
 

@@ -93,3 +93,63 @@ fn a_masked_fiber_under_a_member_can_cancel_the_group_without_waiting_for_itself
         assert_eq!(fiber.await, Ok(vec![()]));
     });
 }
+
+/// A member that, once it is interrupted, runs `finalizer`.
+fn finalizing(group: &CancelGroup, finalizer: Effect<()>) -> Fiber<(), Error> {
+    member(group, Effect::never().ensuring(finalizer))
+}
+
+fn cancelling(group: &CancelGroup) -> Effect<()> {
+    Effect::from_future(group.cancel_and_wait())
+}
+
+#[test]
+fn members_that_each_cancel_and_wait_wait_only_for_the_other_members() {
+    on_every_host(|| async {
+        let (log, group, returned) = (Log::default(), CancelGroup::new(), Latch::new(4));
+        let in_child = |wait: Effect<()>| wait.fork().flat_map(Fiber::join);
+        let ways = [|wait| wait, |wait| wait, in_child, |wait| Effect::all([wait]).map(drop)];
+        for way in ways {
+            let (log, returned) = (log.clone(), returned.clone());
+            let meet = Effect::from_future(async move {
+                assert!(log.has("bystander"));
+                returned.count_down();
+                returned.wait().await;
+            });
+            finalizing(&group, way(cancelling(&group)).flat_map(|()| meet));
+        }
+        finalizing(&group, log.note_later("bystander"));
+        group.cancel_and_wait().await;
+        assert!(returned.is_open() && group.is_empty());
+    });
+}
+
+#[test]
+fn members_of_nested_or_unrelated_groups_do_not_wait_for_each_other() {
+    on_every_host(|| async {
+        let outer = CancelGroup::new();
+        let unrelated = (CancelGroup::new(), CancelGroup::new());
+        for (one, other) in [(outer.child(), outer), unrelated] {
+            let fibers =
+                [finalizing(&one, cancelling(&other)), finalizing(&other, cancelling(&one))];
+            other.cancel();
+            for fiber in fibers {
+                assert!(is_interrupted(&fiber.await));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_member_that_waits_only_for_a_nested_group_is_waited_for() {
+    on_virtual_time(|| async {
+        let (log, server) = (Log::default(), CancelGroup::new());
+        let session = server.child();
+        let then_note = |wait: Effect<()>, note: Effect<()>| wait.flat_map(|()| note);
+        finalizing(&session, then_note(cancelling(&session), log.note("worker").delay(SECOND)));
+        finalizing(&server, then_note(cancelling(&session), log.note("session").delay(SECOND)));
+        finalizing(&server, then_note(cancelling(&server), log.note("server")));
+        server.cancel_and_wait().await;
+        assert_eq!(log.take(), ["worker", "session", "server"]);
+    });
+}
