@@ -1,9 +1,9 @@
-//! Printing a cause: a line for each reason, then the trace.
+//! Printing a cause: a line for each reason, with its trace under it.
 
 use std::error::Error;
 use std::fmt::{self, Debug, Display, Formatter};
 
-use super::{Cause, Reason};
+use super::{Cause, Lineage, Reason};
 
 impl<E> Cause<E> {
     fn write(
@@ -15,6 +15,12 @@ impl<E> Cause<E> {
         if reasons.len() > 1 {
             write!(f, "{} reasons:", reasons.len())?;
         }
+        let mut traces = self.0.traces.iter();
+        let traces = reasons.iter().map(|reason| match reason {
+            Reason::Interrupt(_) => None,
+            _ => traces.next().flatten(),
+        });
+        let mut traces = traces.peekable();
         for (index, reason) in reasons.iter().enumerate() {
             if reasons.len() > 1 {
                 write!(f, "\n  {}. ", index + 1)?;
@@ -24,9 +30,14 @@ impl<E> Cause<E> {
                 Reason::Die(defect) => write!(f, "defect: {defect}")?,
                 Reason::Interrupt(interruption) => write!(f, "{interruption}")?,
             }
-        }
-        for (index, point) in self.trace().enumerate() {
-            write!(f, "\n    {} {point}", if index == 0 { "in" } else { "from" })?;
+            let Some(trace) = traces.next().flatten() else { continue };
+            // Reasons in a row that have the same trace share one copy of it.
+            let is_same = |next: &Lineage| next.points().eq(trace.points());
+            if !traces.peek().copied().flatten().is_some_and(is_same) {
+                for (index, point) in trace.points().enumerate() {
+                    write!(f, "\n    {} {point}", if index == 0 { "in" } else { "from" })?;
+                }
+            }
         }
         Ok(())
     }

@@ -6,6 +6,7 @@ mod erased;
 mod interruption;
 mod list;
 mod trace;
+mod trace_list;
 mod unobserved;
 
 use std::convert::Infallible;
@@ -17,6 +18,7 @@ pub(crate) use interruption::Origin;
 use list::ReasonList;
 pub(crate) use trace::Lineage;
 pub use trace::{FiberId, ForkPoint};
+use trace_list::TraceList;
 pub use unobserved::UnobservedFailure;
 
 /// How an effect or a fiber ended: with a value, or with the cause of its failure.
@@ -74,7 +76,7 @@ pub struct Cause<E = Infallible>(Box<Contents<E>>);
 #[derive(Clone)]
 struct Contents<E> {
     list: ReasonList<E>,
-    trace: Option<Lineage>,
+    traces: TraceList,
 }
 
 impl<E> Cause<E> {
@@ -162,17 +164,18 @@ impl<E> Cause<E> {
     /// The fiber that failed, then up to 16 of its ancestors, nearest first.
     ///
     /// It is empty until the failure leaves a fiber or a [`named`](crate::Effect::named) region, and
-    /// for a plain interruption.
+    /// for a plain interruption. Of several reasons, it is that of the first that has one. A printed
+    /// cause shows them all.
     pub fn trace(&self) -> impl Iterator<Item = &ForkPoint> {
-        self.0.trace.iter().flat_map(Lineage::points)
+        self.0.traces.iter().flatten().take(1).flat_map(Lineage::points)
     }
 
     /// This cause's reasons followed by those of `later`.
     #[must_use]
     pub fn then(mut self, later: Self) -> Self {
-        let Contents { list, trace } = *later.0;
+        let Contents { list, traces } = *later.0;
         self.0.list.append(list);
-        self.0.trace = self.0.trace.take().or(trace);
+        self.0.traces.append(traces);
         self
     }
 
@@ -187,14 +190,22 @@ impl<E> Cause<E> {
         self,
         mut f: impl FnMut(E) -> Option<Reason<E2>>,
     ) -> Option<Cause<E2>> {
-        let Contents { list, trace } = *self.0;
-        let reasons = list.into_reasons().filter_map(|reason| match reason {
-            Reason::Fail(error) => f(error),
-            Reason::Die(defect) => Some(Reason::Die(defect)),
-            Reason::Interrupt(interruption) => Some(Reason::Interrupt(interruption)),
+        let Contents { list, traces: earlier } = *self.0;
+        let (mut earlier, mut traces) = (earlier.iter(), TraceList::default());
+        let reasons = list.into_reasons().filter_map(|reason| {
+            let mapped = match reason {
+                Reason::Fail(error) => f(error),
+                Reason::Die(defect) => Some(Reason::Die(defect)),
+                Reason::Interrupt(interruption) => return Some(Reason::Interrupt(interruption)),
+            };
+            let trace = earlier.next().flatten();
+            if let Some(Reason::Fail(_) | Reason::Die(_)) = mapped {
+                traces.push(trace);
+            }
+            mapped
         });
         let list: ReasonList<E2> = reasons.collect();
-        (!list.as_slice().is_empty()).then(|| Cause(Box::new(Contents { list, trace })))
+        (!list.as_slice().is_empty()).then(|| Cause(Box::new(Contents { list, traces })))
     }
 
     /// Removes the interruptions that `is_own` accepts. `None` means that no reason is left.
@@ -226,7 +237,7 @@ impl<E> Cause<E> {
             Reason::Die(defect) => Reason::Die(defect.clone()),
             Reason::Interrupt(interruption) => Reason::Interrupt(*interruption),
         });
-        Cause(Box::new(Contents { list: reasons.collect(), trace: self.0.trace.clone() }))
+        Cause(Box::new(Contents { list: reasons.collect(), traces: self.0.traces.clone() }))
     }
 
     pub(crate) fn has_defect(&self) -> bool {
@@ -237,11 +248,9 @@ impl<E> Cause<E> {
         !self.has_defect() && !self.is_interrupted()
     }
 
-    /// Records where the failure happened, if that is worth telling and not yet known.
+    /// Records where each failure and defect happened, unless that is known already.
     pub(crate) fn stamp(&mut self, trace: impl FnOnce() -> Lineage) {
-        if self.0.trace.is_none() && !self.is_interrupted_only() {
-            self.0.trace = Some(trace());
-        }
+        self.0.traces.fill(trace);
     }
 }
 
@@ -254,7 +263,8 @@ impl Cause {
 
 impl<E> From<Reason<E>> for Cause<E> {
     fn from(reason: Reason<E>) -> Self {
-        Self(Box::new(Contents { list: ReasonList::from_iter([reason]), trace: None }))
+        let traces = TraceList::unknown(usize::from(!matches!(reason, Reason::Interrupt(_))));
+        Self(Box::new(Contents { list: ReasonList::from_iter([reason]), traces }))
     }
 }
 

@@ -56,6 +56,38 @@ fn a_cause_with_several_reasons_lists_each() {
 }
 
 #[test]
+fn each_trace_is_printed_under_its_own_reason() {
+    let closing = Effect::die("second").named("closer");
+    let work = Failing::fail("first").named("query").ensuring(closing);
+    let cause = cause_of(work.try_ensuring(Effect::fail("third")).map_err(|error| error));
+    let expected = r#"3 reasons:
+  1. first
+    in fiber #1 "query", forked at _
+  2. defect: second (in the effect built at _)
+    in fiber #1 "closer", forked at _
+  3. third
+    in fiber #1, forked at _"#;
+    assert_eq!(without_locations(&cause.to_string()), expected);
+    assert_eq!(cause.trace().next().unwrap().name(), Some("query"));
+}
+
+#[test]
+fn traces_stay_with_their_reasons_however_causes_are_joined() {
+    let traced = |name| cause_of(Failing::fail(name).named(name));
+    let later = Cause::interrupt().then(traced("b")).then(Cause::fail("none")).then(traced("c"));
+    let expected = r#"5 reasons:
+  1. a
+    in fiber #1 "a", forked at _
+  2. interrupted at _
+  3. b
+    in fiber #1 "b", forked at _
+  4. none
+  5. c
+    in fiber #1 "c", forked at _"#;
+    assert_eq!(without_locations(&traced("a").then(later).to_string()), expected);
+}
+
+#[test]
 fn a_trace_holds_the_nearest_sixteen_ancestors_at_any_depth() {
     for depth in 0..70 {
         let ids: Vec<_> =
