@@ -4,23 +4,41 @@
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::mpsc;
 use std::time::Duration;
-use std::{env, fs, io};
+use std::{env, fs, io, thread};
 
 use fibrant::sync::Ref;
 use fibrant::{Effect, Registration, Runtime, fork, sleep, yield_now};
 
-/// Wraps a callback API: rayon calls back from one of its own threads.
-fn count_newlines(file: PathBuf) -> Effect<usize, String> {
-    Effect::async_interrupt(|callback| {
-        rayon::spawn(move || {
-            // Interruption settles the wait, and then nobody wants the file read.
-            if !callback.is_settled() {
-                let bytes = fs::read(&file).map_err(|error| unreadable(&file, &error));
-                let count = bytes.map(|bytes| bytes.iter().filter(|&&byte| byte == b'\n').count());
-                let _ = callback.complete(count);
-            }
-        });
+/// Stands for a library with a callback API: it calls back from a thread of its own.
+#[derive(Clone)]
+struct Reader(mpsc::Sender<(PathBuf, OnRead)>);
+
+type OnRead = Box<dyn FnOnce(io::Result<Vec<u8>>) + Send>;
+
+impl Reader {
+    fn start() -> Self {
+        let (requests, queue) = mpsc::channel::<(PathBuf, OnRead)>();
+        thread::spawn(|| queue.into_iter().for_each(|(file, on_read)| on_read(fs::read(file))));
+        Self(requests)
+    }
+
+    fn read(&self, file: PathBuf, on_read: OnRead) {
+        self.0.send((file, on_read)).expect("the thread runs while there is a reader");
+    }
+}
+
+/// Wraps that API as an effect.
+fn count_newlines(reader: Reader, file: PathBuf) -> Effect<usize, String> {
+    Effect::async_interrupt(move |callback| {
+        let path = file.clone();
+        let on_read = move |bytes: io::Result<Vec<u8>>| {
+            let count = bytes.map(|bytes| bytes.iter().filter(|&&byte| byte == b'\n').count());
+            // After an interruption, nobody wants the count.
+            let _ = callback.complete(count.map_err(|error| unreadable(&path, &error)));
+        };
+        reader.read(file, Box::new(on_read));
         Registration::None
     })
 }
@@ -46,11 +64,11 @@ async fn count_lines(dir: PathBuf) -> Result<(), String> {
     let files = Effect::blocking(move |_| files_under(&dir)).await?;
     println!("{} files", files.len());
 
-    let lines = Ref::new(0);
+    let (reader, lines) = (Reader::start(), Ref::new(0));
     let reporter = fork(progress(lines.clone()));
     Effect::for_each_par(files, move |file| {
         let lines = lines.clone();
-        count_newlines(file).map(move |count| lines.update(|lines| *lines += count))
+        count_newlines(reader.clone(), file).map(move |count| lines.update(|lines| *lines += count))
     })
     .await?;
     let _ = reporter.interrupt().await;

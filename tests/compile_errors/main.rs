@@ -8,7 +8,7 @@ use std::{env, fs};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// trybuild builds every dev-dependency of the package that it runs in once more, SQLite included. So
+/// trybuild builds every dev-dependency of the package that it runs in once more. So
 /// the test starts itself again in a package that depends on this crate alone.
 #[test]
 fn mistakes_get_readable_messages() {
@@ -19,6 +19,7 @@ fn mistakes_get_readable_messages() {
     }
     let manifest = format!(
         "package = {{ name = 'mistakes', edition = '2024' }}
+         workspace = {{}}
          dependencies.fibrant.path = {ROOT:?}"
     );
     fs::create_dir_all(package.join("src")).unwrap();

@@ -2,8 +2,6 @@
 
 use std::io;
 
-use axum::Router;
-use axum::routing::get;
 use fibrant::sync::Latch;
 use fibrant::{Effect, Runtime, fork, wait_for_cleanup};
 use futures::executor::block_on;
@@ -44,24 +42,6 @@ fn timers_work_and_fibers_stay_on_the_workers() {
     };
     let names = watchdog(move || with_tokio().block_on(Effect::new(nap()).zip_par(nap()))).unwrap();
     assert!(names.0.starts_with("fibrant-worker") && names.1.starts_with("fibrant-worker"));
-}
-
-#[test]
-fn reqwest_works_in_fibers() {
-    let pages = watchdog(|| {
-        with_tokio().block_on(async {
-            let listener = TcpListener::bind("127.0.0.1:0").await?;
-            let url = format!("http://{}/", listener.local_addr()?);
-            fork(axum::serve(listener, Router::new().route("/", get("hello"))).into_future());
-            let client = reqwest::Client::builder().no_proxy().build()?;
-            let pages = Effect::for_each_par(0..8, move |_| {
-                let request = client.get(&url);
-                async { request.send().await?.text().await }
-            });
-            anyhow::Ok(pages.await?)
-        })
-    });
-    assert_eq!(pages.unwrap(), ["hello"; 8]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Living with other executors, libraries and the operating system, and the examples that show it.
+//! Living with other executors, libraries and the operating system.
 
 #[path = "../support/mod.rs"]
 pub mod support;
@@ -16,10 +16,11 @@ mod coop;
 #[cfg(feature = "tokio")]
 mod enable_tokio;
 mod errors;
-mod examples;
 mod foreign_executor;
 #[cfg(feature = "tokio")]
 mod inside_tokio;
+#[cfg(all(feature = "async-executor", feature = "signal", unix))]
+mod on_smol;
 mod run_main;
 #[cfg(all(feature = "signal", unix))]
 mod signals;

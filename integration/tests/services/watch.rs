@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt};
 use crate::fixtures::eventually;
 use crate::support::{watchdog, workers};
 
-#[path = "../../../examples/watch.rs"]
+#[path = "../../examples/watch.rs"]
 #[expect(dead_code, reason = "its `main` is not called")]
 mod example;
 

@@ -16,7 +16,7 @@ use self::example::supplier::Supplier;
 use crate::child::in_child;
 use crate::support::{HOUR, MILLI, watchdog};
 
-#[path = "../../../examples/http_service"]
+#[path = "../../examples/http_service"]
 mod example {
     pub mod database;
     pub mod server;

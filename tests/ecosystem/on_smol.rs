@@ -1,9 +1,11 @@
+//! The example's own source, driven on loopback.
+
 use std::io::{Read, Write, read_to_string};
 use std::net::{Shutdown, TcpStream};
 
 use crate::child::in_child;
 
-#[path = "../../../examples/on_smol.rs"]
+#[path = "../../examples/on_smol.rs"]
 mod example;
 
 #[test]

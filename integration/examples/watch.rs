@@ -3,7 +3,7 @@
 //! However either of them ends, the watch is removed.
 //!
 //! ```sh
-//! cargo run --example watch --features signal -- DIRECTORY
+//! cargo run -p fibrant-integration --example watch --features signal -- DIRECTORY
 //! ```
 
 use std::path::{Path, PathBuf};
