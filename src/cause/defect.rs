@@ -4,15 +4,30 @@ use std::sync::{Arc, Mutex};
 
 use super::{Cause, Reason};
 use crate::support::site::Site;
-use crate::support::unwind::Payload;
+use crate::support::unwind::{self, Payload};
+
+/// What tokio panics with on a thread that has no tokio context.
+const NO_REACTOR: &str = "there is no reactor running";
+const NO_REACTOR_REMEDY: &str = if cfg!(feature = "tokio") {
+    ". To give fibers one, build their runtime with `Builder::enable_tokio`, or await the effect \
+     inside tokio. The closure of `Effect::blocking` never has one: pass it a tokio `Handle`"
+} else {
+    ". To give fibers one, turn on fibrant's feature `tokio`. Then build their runtime with \
+     `Builder::enable_tokio`, or await the effect inside tokio"
+};
 
 /// A panic or a misuse: a failure that the effect's type does not announce.
+///
+/// It prints with the place where its effect was built and, for a panic with a message, the place of
+/// the panic. To learn the latter, the first runtime puts a panic hook in front of the one that is set.
+/// A hook that the program sets later should call the one that it replaces, or that place is left out.
 #[derive(Clone)]
 pub struct Defect(Arc<Details>);
 
 struct Details {
     message: String,
     site: Site,
+    panicked_at: Option<String>,
     /// Kept so that the original panic can be resumed. The mutex makes it `Sync`.
     payload: Mutex<Option<Payload>>,
 }
@@ -29,15 +44,22 @@ impl Defect {
     }
 
     pub(crate) fn new(message: impl Into<String>, site: Site) -> Self {
-        Self(Arc::new(Details { message: message.into(), site, payload: Mutex::new(None) }))
+        let message = message.into();
+        Self(Arc::new(Details { message, site, panicked_at: None, payload: Mutex::new(None) }))
     }
 
     #[cold]
     pub(crate) fn from_panic(payload: Payload, site: Site) -> Self {
-        let text = payload.downcast_ref::<&str>().copied();
-        let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-        let message = text.unwrap_or("a panic whose payload is not text").to_owned();
-        Self(Arc::new(Details { message, site, payload: Mutex::new(Some(payload)) }))
+        let panicked_at = unwind::take_location(&payload);
+        let text = unwind::text_of(&*payload);
+        let mut message = text.unwrap_or("a panic whose payload is not text").to_owned();
+        let needs_remedy = message.contains(NO_REACTOR) && !message.contains(NO_REACTOR_REMEDY);
+        if needs_remedy {
+            message.push_str(NO_REACTOR_REMEDY);
+        }
+        // Resuming tokio's own panic would print nothing, and nobody would see the remedy.
+        let payload = Mutex::new((!needs_remedy).then_some(payload));
+        Self(Arc::new(Details { message, site, panicked_at, payload }))
     }
 
     pub(crate) fn into_cause<E>(self) -> Cause<E> {
@@ -56,17 +78,23 @@ impl Defect {
 
 impl fmt::Display for Defect {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} (in the effect built at {})", self.0.message, self.0.site)
+        write!(f, "{} (in the effect built at {}", self.0.message, self.0.site)?;
+        if let Some(location) = &self.0.panicked_at {
+            write!(f, ", panicked at {location}")?;
+        }
+        f.write_str(")")
     }
 }
 
 impl fmt::Debug for Defect {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let location = format_args!("{}", self.0.site);
-        f.debug_struct("Defect")
-            .field("message", &self.0.message)
-            .field("location", &location)
-            .finish()
+        let mut fields = f.debug_struct("Defect");
+        fields.field("message", &self.0.message).field("location", &location);
+        if let Some(location) = &self.0.panicked_at {
+            fields.field("panicked_at", &format_args!("{location}"));
+        }
+        fields.finish()
     }
 }
 

@@ -21,6 +21,7 @@ mod foreign_executor;
 mod inside_tokio;
 #[cfg(all(feature = "async-executor", feature = "signal", unix))]
 mod on_smol;
+mod panics;
 mod run_main;
 #[cfg(all(feature = "signal", unix))]
 mod signals;

@@ -233,6 +233,7 @@ impl Roots {
     /// Makes a runtime for about `threads` threads to use at once.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
         static NEXT_NUMBER: AtomicU16 = AtomicU16::new(0);
+        unwind::note_panic_locations();
         let env = Arc::new(RuntimeShared {
             host,
             clock,
