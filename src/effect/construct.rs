@@ -113,6 +113,23 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 }
 
+impl<A: Send + 'static> Effect<A> {
+    /// [`from_future`](Self::from_future) for where nothing says what the error type is.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime, fork, yield_now};
+    ///
+    /// let exit = Runtime::new()?.block_on(async { fork(Effect::infallible(yield_now())).join().await });
+    /// assert_eq!(exit, Ok(()));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    #[inline]
+    pub fn infallible(future: impl Future<Output = A> + Send + 'static) -> Self {
+        Self::from_future(future)
+    }
+}
+
 impl<E: Debug + Send + 'static> Effect<(), E> {
     /// Succeeds with `()`.
     pub fn unit() -> Self {

@@ -15,6 +15,9 @@ use crate::support::unwind;
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Runs `finalizer` after this effect: on success, error, panic, interruption and drop.
     ///
+    /// Wrap a future of `()` in [`Effect::infallible`]. For cleanup that can fail there is
+    /// [`try_ensuring`](Self::try_ensuring).
+    ///
     /// ```
     /// use std::time::Duration;
     /// use fibrant::{Effect, Runtime, channel, sleep};
@@ -30,9 +33,34 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     #[track_caller]
-    pub fn ensuring(self, finalizer: impl IntoEffect<(), Infallible>) -> Self {
+    pub fn ensuring(
+        self,
+        // The compiler quotes the next line, comment and all, when it refuses a future.
+        finalizer: impl IntoEffect<(), Infallible>, // see `try_ensuring` and `Effect::infallible`
+    ) -> Self {
         let finalizer = finalizer.into_effect();
         self.then(Location::caller(), |exit, run| run.finalize(exit, finalizer, Cause::widen))
+    }
+
+    /// [`ensuring`](Self::ensuring) for a finalizer that can fail.
+    ///
+    /// Its error takes the place of a value, and follows an earlier failure or an interruption in the cause.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// async fn close() -> Result<(), &'static str> {
+    ///     Err("not flushed")
+    /// }
+    ///
+    /// let cause = Runtime::new()?.block_on(Effect::<(), _>::fail("disk full").try_ensuring(close())).unwrap_err();
+    /// assert_eq!(Vec::from_iter(cause.failures()), [&"disk full", &"not flushed"]);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn try_ensuring(self, finalizer: impl IntoEffect<(), E>) -> Self {
+        let finalizer = finalizer.into_effect();
+        self.then(Location::caller(), |exit, run| run.finalize(exit, finalizer, |cause| cause))
     }
 
     /// Runs `finalizer` only if this effect ends by interruption.

@@ -21,6 +21,8 @@ const SIGINT: u8 = 2;
 
 /// Runs `effect` as the whole program, on a default [`Runtime`]. See [`Runtime::run_main`].
 ///
+/// The error crosses threads, so write `Box<dyn Error + Send + Sync>` for `Box<dyn Error>`.
+///
 /// ```
 /// use std::process::ExitCode;
 ///
@@ -32,7 +34,9 @@ const SIGINT: u8 = 2;
 /// }
 /// ```
 #[track_caller]
-pub fn run_main<A, E>(effect: impl IntoEffect<A, E>) -> ExitCode
+pub fn run_main<A, E>(
+    effect: impl IntoEffect<A, E>, // for `Box<dyn Error>`, write `Box<dyn Error + Send + Sync>`
+) -> ExitCode
 where
     A: Termination + Send + 'static,
     E: Debug + Send + 'static,
@@ -68,7 +72,10 @@ impl Runtime {
     /// # Panics
     /// Where [`block_on`](Self::block_on) does.
     #[track_caller]
-    pub fn run_main<A, E>(self, effect: impl IntoEffect<A, E>) -> ExitCode
+    pub fn run_main<A, E>(
+        self,
+        effect: impl IntoEffect<A, E>, // for `Box<dyn Error>`, write `Box<dyn Error + Send + Sync>`
+    ) -> ExitCode
     where
         A: Termination + Send + 'static,
         E: Debug + Send + 'static,

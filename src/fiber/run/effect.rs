@@ -138,8 +138,8 @@ pub struct At(Site);
     message = "`{Self}` cannot be used as an `Effect<{A}, {E}>`",
     label = "expected an `Effect<{A}, {E}>`, or a future of `Result<{A}, {E}>`",
     note = "`map` changes an effect's value, and `map_err`, `err_into` and `widen` its error type",
-    note = "a finalizer cannot fail: `or_die` and `ignore` remove an error type",
-    note = "`Effect::succeed` lifts a value, and `Effect::from_future` a future that cannot fail"
+    note = "`try_ensuring` takes a finalizer that can fail, and `or_die` and `ignore` remove an error type",
+    note = "`Effect::succeed` lifts a value, and `Effect::infallible` a future that cannot fail"
 )]
 pub trait IntoEffect<A, E>: Sized + Send + 'static {
     /// Makes the effect. Nothing runs yet.
