@@ -13,6 +13,7 @@ mod async_io;
 mod cancellation_token;
 #[cfg(feature = "tokio")]
 mod coop;
+mod differences;
 #[cfg(feature = "tokio")]
 mod enable_tokio;
 mod errors;
