@@ -66,7 +66,6 @@ mod effect;
 mod executor;
 mod fiber;
 pub mod future;
-pub mod future;
 pub mod host;
 mod runtime;
 mod schedule;
@@ -95,7 +94,10 @@ pub use fiber::{
 pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Recurrence, Schedule, Task};
 pub use support::either::Either;
-pub use time::*;
+pub use time::{
+    Instant, Interval, MissedTickBehavior, Sleep, Tick, YieldNow, interval, interval_at, now,
+    sleep, sleep_until, yield_now,
+};
 
 /// The Rust code in the manual is compiled and run with the crate's own examples.
 #[cfg(doctest)]

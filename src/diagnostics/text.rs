@@ -59,7 +59,9 @@ fn group(fibers: &[FiberInfo]) -> Vec<Group<'_>> {
             ancestors.find(|&index| groups[index].key == key).unwrap_or_else(|| {
                 let index = groups.len();
                 groups.push(Group { key, parent, children: Vec::new(), fibers: Vec::new() });
-                if let Some(parent) = parent { groups[parent].children.push(index); }
+                if let Some(parent) = parent {
+                    groups[parent].children.push(index);
+                }
                 index
             })
         });

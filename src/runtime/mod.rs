@@ -102,6 +102,8 @@ impl Runtime {
     ///
     /// Roots and daemons are interrupted first, so that each tree cleans up in its usual order. Fibers
     /// still alive after half of `grace`, such as the children of a masked one, are interrupted then.
+    /// Work that a finalizer has started gets the whole grace, and a stream or a disconnected effect is
+    /// left to its owner to stop.
     ///
     /// Whatever is stuck, it returns within about half a second of the end of `grace`.
     ///
@@ -111,7 +113,8 @@ impl Runtime {
     /// # Errors
     /// The fibers that had not ended. The bundled executor drops them where they stand; on another
     /// executor they run on. The dump is empty if all that is left is a thread, such as one that runs a
-    /// blocking task of the runtime's own tokio.
+    /// blocking task of the runtime's own tokio. If every fiber ended, but a finalizer failed because the
+    /// shutdown interrupted a fiber that it joined, the dump names the finalizer's fiber.
     #[track_caller]
     pub fn shutdown(mut self, grace: Duration) -> Result<(), Dump> {
         let site = Location::caller();

@@ -96,7 +96,7 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Cache<A, E> {
             }
             let body = Effect::uninterruptible_mask(|restore| loader.run(restore));
             // This caller is counted, so the last to leave finds the daemon.
-            let daemon = Current::with(|fiber| Some(fiber?.fork_daemon(body, self.site)));
+            let daemon = Current::with(|fiber| Some(fiber?.fork_owned(body, self.site, false)));
             caller.load.callers.lock().daemon = daemon;
         }
         let waited = restore.apply(caller.load.ended(site)).exit().widen();

@@ -24,7 +24,7 @@ const ITEMS_PER_YIELD: u8 = 128;
 ///
 /// ```
 /// use std::time::Duration;
-/// use fibrant::TimedStreamExt;
+/// use fibrant::stream::TimedStreamExt;
 /// use futures::{StreamExt, executor::block_on, stream};
 ///
 /// let batches = stream::iter(1..=5).batched(2, Duration::from_secs(1));

@@ -5,8 +5,6 @@ mod instant;
 mod interval;
 mod sleep;
 mod store;
-#[path = "../stream/timed.rs"]
-mod timed;
 mod timer;
 mod tokio_clock;
 mod yield_now;
@@ -16,7 +14,6 @@ pub use instant::{Instant, now};
 pub use interval::{Interval, MissedTickBehavior, Tick, interval, interval_at};
 pub(crate) use sleep::sleep_from;
 pub use sleep::{Sleep, sleep, sleep_until};
-pub use timed::{Batched, Debounced, Throttled, TimedStreamExt};
 pub(crate) use timer::Timer;
 pub(crate) use tokio_clock::{TokioClock, ignoring_tokio};
 pub use yield_now::{YieldNow, yield_now};

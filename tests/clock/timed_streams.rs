@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
-use fibrant::TimedStreamExt;
+use fibrant::stream::TimedStreamExt;
 use fibrant::{now, sleep, sleep_until};
 use futures::executor::block_on;
 use futures::future::{self, Either};

@@ -1,4 +1,4 @@
-//! Living with other executors, libraries and the operating system, and the examples that show it.
+//! Living with other executors, libraries and the operating system.
 
 #[path = "../support/mod.rs"]
 pub mod support;
@@ -13,13 +13,16 @@ mod async_io;
 mod cancellation_token;
 #[cfg(feature = "tokio")]
 mod coop;
+mod differences;
 #[cfg(feature = "tokio")]
 mod enable_tokio;
 mod errors;
-mod examples;
 mod foreign_executor;
 #[cfg(feature = "tokio")]
 mod inside_tokio;
+#[cfg(all(feature = "async-executor", feature = "signal", unix))]
+mod on_smol;
+mod panics;
 mod run_main;
 #[cfg(all(feature = "signal", unix))]
 mod signals;

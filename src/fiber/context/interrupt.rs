@@ -17,6 +17,7 @@ use std::task::{Context, Poll};
 
 use super::Current;
 use crate::cause::Interruption;
+use crate::fiber::tree::Record;
 use crate::support::site::Site;
 use crate::time::{NEVER, ticks_now};
 
@@ -138,6 +139,14 @@ impl Current {
     #[inline]
     pub(crate) fn is_finalizing(&self) -> bool {
         self.mask.get().is_finalizer || self.record.is_finalizing()
+    }
+
+    /// Notes that the running code needs `daemon`, which then works for a finalizer if that code does.
+    #[inline]
+    pub(crate) fn rely_on(&self, daemon: &Record) {
+        if self.is_finalizing() {
+            daemon.mark_finalizing();
+        }
     }
 
     /// Whether anything has asked the running code to stop, masked or not.

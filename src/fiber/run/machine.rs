@@ -96,9 +96,14 @@ impl Machine {
     pub(crate) fn revoke(&mut self, revocation: &mut Revocation) {
         self.drop_signal.revoke(revocation.level);
         let is_masked = self.position.absolute(self.mask).hides(revocation.level);
+        // A destructor must find the effect's own scope: a stream, for one, has that wait for its fiber.
+        let swap =
+            |machine: &mut Self| Current::with(|fiber| fiber.map(|f| machine.swap_regions(f)));
+        swap(self);
         if let Some(parked) = &mut self.next {
             parked.as_mut().revoke(revocation, is_masked);
         }
+        swap(self);
     }
 
     /// Whether stopping the effect may run a finalizer or have to wait.

@@ -9,7 +9,9 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::{Cleanups, Executor, Job, Nursery, Record, ambient};
-use crate::cause::{Cause, Erasable, Exit, FiberId, ForkPoint, Interruption, Origin, UnobservedFailure};
+use crate::cause::{
+    Cause, Erasable, Exit, FiberId, ForkPoint, Interruption, Origin, UnobservedFailure,
+};
 use crate::executor::{BlockingPool, Inbox, PoolId, Route, ThreadOptions};
 use crate::support::shard::Sharded;
 use crate::support::shim::Mutex;
@@ -275,6 +277,7 @@ pub(crate) struct Roots {
 impl Roots {
     /// Makes a runtime for about `threads` threads to use at once.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
+        unwind::note_panic_locations();
         let env = Arc::new(RuntimeShared {
             host,
             clock,
