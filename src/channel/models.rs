@@ -1,9 +1,15 @@
-//! Loom's view of sending, receiving, cancelling and closing.
+//! Loom's view of sending, receiving, cancelling, revoking and closing.
 
+use std::future::poll_fn;
+use std::task::Poll;
+
+use futures_util::{FutureExt, StreamExt};
 use loom::future::block_on;
 use loom::thread::spawn;
 
 use super::{SendError, TryRecvError, bounded, rendezvous, unbounded};
+use crate::select::queue::Revocation;
+use crate::select::select;
 use crate::support::modelling::{model, poll_once};
 
 #[test]
@@ -122,5 +128,109 @@ fn a_send_that_races_the_last_receivers_drop_leaves_no_item_behind() {
         drop(tx.try_send(item.clone()));
         receiver.join().unwrap();
         assert_eq!(std::sync::Arc::strong_count(&item), 1);
+    });
+}
+
+#[test]
+fn what_is_sent_around_a_revocation_reaches_the_next_receives_in_order() {
+    for is_at_head in [true, false] {
+        model(move || {
+            let ((tx, rx), effect) = (unbounded(), Revocation::default());
+            let (mut revoked, mut next) = (rx.recv(), rx.recv());
+            assert!(effect.poll(&mut revoked).is_pending());
+            assert!(is_at_head || poll_once(&mut next).is_pending());
+            let sender = spawn(move || (1..=2).for_each(|n| tx.try_send(n).unwrap()));
+            effect.set();
+            let first = if is_at_head { rx.try_recv().ok() } else { None };
+            assert_eq!(first.or_else(|| block_on(next)), Some(1));
+            assert!(effect.poll(&mut revoked).is_pending());
+            assert_eq!((block_on(rx.recv()), block_on(rx.recv())), (Some(2), None));
+            sender.join().unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_revoked_send_delivers_nothing_until_it_has_moved() {
+    for capacity in [0, 1] {
+        model(move || {
+            let ((tx, rx), effect) = (bounded(capacity), Revocation::default());
+            (0..capacity).for_each(|_| tx.try_send(0).unwrap());
+            let mut revoked = tx.send(1);
+            assert!(effect.poll(&mut revoked).is_pending());
+            effect.set();
+            assert!(format!("{tx:?}").contains("waiters: 0"));
+            let other = tx.clone();
+            let sender = spawn(move || block_on(other.send(2)).unwrap());
+            (0..capacity).for_each(|_| assert_eq!(rx.try_recv(), Ok(0)));
+            assert_eq!(block_on(rx.recv()), Some(2));
+            assert!(effect.poll(&mut revoked).is_pending() && rx.try_recv().is_err());
+            let _ = poll_once(&mut revoked);
+            assert_eq!(rx.try_recv(), Ok(1));
+            sender.join().unwrap();
+        });
+    }
+}
+
+#[test]
+fn revoked_code_takes_nothing_and_sends_nothing() {
+    model(|| {
+        let ((tx, mut rx), effect) = (bounded(2), Revocation::default());
+        tx.try_send(1).unwrap();
+        effect.set();
+        assert!(effect.poll(&mut rx.recv()).is_pending());
+        assert!(effect.poll(&mut rx.next()).is_pending());
+        assert!(effect.poll(&mut tx.reserve()).is_pending());
+        assert!(effect.poll(&mut select((rx.recv(), tx.send(2)))).is_pending());
+        assert_eq!((rx.len(), rx.is_full()), (1, false));
+    });
+}
+
+#[test]
+fn the_slot_of_a_revoked_reserve_goes_to_the_next_send() {
+    model(|| {
+        let ((tx, _rx), effect) = (bounded(1), Revocation::default());
+        let slot = tx.clone().try_reserve_owned().unwrap();
+        let mut revoked = tx.reserve();
+        assert!(effect.poll(&mut revoked).is_pending());
+        let holder = spawn(move || drop(slot));
+        effect.set();
+        assert_eq!(block_on(tx.send(1)), Ok(()));
+        holder.join().unwrap();
+    });
+}
+
+#[test]
+fn a_receive_gets_the_first_item_past_an_idle_select_of_its_task() {
+    model(|| {
+        let (tx, rx) = unbounded();
+        let sender = block_on(async {
+            let mut idle = select(rx.recv());
+            poll_fn(|cx| Poll::Ready(assert!(idle.poll_unpin(cx).is_pending()))).await;
+            let sender = spawn(move || (1..=2).for_each(|n| tx.try_send(n).unwrap()));
+            assert_eq!((rx.recv().await, idle.await), (Some(1), Some(2)));
+            sender
+        });
+        sender.join().unwrap();
+    });
+}
+
+#[test]
+fn a_slot_that_races_a_close_delivers_its_item_before_the_end() {
+    model(|| {
+        let (tx, rx) = bounded(1);
+        let sender = spawn(move || tx.try_reserve().map(|slot| slot.send(1)).is_ok());
+        rx.close();
+        assert_eq!(block_on(rx.recv()).is_some(), sender.join().unwrap());
+    });
+}
+
+#[test]
+fn a_wait_for_the_close_is_woken_by_the_last_receivers_drop() {
+    model(|| {
+        let (tx, rx) = bounded::<()>(1);
+        let receiver = spawn(move || drop(rx));
+        block_on(tx.closed());
+        receiver.join().unwrap();
     });
 }

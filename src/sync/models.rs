@@ -1,11 +1,15 @@
-//! Loom's view of the semaphore, the mutex and the hub.
+//! Loom's view of the semaphore, the mutex, the hub and the watch.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 
+use futures_util::FutureExt;
 use loom::future::block_on;
 use loom::thread::spawn;
 
-use super::{Hub, Mutex, Semaphore};
+use super::{Hub, Mutex, Semaphore, Watch};
+use crate::select::queue::Revocation;
 use crate::support::modelling::{model, poll_once};
 use crate::support::shim::atomic::{AtomicUsize, Ordering};
 
@@ -73,5 +77,75 @@ fn closing_a_hub_ends_a_publish_that_waits_for_room() {
         hub.close();
         assert_eq!(publisher.join().unwrap().unwrap_err().0, 2);
         assert_eq!((block_on(subscriber.recv()), block_on(subscriber.recv())), (Some(1), None));
+    });
+}
+
+#[test]
+fn a_revoked_lock_holds_up_nobody_and_queues_again_once_it_has_moved() {
+    model(|| {
+        let (mutex, effect) = (Arc::new(Mutex::new(())), Revocation::default());
+        let (guard, mut revoked) = (mutex.try_lock_owned().unwrap(), mutex.lock());
+        assert!(effect.poll(&mut revoked).is_pending());
+        let holder = spawn(move || drop(guard));
+        effect.set();
+        let guard = block_on(mutex.lock());
+        assert!(poll_once(&mut revoked).is_pending());
+        drop(guard);
+        assert!(poll_once(&mut revoked).is_ready() && effect.poll(&mut mutex.lock()).is_pending());
+        holder.join().unwrap();
+    });
+}
+
+#[test]
+fn a_revoked_request_keeps_no_permits_from_a_smaller_one() {
+    model(|| {
+        let (semaphore, effect) = (Semaphore::new(2), Revocation::default());
+        let (held, mut revoked) = (semaphore.try_acquire(1), semaphore.acquire(2));
+        assert!(effect.poll(&mut revoked).is_pending());
+        let holder = spawn(move || drop(held));
+        effect.set();
+        assert!(semaphore.try_acquire(1).is_some());
+        holder.join().unwrap();
+        assert_eq!(semaphore.available(), 2);
+    });
+}
+
+#[test]
+fn a_lock_passes_an_idle_one_of_its_task_whenever_that_is_granted() {
+    model(|| {
+        let mutex = Arc::new(Mutex::new(()));
+        let guard = mutex.try_lock_owned().unwrap();
+        let holder = block_on(async {
+            let mut idle = mutex.lock();
+            poll_fn(|cx| Poll::Ready(assert!(idle.poll_unpin(cx).is_pending()))).await;
+            let holder = spawn(move || drop(guard));
+            drop(mutex.lock().await);
+            drop(idle.await);
+            holder
+        });
+        holder.join().unwrap();
+    });
+}
+
+#[test]
+fn a_turn_that_is_left_with_a_full_subscriber_comes_back() {
+    model(|| {
+        let hub = Hub::new(1);
+        let subscriber = hub.subscribe();
+        hub.try_publish(1).unwrap();
+        let publisher = spawn(move || block_on(hub.publish(2)));
+        assert_eq!((subscriber.try_recv(), block_on(subscriber.recv())), (Ok(1), Some(2)));
+        assert_eq!(publisher.join().unwrap(), Ok(1));
+    });
+}
+
+#[test]
+fn a_watcher_sees_a_last_change_before_the_end() {
+    model(|| {
+        let watch = Watch::new(0);
+        let mut watcher = watch.subscribe();
+        let setter = spawn(move || watch.set(1));
+        assert_eq!((block_on(watcher.changed()), block_on(watcher.changed())), (Some(1), None));
+        setter.join().unwrap();
     });
 }

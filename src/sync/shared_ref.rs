@@ -22,7 +22,11 @@ struct Inner<T> {
 }
 
 fn this_thread() -> usize {
+    #[cfg(not(fibrant_loom))]
     thread_local!(static MARK: u8 = const { 0 });
+    // Loom runs all its threads on one.
+    #[cfg(fibrant_loom)]
+    loom::thread_local!(static MARK: u8 = 0);
     MARK.with(|mark| std::ptr::from_ref(mark).addr())
 }
 

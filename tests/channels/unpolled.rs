@@ -54,7 +54,9 @@ fn every_primitive() -> Vec<Contended> {
     vec![
         contended(mutex, |mutex| async move { drop(mutex.lock().await) }.boxed(), || drop(guard)),
         contended(semaphore, |s| async move { drop(s.acquire(2).await) }.boxed(), || drop(permit)),
-        item(|ends| async move { ends.0.try_send(ends.1.recv().await.unwrap()).unwrap() }.boxed()),
+        item(|ends| {
+            async move { ends.1.recv().map(|_| ends.0.try_send(()).unwrap()).await }.boxed()
+        }),
         item(|ends| {
             Box::pin(async move {
                 select((ends.1.recv(), Latch::new(1).wait())).await;
