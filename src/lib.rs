@@ -67,6 +67,7 @@ mod executor;
 mod fiber;
 pub mod future;
 pub mod host;
+mod pool;
 mod runtime;
 mod schedule;
 pub mod select;
@@ -91,8 +92,9 @@ pub use fiber::{
     Callback, Effect, EffectFuture, Ended, Fiber, FiberHandle, FiberStatus, Interrupting,
     IntoEffect, Registration, SharedFiber, fork, fork_daemon, spawn, wait_for_cleanup,
 };
+pub use pool::*;
 pub use runtime::{Builder, Handle, Runtime, run_main};
-pub use schedule::{Recurrence, Schedule, Task};
+pub use schedule::{Memo, Recurrence, Schedule, Task};
 pub use support::either::Either;
 pub use time::{
     Instant, Interval, MissedTickBehavior, Sleep, Tick, YieldNow, interval, interval_at, now,

@@ -15,6 +15,7 @@ mod on_async_executor;
 #[cfg(feature = "tokio")]
 mod on_tokio;
 mod single;
+pub mod stepped;
 
 #[cfg(feature = "async-executor")]
 pub use on_async_executor::AsyncExecutor;

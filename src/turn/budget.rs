@@ -81,25 +81,6 @@ pub(crate) fn metered<T>(
     poll
 }
 
-/// [`metered`], except for an operation that `has_waited`. That one has yielded already, and may
-/// have been handed something that it must not be kept from.
-#[inline]
-pub(crate) fn metered_unless<T>(
-    has_waited: bool,
-    site: Site,
-    cx: &mut Context<'_>,
-    operation: impl FnOnce(&mut Context<'_>) -> Poll<T>,
-) -> Poll<T> {
-    if !has_waited {
-        ready!(poll_allowed_at(site, cx));
-    }
-    let poll = operation(cx);
-    if poll.is_ready() && !has_waited {
-        charge();
-    }
-    poll
-}
-
 /// The first half of [`metered`], for an operation that is too hot to be put in a closure.
 #[inline]
 pub(crate) fn poll_allowed_at(site: Site, cx: &mut Context<'_>) -> Poll<()> {
@@ -182,7 +163,8 @@ impl Refused {
         self.poll_without_budget(earlier, site, cx)
     }
 
-    /// [`metered_unless`] for a future that may have a busy sibling.
+    /// [`metered`] for a future that may have a busy sibling. An operation that `has_waited` has yielded
+    /// already, and may have been handed something that it must not be kept from.
     #[inline]
     pub(crate) fn metered_unless<T>(
         &mut self,
