@@ -90,7 +90,7 @@ pub use diagnostics::Dump;
 pub use effect::{AbortSignal, FiberRef, Lease, Restore, Scope};
 pub use fiber::{
     Callback, Effect, EffectFuture, Ended, Fiber, FiberHandle, FiberStatus, Interrupting,
-    IntoEffect, Registration, SharedFiber, fork, fork_daemon, spawn, wait_for_cleanup,
+    IntoEffect, Registration, SharedFiber, fork, fork_daemon, fork_linked, spawn, wait_for_cleanup,
 };
 pub use pool::*;
 pub use runtime::{Builder, Handle, Runtime, run_main};

@@ -22,6 +22,8 @@ pub(crate) enum Origin {
     ScopeEnd,
     Combinator,
     Timeout,
+    /// The failure of a linked fiber.
+    Linked,
     Dropped,
     /// A combinator that will not take the result.
     Discarded,
@@ -77,6 +79,7 @@ impl fmt::Display for Interruption {
             Origin::Request => "at",
             Origin::ScopeEnd => "at the end of the scope begun at",
             Origin::Combinator | Origin::Discarded => "through the combinator at",
+            Origin::Linked => "by the failure of the linked fiber forked at",
             Origin::Timeout => "through the timeout at",
             Origin::Dropped => "on dropping the effect awaited at",
             Origin::Shutdown => "by the shutdown of the runtime at",

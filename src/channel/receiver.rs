@@ -52,7 +52,7 @@ impl<T> Receiver<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn recv_blocking(&self) -> Option<T> {
         blocking::block_outside_fiber("Receiver::recv_blocking", self.recv())
@@ -84,7 +84,7 @@ impl<T> Receiver<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber, or if `limit` is zero.
+    /// Where [`recv_blocking`](Self::recv_blocking) does, or if `limit` is zero.
     #[track_caller]
     pub fn recv_many_blocking(&self, batch: &mut Vec<T>, limit: usize) -> usize {
         blocking::block_outside_fiber("Receiver::recv_many_blocking", self.recv_many(batch, limit))

@@ -45,7 +45,7 @@ impl<T> Sender<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn reserve_blocking(&self) -> Result<Slot<'_, T>, SendError<()>> {
         blocking::block_outside_fiber("Sender::reserve_blocking", self.reserve())

@@ -44,7 +44,7 @@ impl<T> Sender<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn send_blocking(&self, value: T) -> Result<(), SendError<T>> {
         blocking::block_outside_fiber("Sender::send_blocking", self.send(value))

@@ -57,22 +57,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     ) -> Effect<Option<A>, E> {
         self.around(
             Location::caller(),
-            move |run| {
-                run.enter_deadline(deadline(run.fiber));
-                run.enter_scope()
-            },
+            move |run| run.enter_scope_until(deadline(run.fiber)),
             |scope, exit, run| {
-                let exit = match (exit, run.leave_deadline()) {
+                let scope = run.leave_scope(scope, &exit);
+                let exit = match (exit, scope.request) {
                     (Err(cause), Some(own)) => {
                         cause.without(|why| *why == own).map_or(Ok(None), Err)
                     }
                     (exit, _) => exit.map(Some),
                 };
-                if matches!(exit, Ok(None)) {
-                    let own = run.fiber.scope.borrow().clone();
-                    run.fiber.undo_writes(&own);
-                }
-                run.close_scope(scope, exit)
+                run.close_scope(scope, exit, |exit, _| Effect::done(exit))
             },
         )
     }

@@ -4,10 +4,39 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use super::AbortSignal;
-use crate::fiber::{Callback, Effect, Registration};
+use crate::fiber::{Callback, Effect, IntoEffect, PendingCallback, Registration};
 
 /// # Callbacks
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Like [`async_interrupt`](Self::async_interrupt), for a registration that is itself an effect.
+    ///
+    /// The registration runs masked, so its finalizer is never lost. If it fails, so does this effect,
+    /// unless the callback has won already.
+    ///
+    /// ```
+    /// use fibrant::{Callback, Effect, Registration, Runtime, channel};
+    ///
+    /// let (requests, inbox) = channel::bounded::<Callback<u32>>(1);
+    /// std::thread::spawn(move || inbox.recv_blocking().map(|callback| callback.succeed(42)));
+    /// let answer = Effect::async_interrupt_effect(|callback| async move {
+    ///     requests.send(callback).await.unwrap();
+    ///     Ok(Registration::None)
+    /// });
+    /// assert_eq!(Runtime::new()?.block_on(answer), Ok(42));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn async_interrupt_effect<I: IntoEffect<Registration<A, E>, E>>(
+        register: impl FnOnce(Callback<A, E>) -> I + Send + 'static,
+    ) -> Self {
+        let site = Location::caller();
+        Self::uninterruptible_mask(move |restore| {
+            let (pending, callback) = PendingCallback::new();
+            Effect::step(site, move |_| Effect::built(register(callback), site))
+                .then(site, move |registered, run| restore.apply(pending.proceed(registered, run)))
+        })
+    }
+
     /// Wraps a callback API that has nothing to cancel. The wait can still be interrupted.
     ///
     /// ```

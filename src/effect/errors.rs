@@ -4,7 +4,7 @@ use std::any::Any;
 use std::fmt::Debug;
 use std::panic::Location;
 
-use crate::cause::{Cause, Defect, Erasable, Exit, Reason};
+use crate::cause::{Cause, Defect, Erasable, Exit, Origin, Reason};
 use crate::fiber::{Effect, IntoEffect, Run, discard};
 use crate::support::unwind;
 
@@ -202,7 +202,11 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
                 Err(cause) if cause.is_failures_only() => return Effect::fail(cause),
                 Err(cause) => cause,
             };
-            let is_wanted = || run.fiber.interruption().is_some_and(|why| !why.is_drop());
+            let is_wanted = || {
+                run.fiber
+                    .interruption()
+                    .is_some_and(|why| !why.is_drop() && why.origin() != Origin::Linked)
+            };
             match run.offer(cause) {
                 Ok(cause) => Effect::fail(cause),
                 Err(cause)

@@ -131,16 +131,48 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         body: impl FnOnce(Lease<R>) -> I + Send + 'static,
         release: impl FnOnce(R, Outcome) -> J + Send + 'static,
     ) -> Self {
-        acquire.into_effect().uninterruptible().then(Location::caller(), |acquired, run| {
+        Self::acquire_release_interruptible(acquire.into_effect().uninterruptible(), body, release)
+    }
+
+    /// Like [`acquire_release`](Self::acquire_release), but `acquire` is not masked, so a timeout can end
+    /// a wait for the resource. If `acquire` gives a resource, that is released, however late it came.
+    ///
+    /// `acquire` must leave nothing behind if it is interrupted, as a receive or a lock does not.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, channel, testing::TestRuntime};
+    ///
+    /// let (back, idle) = channel::unbounded::<String>();
+    /// let query = Effect::acquire_release_interruptible(
+    ///     idle.recv_effect(),
+    ///     |connection| Effect::succeed(connection.is_some()),
+    ///     move |connection, _| back.send_effect(connection.unwrap()),
+    /// );
+    /// assert_eq!(TestRuntime::new(0).block_on(query.timeout(Duration::from_secs(1))), Ok(None));
+    /// ```
+    #[track_caller]
+    pub fn acquire_release_interruptible<
+        R: Send + 'static,
+        I: IntoEffect<A, E>,
+        J: IntoEffect<(), E>,
+    >(
+        acquire: impl IntoEffect<R, E>,
+        body: impl FnOnce(Lease<R>) -> I + Send + 'static,
+        release: impl FnOnce(R, Outcome) -> J + Send + 'static,
+    ) -> Self {
+        acquire.into_effect().then(Location::caller(), |acquired, run| {
             let (lease, reclaim) = match acquired {
                 Ok(resource) => lend(resource, release, run),
                 Err(cause) => return Self::done(discard((body, release), Err(cause), run.site)),
             };
             let scope = run.enter_scope();
             run.on_return(move |exit: Exit<A, E>, run| {
-                let outcome = Outcome::of(&exit);
-                let closing = run.leave_scope(scope).then(run.site, move |_, _| reclaim(outcome));
-                run.finalize(exit, closing, |cause: Cause<E>| cause)
+                let scope = run.leave_scope(scope, &exit);
+                run.close_scope(scope, exit, |exit, run| {
+                    let release = reclaim(Outcome::of(&exit));
+                    run.finalize(exit, release, |cause: Cause<E>| cause)
+                })
             });
             Self::built(body(lease), run.site)
         })

@@ -2,10 +2,12 @@
 
 use std::fmt::Debug;
 use std::panic::Location;
+use std::sync::Arc;
 
 use super::IntoEffect;
-use super::context::Current;
-use super::task::{Fiber, Launch};
+use super::context::{Current, Link};
+use super::run::Effect;
+use super::task::{Fiber, FiberHandle, Launch};
 use super::tree::ambient;
 use super::tree::flags::{BRANCH, REVOCABLE};
 use crate::support::site::Site;
@@ -30,7 +32,9 @@ use crate::support::site::Site;
 /// # Panics
 /// Outside a fiber, as in a task of `tokio::spawn`. Use [`spawn`] there.
 #[track_caller]
-pub fn fork<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
+pub fn fork<A, E>(
+    effect: impl IntoEffect<A, E>, // wrap a future of `()` in `Effect::infallible`
+) -> Fiber<A, E>
 where
     A: Send + 'static,
     E: Debug + Send + 'static,
@@ -54,6 +58,51 @@ where
     let site = Location::caller();
     Current::with(|fiber| fiber.map(|fiber| fiber.fork_daemon(effect, site)))
         .unwrap_or_else(|| outside_fiber("fork_daemon", site))
+}
+
+/// Starts `effect` as a child whose failure stops its scope.
+///
+/// If it fails or dies, the innermost scope around this call is interrupted, and then fails with that
+/// cause. An error that is not of the scope's error type becomes a defect that shows it. If the child
+/// succeeds or is interrupted, the scope goes on. In all else it is like [`fork`].
+///
+/// ```
+/// use fibrant::{Effect, Runtime, fork_linked};
+///
+/// let server = Effect::new(async {
+///     fork_linked(async { Err("lost the lease") });
+///     Effect::<(), _>::never().await
+/// });
+/// let cause: fibrant::Cause<&str> = Runtime::new()?.block_on(server).unwrap_err();
+/// assert_eq!(cause.failure(), Some(&"lost the lease"));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// # Panics
+/// Outside a fiber.
+#[track_caller]
+pub fn fork_linked<E: Debug + Send + 'static>(effect: impl IntoEffect<(), E>) -> FiberHandle {
+    let site = Location::caller();
+    Current::with(|fiber| {
+        let fiber = fiber.unwrap_or_else(|| outside_fiber("fork_linked", site));
+        fiber.fork(Effect::built(effect, site).linked_to(fiber.link(), site), site).handle()
+    })
+}
+
+impl<E: Debug + Send + 'static> Effect<(), E> {
+    /// The body of a fiber that gives its failure to `link`.
+    pub(crate) fn linked_to(self, link: Arc<Link>, site: Site) -> Self {
+        // A scope of its own, so that the failures of the fibers linked to it are in by then.
+        self.in_own_scope(site).then_finally(site, move |exit, run| {
+            let Err(cause) = exit else { return Self::done(exit) };
+            let why = cause.interruption().copied();
+            if let Some(mut failure) = cause.without(|_| true) {
+                failure.stamp(|| run.fiber.record.lineage());
+                link.fail(failure.erase(), site);
+            }
+            why.map_or(Self::done(Ok(())), Self::interrupted)
+        })
+    }
 }
 
 /// Starts `effect` in the background, from anywhere. It runs until it ends, is interrupted, or its
@@ -81,7 +130,7 @@ where
 }
 
 #[cold]
-pub(crate) fn outside_fiber(function: &str, site: Site) -> ! {
+fn outside_fiber(function: &str, site: Site) -> ! {
     panic!(
         "`{function}` was called outside a fiber, at {site}. For background work that outlives the \
          caller, use `fibrant::spawn` or `Runtime::spawn`. For a child that is interrupted when its \

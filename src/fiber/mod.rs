@@ -22,15 +22,15 @@ pub(crate) use bridge::{
     Borrowing, Ending, Form, Hold, MaskGuard, NestedBlock, Rules, skipped_cleanup,
 };
 pub use context::wait_for_cleanup;
-pub(crate) use context::{Current, Deadlines, Environment, Mask, Waiter};
-pub use fork::{fork, fork_daemon, spawn};
+pub(crate) use context::{Current, Deadlines, Environment, InnerScope, Mask, Waiter};
+pub use fork::{fork, fork_daemon, fork_linked, spawn};
 pub use into_effect::IntoEffect;
 pub use run::{Callback, Effect, Registration};
-pub(crate) use run::{Run, Waiting, discard};
+pub(crate) use run::{PendingCallback, Run, Waiting, discard};
 pub(crate) use task::{Branch, Branches, Launch, SingleRuntime, clean_up_later, report_anywhere};
 pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber};
 pub(crate) use tree::{
-    ActivitySnapshot, Host, Key, Merge, Nursery, Record, Roots, RuntimeRef, RuntimeShared,
-    Settings, Value, ambient_roots,
+    ActivitySnapshot, Host, Key, Merge, Record, Roots, RuntimeRef, RuntimeShared, Settings, Value,
+    ambient_roots,
 };
 pub use tree::{Executor, FiberStatus, Job};

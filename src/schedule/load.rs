@@ -3,8 +3,8 @@
 //! A load runs as a daemon, so that it depends on no caller being polled or staying. The last caller
 //! to leave interrupts it and waits for it. A caller that outlives a load without a result tries again.
 //!
-//! A runtime that is shutting down refuses daemons and interrupts those it has, while finalizers may
-//! still need the value. So a caller whose own daemon was stopped runs the next load itself.
+//! A shutdown may stop a load that began before a finalizer came to need it. So a caller whose own
+//! daemon was stopped runs the next load itself.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -121,6 +121,7 @@ impl<A, E> Load<A, E> {
         Effect::from_future(async move {
             // Waiting for the fiber lets dumps and the deadlock detector say who is loading.
             if let Some(daemon) = daemon {
+                Current::with(|caller| caller.map(|caller| caller.rely_on(&daemon)));
                 Ended::new(daemon, site).await;
             }
             over.await;

@@ -98,7 +98,7 @@ impl<S: Source> Select<S> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn wait_blocking(self) -> S::Output {
         blocking::block_outside_fiber("Select::wait_blocking", self)

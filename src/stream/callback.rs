@@ -100,7 +100,7 @@ impl<T, E> Feed<T, E> {
     /// [`send`](Self::send) for a plain thread, which it blocks.
     ///
     /// # Panics
-    /// Inside a fiber, and so during the registration.
+    /// Inside a fiber, and so during the registration, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn send_blocking(&self, item: T) -> Result<(), SendError<T>> {
         blocking::block_outside_fiber("Feed::send_blocking", self.send(item))

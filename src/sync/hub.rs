@@ -213,7 +213,7 @@ impl<T: Clone> Hub<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn publish_blocking(&self, item: T) -> Result<usize, SendError<T>> {
         blocking::block_outside_fiber("Hub::publish_blocking", self.publish(item))

@@ -66,7 +66,7 @@ impl Latch {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn wait_blocking(&self) {
         blocking::block_outside_fiber("Latch::wait_blocking", self.wait());

@@ -64,7 +64,7 @@ impl<T> Mutex<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn lock_blocking(&self) -> MutexGuard<'_, T> {
         blocking::block_outside_fiber("Mutex::lock_blocking", self.lock())

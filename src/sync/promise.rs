@@ -73,7 +73,7 @@ impl<A: Clone, E: Clone> Promise<A, E> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn wait_blocking(&self) -> Exit<A, E> {
         blocking::block_outside_fiber("Promise::wait_blocking", self.wait())

@@ -65,7 +65,7 @@ impl Semaphore {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn acquire_blocking(&self, permits: usize) -> Permit {
         blocking::block_outside_fiber("Semaphore::acquire_blocking", self.acquire(permits))

@@ -103,7 +103,7 @@ impl<T: Clone> Watcher<T> {
     ///
     /// # Panics
     ///
-    /// Inside a fiber.
+    /// Inside a fiber, or on a thread that tokio needs for its tasks.
     #[track_caller]
     pub fn changed_blocking(&mut self) -> Option<T> {
         blocking::block_outside_fiber("Watcher::changed_blocking", self.changed())

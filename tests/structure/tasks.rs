@@ -236,13 +236,17 @@ fn a_finalizer_gets_a_memoized_value_during_a_shutdown() {
             let (signal, done) = (begun.clone(), log.clone());
             let stall = move || signal.count_down_effect().flat_map(|()| Effect::never());
             let body: Work = if is_loading { Effect::unit() } else { stall() };
-            let (task, _) =
-                numbered(move |run| if is_loading && run == 1 { stall() } else { pause() });
+            // The load ends only once the shutdown has reached this fiber.
+            let (shutting_down, signal) = (Latch::new(1), begun.clone());
+            drop(runtime.spawn(Work::<()>::never().ensuring(shutting_down.count_down_effect())));
+            let (task, runs) = numbered(move |_| {
+                signal.count_down_effect().zip(shutting_down.wait_effect()).map(drop)
+            });
             let flush = task.memoize().run().or_die().map(move |()| done.push("flushed"));
             drop(runtime.spawn(body.ensuring(flush)));
             begun.wait_blocking();
             runtime.shutdown(HOUR).unwrap();
-            assert_eq!(log.take(), ["flushed"]);
+            assert_eq!((log.take(), runs.get()), (vec!["flushed".to_owned()], 1));
         });
     }
 }

@@ -15,7 +15,7 @@ use super::entry::Held;
 use super::hold::{Hold, count_guards};
 use super::orphan::clean_up_after_drop;
 use crate::cause::{AnyError, Cause, Defect, Interruption, Origin};
-use crate::fiber::context::{Current, InnerScope, ScopeSlot};
+use crate::fiber::context::{Current, InnerScope, LinkListener, ScopeSlot};
 use crate::fiber::run::Effect;
 use crate::fiber::tree::Record;
 use crate::support::site::Site;
@@ -106,6 +106,8 @@ struct State {
     scope: ScopeSlot,
     /// The same afterwards, if it has fibers to wait for.
     closing: Option<Arc<InnerScope>>,
+    /// Present once its scope has fibers.
+    links: Option<LinkListener>,
     cause: Option<Cause<AnyError>>,
     hold: Hold,
     /// Its fiber, if that has been seen to leave work that a drop must deal with.
@@ -122,6 +124,7 @@ impl<T, F: Future<Output = T>> NestedBlock<F, T> {
             request: None,
             scope: ScopeSlot::Unused,
             closing: None,
+            links: None,
             cause: None,
             hold: Hold::default(),
             record: None,
@@ -231,15 +234,27 @@ impl State {
                     );
                 }
             }
-            ready!(self.in_regions(fiber, |state| state.poll_body(future, fiber, cx)));
+            while self.in_regions(fiber, |state| state.poll_body(future, fiber, cx)).is_pending() {
+                ready!(self.poll_links(fiber, cx));
+            }
             self.closing = fiber.end_scope(std::mem::take(&mut self.scope));
         }
-        match &self.closing {
-            Some(scope) => {
-                scope.poll_close(Interruption::new(Origin::ScopeEnd, self.driver.site), fiber, cx)
-            }
-            None => Poll::Ready(()),
+        let Some(scope) = &self.closing else { return Poll::Ready(()) };
+        ready!(scope.poll_close(Interruption::new(Origin::ScopeEnd, self.driver.site), fiber, cx));
+        if let Some(linked) = scope.link.take_cause() {
+            self.cause = Some(self.cause.take().into_iter().fold(linked, Cause::then));
         }
+        Poll::Ready(())
+    }
+
+    /// Ready if a linked fiber has just failed, and the body has been asked to stop.
+    fn poll_links(&mut self, fiber: &Current, cx: &Context<'_>) -> Poll<()> {
+        let Some(scope) = self.scope.with_fibers() else { return Poll::Pending };
+        let links = self.links.get_or_insert_default();
+        links.watch(&scope.link, 0);
+        let Some((_, why)) = links.poll(cx.waker()).pop() else { return Poll::Pending };
+        self.request.get_or_insert(why.at_level(fiber.level.get() + 1));
+        Poll::Ready(())
     }
 
     fn in_regions(

@@ -103,6 +103,8 @@ impl Proxy {
             mask: fiber.mask.get(),
             stop: fiber.stop.get(),
         };
+        // Made now, so that whoever runs the scope watches it for linked fibers before this turn ends.
+        fiber.inner_nursery();
         let scope = fiber.inner_scope().map_or(ScopeSlot::Fiber, ScopeSlot::Used);
         let mut link = self.0.lock();
         if let Some(exit) = link.exit.take() {

@@ -13,7 +13,7 @@ use futures_util::stream::FuturesUnordered;
 
 use super::locals::Locals;
 use super::stall::Stall;
-use super::{DropSignal, Mask, Overrides, ScopeSlot, Stop};
+use super::{DropSignal, Link, Mask, Overrides, ScopeSlot, Stop};
 use crate::fiber::tree::{CleanupGuard, Cleanups, ErasedExit, Record};
 use crate::support::span::{self, Span};
 use crate::time::{NEVER, Ticks};
@@ -36,6 +36,8 @@ pub(crate) struct ColdLocal {
     pub(super) orphans: Option<Arc<Cleanups>>,
     /// The fiber's exit, while it waits for its children.
     pub(crate) exit: Option<Box<dyn ErasedExit>>,
+    /// The link of the fiber's own scope.
+    pub(crate) link: Option<Arc<Link>>,
     span: Option<Span>,
 }
 

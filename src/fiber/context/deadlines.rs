@@ -1,11 +1,13 @@
-//! The timeouts that one effect is inside. They share one timer, set only if the effect waits.
+//! The timeouts and scopes that one effect is inside, each of which can ask its body to stop.
+//!
+//! A scope is a timeout that has no deadline. They share one timer, set only if the effect waits.
 
 use std::task::Waker;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Current, Stop};
+use super::{Current, Link, LinkListener, Stop};
 use crate::cause::Interruption;
 use crate::time::{Instant, NEVER, Ticks, Timer, ticks_after, ticks_now};
 use crate::turn;
@@ -20,6 +22,8 @@ pub(crate) struct Deadlines {
     entries: SmallVec<[Entry; 1]>,
     timer: Timer,
     armed_for: Ticks,
+    /// Present once any of the scopes has had fibers.
+    links: Option<LinkListener>,
 }
 
 struct Entry {
@@ -48,6 +52,10 @@ impl Deadlines {
 
     fn expire(&mut self, now: Ticks) {
         let first = self.entries.partition_point(|entry| entry.summary.earliest_pending > now);
+        self.expire_from(first, now);
+    }
+
+    fn expire_from(&mut self, first: usize, now: Ticks) {
         let mut summary = self.summary_below(first);
         for (index, entry) in self.entries.iter_mut().enumerate().skip(first) {
             entry.expired |= entry.deadline <= now;
@@ -97,9 +105,39 @@ impl Deadlines {
         fiber.deadline.set(ticks_after(summary.earliest_pending, SLACK).min(outer.1));
     }
 
-    /// Before waiting: sets the timer, or says that a timeout has just expired.
+    /// Has the innermost entry expire if a fiber fails through `link`.
+    pub(crate) fn watch(&mut self, link: &Link) {
+        self.links.get_or_insert_default().watch(link, self.entries.len() - 1);
+    }
+
+    /// Undoes [`watch`](Self::watch), before the entry is left.
+    pub(crate) fn unwatch(&mut self, link: &Link) {
+        if let Some(links) = &mut self.links {
+            links.forget(link, self.entries.len() - 1);
+        }
+    }
+
+    /// Before waiting: arranges a wake, or says that an entry has just expired.
     #[inline]
     pub(crate) fn poll_expiry(&mut self, waker: &Waker) -> bool {
+        (self.links.is_some() && self.poll_links(waker)) || self.poll_timer(waker)
+    }
+
+    #[inline(never)]
+    fn poll_links(&mut self, waker: &Waker) -> bool {
+        let failed = self.links.as_mut().map(|links| links.poll(waker)).unwrap_or_default();
+        for (index, why) in &failed {
+            let entry = &mut self.entries[*index];
+            if !std::mem::replace(&mut entry.expired, true) {
+                entry.why = *why;
+            }
+            self.expire_from(*index, 0);
+        }
+        !failed.is_empty()
+    }
+
+    #[inline]
+    fn poll_timer(&mut self, waker: &Waker) -> bool {
         let earliest = self.summary().earliest_pending;
         if earliest == NEVER {
             return false;

@@ -3,8 +3,8 @@
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
-use super::Current;
 use super::locals::UndoLog;
+use super::{Current, Link};
 use crate::cause::Interruption;
 use crate::fiber::tree::{Nursery, Record};
 use crate::support::shim::Mutex;
@@ -22,6 +22,7 @@ pub(crate) enum ScopeSlot {
 #[derive(Default)]
 pub(crate) struct InnerScope {
     fibers: OnceLock<Fibers>,
+    pub(crate) link: Arc<Link>,
     pub(super) undo: Mutex<UndoLog>,
 }
 
@@ -35,11 +36,45 @@ struct Fibers {
 impl ScopeSlot {
     #[inline]
     pub(crate) fn has_fibers(&self) -> bool {
-        matches!(self, Self::Used(scope) if scope.fibers.get().is_some())
+        self.with_fibers().is_some()
+    }
+
+    /// The scope, if fibers can be forked into it from elsewhere.
+    #[inline]
+    pub(crate) fn with_fibers(&self) -> Option<&Arc<InnerScope>> {
+        match self {
+            Self::Used(scope) if scope.fibers.get().is_some() => Some(scope),
+            _ => None,
+        }
     }
 }
 
 impl InnerScope {
+    fn open(&self) -> &Fibers {
+        self.fibers.get().expect("a scope that has a handle has a nursery")
+    }
+
+    pub(crate) fn nursery(&self) -> &Arc<Nursery> {
+        &self.open().nursery
+    }
+
+    /// A scope with fibers of its own and no body, which the same fiber lists.
+    pub(crate) fn child(&self) -> Arc<Self> {
+        let Fibers { nursery, owner, .. } = self.open();
+        let (nursery, child) = (nursery.sibling(), Self::default());
+        let key = owner.add_scope(Arc::clone(&nursery));
+        child.fibers.get_or_init(|| Fibers { nursery, owner: Arc::clone(owner), key });
+        child.link.forward_to(&self.link);
+        Arc::new(child)
+    }
+
+    /// Takes a scope whose fibers have ended off its fiber's list.
+    pub(crate) fn unlist(&self) {
+        if let Some(Fibers { nursery, owner, key }) = self.fibers.get() {
+            owner.remove_scope(*key, nursery);
+        }
+    }
+
     /// Interrupts the scope's fibers, and waits until they have ended.
     pub(crate) fn poll_close(
         &self,
@@ -47,11 +82,11 @@ impl InnerScope {
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let Some(Fibers { nursery, owner, key }) = self.fibers.get() else {
+        let Some(Fibers { nursery, .. }) = self.fibers.get() else {
             return Poll::Ready(());
         };
         ready!(fiber.poll_close(nursery, why, cx));
-        owner.remove_scope(*key);
+        self.unlist();
         Poll::Ready(())
     }
 
@@ -84,6 +119,16 @@ impl Current {
             Fibers { nursery, owner: Arc::clone(&self.record), key }
         });
         Some(Arc::clone(&fibers.nursery))
+    }
+
+    /// Where a linked fiber that is forked here leaves its failure.
+    pub(crate) fn link(&self) -> Arc<Link> {
+        match self.inner_scope() {
+            Some(scope) => Arc::clone(&scope.link),
+            None => {
+                Arc::clone(self.cold().link.get_or_insert_with(|| Link::of_fiber(&self.record)))
+            }
+        }
     }
 
     #[inline]

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
 
 use super::{Effect, Repr, Run, discard};
-use crate::cause::{Cause, Defect};
+use crate::cause::{Cause, Defect, Exit};
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicUsize, Ordering};
 use crate::support::unwind;
@@ -242,6 +242,31 @@ where
                 }
             }
         }
+    }
+}
+
+/// A wait whose callback has been made, and whose registration has yet to end.
+pub(crate) struct PendingCallback<A, E>(Arc<CallbackState<A, E>>);
+
+impl<A: Send + 'static, E: Debug + Send + 'static> PendingCallback<A, E> {
+    pub(crate) fn new() -> (Self, Callback<A, E>) {
+        let (shared, callback) = CallbackState::open();
+        (Self(shared), callback)
+    }
+
+    /// What to go on with. It must not be dropped unstarted, as it may hold the finalizer.
+    pub(crate) fn proceed(
+        self,
+        registered: Exit<Registration<A, E>, E>,
+        run: &Run<'_, '_>,
+    ) -> Effect<A, E> {
+        let mut canceller = match registered {
+            Ok(Registration::Left(canceller)) => Some(canceller),
+            Ok(Registration::None) => None,
+            Ok(Registration::Right(next)) => return settle_now(&self.0, next, run),
+            Err(cause) => return settle_now(&self.0, Effect::done(Err(cause)), run),
+        };
+        Effect::waiting(run.site, move |run| wait(&self.0, &mut canceller, run))
     }
 }
 

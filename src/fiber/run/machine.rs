@@ -34,9 +34,9 @@ pub(crate) struct Machine {
     drop_signal: DropSignal,
     /// Between polls, the innermost of its open scopes. During a poll, the scope of the poller.
     pub(super) scope: ScopeSlot,
-    pub(super) open_scopes: u32,
-    /// Whether a scope other than the innermost may have fibers.
-    pub(super) has_outer_fibers: bool,
+    /// Whether any of its scopes has had fibers.
+    pub(super) has_had_fibers: bool,
+    /// An entry for each open scope.
     pub(super) deadlines: Option<Box<Deadlines>>,
     /// Polls in which new, unmasked work was started although a stop had been requested.
     late_polls: u8,
@@ -69,8 +69,7 @@ impl Machine {
             overrides: Overrides::default(),
             drop_signal: DropSignal::None,
             scope: ScopeSlot::Fiber,
-            open_scopes: 0,
-            has_outer_fibers: false,
+            has_had_fibers: false,
             deadlines: None,
             late_polls: 0,
             stop_pending: false,
@@ -85,6 +84,11 @@ impl Machine {
         machine.overrides.clone_from(&fiber.overrides.borrow());
         machine.drop_signal = DropSignal::Unused;
         machine
+    }
+
+    #[inline]
+    pub(super) fn open_scopes(&self) -> u32 {
+        self.deadlines.as_deref().map_or(0, Deadlines::len)
     }
 
     /// The level at which it was last polled.
@@ -109,8 +113,7 @@ impl Machine {
     /// Whether stopping the effect may run a finalizer or have to wait.
     pub(crate) fn needs_cleanup(&self) -> bool {
         matches!(self.mask, RelativeMask::Own(_))
-            || self.has_outer_fibers
-            || self.scope.has_fibers()
+            || self.has_had_fibers
             || self.stack.iter().rev().chain(&self.next).any(|op| op.needs_cleanup())
     }
 
@@ -146,7 +149,7 @@ impl Machine {
         let outer_level = fiber.level.get();
         let level = outer_level + u32::from(!matches!(self.drop_signal, DropSignal::None));
         self.position = Position { level, mask: fiber.mask.get() };
-        fiber.level.set(level + self.deadlines.as_deref().map_or(0, Deadlines::len));
+        fiber.level.set(level + self.open_scopes());
         fiber.mask.set(self.position.absolute(self.mask));
         self.swap_regions(fiber);
         let was_in_block = fiber.in_block.replace(false);
@@ -174,7 +177,7 @@ impl Machine {
     fn swap_regions(&mut self, fiber: &Current) {
         std::mem::swap(&mut self.overrides, &mut fiber.overrides.borrow_mut());
         std::mem::swap(&mut self.drop_signal, &mut fiber.drop_signal.borrow_mut());
-        if self.open_scopes > 0 {
+        if self.open_scopes() > 0 {
             std::mem::swap(&mut self.scope, &mut fiber.scope.borrow_mut());
         }
     }

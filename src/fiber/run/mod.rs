@@ -8,6 +8,7 @@ mod machine;
 mod regions;
 mod revocation;
 
+pub(crate) use callback::PendingCallback;
 pub use callback::{Callback, Registration};
 pub use effect::Effect;
 pub(crate) use effect::Repr;

@@ -3,14 +3,21 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use super::{Effect, Repr, Run, discard};
-use crate::cause::{Cause, Exit, Interruption, Origin};
+use super::{Effect, Run, discard};
+use crate::cause::{Cause, Exit, Interruption, Origin, Reason};
 use crate::fiber::context::{InnerScope, Mask, RelativeMask, ScopeSlot};
 use crate::support::site::Site;
-use crate::time::Ticks;
+use crate::time::{NEVER, Ticks};
 
 /// A scope that has been entered. It holds the one to go back to, unless that is the poller's.
 pub(crate) struct OpenScope(ScopeSlot);
+
+/// A scope whose body has ended.
+pub(crate) struct LeftScope {
+    /// The request with which it stopped its body, if it did.
+    pub(crate) request: Option<Interruption>,
+    pub(crate) fibers: Option<Arc<InnerScope>>,
+}
 
 impl Run<'_, '_> {
     /// Hides every request to stop from here outward, until the `Effect<A, E>` that the running
@@ -66,32 +73,16 @@ impl Run<'_, '_> {
         })
     }
 
-    /// Starts a region that is interrupted at `deadline`, whatever mask is on outside it.
-    pub(crate) fn enter_deadline(&mut self, deadline: Ticks) {
-        let level = self.fiber.level.get() + 1;
-        self.fiber.level.set(level);
-        let why = Interruption::new(Origin::Timeout, self.site).at_level(level);
-        self.machine.deadlines.get_or_insert_default().enter(deadline, why);
-        self.publish_deadlines();
-    }
-
-    /// Ends the innermost such region, and gives its interruption if it expired.
-    pub(crate) fn leave_deadline(&mut self) -> Option<Interruption> {
-        self.fiber.level.set(self.fiber.level.get() - 1);
-        let expired = self.machine.deadlines.as_mut()?.leave();
-        self.publish_deadlines();
-        expired
-    }
-
     pub(super) fn publish_deadlines(&self) {
         if let Some(deadlines) = &self.machine.deadlines {
             deadlines.publish(self.fiber, self.machine.position.level, self.outer);
         }
     }
 
-    /// Before waiting: sets the timer, or says that a timeout has just expired.
+    /// Before waiting: arranges a wake, or says that a scope has just been asked to stop.
     #[inline]
     pub(super) fn expire_deadlines(&mut self) -> bool {
+        self.watch_innermost_scope();
         let deadlines = self.machine.deadlines.as_mut();
         let has_expired = deadlines.is_some_and(|deadlines| deadlines.poll_expiry(self.cx.waker()));
         if has_expired {
@@ -100,38 +91,93 @@ impl Run<'_, '_> {
         has_expired
     }
 
+    /// Any code inside the scope may have forked into it, so this looks before it waits or nests another.
+    #[inline]
+    fn watch_innermost_scope(&mut self) {
+        if let Some(deadlines) = self.machine.deadlines.as_mut().filter(|open| open.len() > 0)
+            && let Some(scope) = self.fiber.scope.borrow().with_fibers()
+        {
+            deadlines.watch(&scope.link);
+            self.machine.has_had_fibers = true;
+        }
+    }
+
     pub(crate) fn enter_scope(&mut self) -> OpenScope {
+        self.enter_scope_until(NEVER)
+    }
+
+    /// Starts a scope whose body is interrupted at `deadline`, whatever mask is on outside it.
+    pub(crate) fn enter_scope_until(&mut self, deadline: Ticks) -> OpenScope {
+        self.watch_innermost_scope();
         let mut outer = self.fiber.scope.replace(ScopeSlot::Unused);
-        if self.machine.open_scopes == 0 {
+        if self.machine.open_scopes() == 0 {
             std::mem::swap(&mut outer, &mut self.machine.scope);
         }
-        self.machine.open_scopes += 1;
-        self.machine.has_outer_fibers |= outer.has_fibers();
+        let level = self.fiber.level.get() + 1;
+        self.fiber.level.set(level);
+        let why = Interruption::new(Origin::Timeout, self.site).at_level(level);
+        self.machine.deadlines.get_or_insert_default().enter(deadline, why);
+        self.publish_deadlines();
         OpenScope(outer)
     }
 
-    /// Ends a scope. The result, which must run masked, interrupts its fibers and waits for them.
-    pub(crate) fn leave_scope(&mut self, OpenScope(mut outer): OpenScope) -> Effect<()> {
-        self.machine.open_scopes -= 1;
-        if self.machine.open_scopes == 0 {
+    /// Ends the body of the innermost scope. If that ended with nothing but its timeout, its writes to
+    /// refs are undone.
+    pub(crate) fn leave_scope<A, E>(
+        &mut self,
+        OpenScope(mut outer): OpenScope,
+        exit: &Exit<A, E>,
+    ) -> LeftScope {
+        let deadlines = self.machine.deadlines.as_mut().expect("a scope is open");
+        if let Some(scope) = self.fiber.scope.borrow().with_fibers() {
+            deadlines.unwatch(&scope.link);
+        }
+        let request = deadlines.leave();
+        if deadlines.len() == 0 {
             std::mem::swap(&mut outer, &mut self.machine.scope);
         }
-        match self.fiber.end_scope(self.fiber.scope.replace(outer)) {
-            Some(scope) => Effect::closing(scope, self.site),
-            None => Effect::done(Ok(())),
+        self.fiber.level.set(self.fiber.level.get() - 1);
+        self.publish_deadlines();
+        let ended = self.fiber.scope.replace(outer);
+        let is_own = |reason: &_| matches!(reason, Reason::Interrupt(why) if Some(*why) == request);
+        if request.is_some() && exit.as_ref().is_err_and(|cause| cause.reasons().iter().all(is_own))
+        {
+            self.fiber.undo_writes(&ended);
         }
+        LeftScope { request, fibers: self.fiber.end_scope(ended) }
     }
 
-    /// Ends a scope that holds no resources, and goes on with `exit`.
-    pub(crate) fn close_scope<A, E>(&mut self, scope: OpenScope, exit: Exit<A, E>) -> Effect<A, E>
+    /// Interrupts the fibers of a scope and waits for them. Then it calls `next`, with no checkpoint in
+    /// between, on `exit` and the failures of those that were linked.
+    pub(crate) fn close_scope<A, B, E>(
+        &mut self,
+        scope: LeftScope,
+        exit: Exit<A, E>,
+        next: impl FnOnce(Exit<A, E>, &mut Run<'_, '_>) -> Effect<B, E> + Send + 'static,
+    ) -> Effect<B, E>
     where
         A: Send + 'static,
+        B: Send + 'static,
         E: Debug + Send + 'static,
     {
-        match self.leave_scope(scope) {
-            Effect(Repr::Done(_)) => Effect::done(exit),
-            closing => self.finalize(exit, closing, Cause::widen),
-        }
+        let Some(fibers) = scope.fibers else { return next(exit, self) };
+        let (link, site) = (Arc::clone(&fibers.link), self.site);
+        self.finalize(exit, Effect::closing(fibers, site), Cause::widen)
+            .then(site, move |exit, run| next(link.add_to(exit, scope.request, site), run))
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
+    /// Runs this effect as a scope that holds no resources.
+    pub(crate) fn in_own_scope(self, site: Site) -> Self {
+        self.around(
+            site,
+            |run| run.enter_scope(),
+            |scope, exit, run| {
+                let scope = run.leave_scope(scope, &exit);
+                run.close_scope(scope, exit, |exit, _| Effect::done(exit))
+            },
+        )
     }
 }
 

@@ -197,6 +197,11 @@ fn advance<A, E>(
         fiber.cold().exit = Some(Box::new(Some(exit)));
         return;
     }
+    let link = fiber.cold.borrow_mut().as_mut().and_then(|cold| cold.link.take());
+    if let Some(link) = link {
+        let own = record.interruption().filter(|why| why.origin() == Origin::Linked);
+        exit = link.add_to(exit, own, record.site);
+    }
     if let Err(cause) = &mut exit {
         cause.stamp(|| record.lineage());
     }

@@ -17,6 +17,18 @@ impl Record {
         self.scopes().iter().flat_map(|scope| scope.members()).collect()
     }
 
+    /// Whether `other` is this fiber, or one that must end before this one can.
+    pub(crate) fn encloses(self: &Arc<Self>, other: &Self) -> bool {
+        let mut unvisited = Vec::from_iter((self.root() == other.root()).then(|| Arc::clone(self)));
+        while let Some(fiber) = unvisited.pop() {
+            if fiber.id == other.id {
+                return true;
+            }
+            unvisited.extend(fiber.children());
+        }
+        false
+    }
+
     #[inline]
     pub(crate) fn is_revocable(&self) -> bool {
         self.has(REVOCABLE)

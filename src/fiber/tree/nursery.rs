@@ -57,6 +57,12 @@ impl Nursery {
         })
     }
 
+    /// Another scope in the same fiber.
+    pub(crate) fn sibling(&self) -> Arc<Self> {
+        let (runtime, owner) = (self.runtime.clone(), self.owner.clone());
+        Arc::new(Self { runtime, owner, state: Mutex::default() })
+    }
+
     #[inline]
     pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
         self.runtime.env()

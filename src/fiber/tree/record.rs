@@ -397,8 +397,13 @@ impl Record {
         append(&mut state.cold.get_or_insert_default().scopes, nursery)
     }
 
-    pub(crate) fn remove_scope(&self, key: u64) {
-        let _nursery = self.edit(|cold| cold.scopes.remove(&key));
+    /// The key may have been removed already, and given to another scope.
+    pub(crate) fn remove_scope(&self, key: u64, nursery: &Arc<Nursery>) {
+        self.edit(|cold| {
+            if cold.scopes.get(&key).is_some_and(|listed| Arc::ptr_eq(listed, nursery)) {
+                cold.scopes.remove(&key);
+            }
+        });
     }
 
     pub(crate) fn lineage(&self) -> Lineage {

@@ -1,7 +1,6 @@
-//! Scopes that hold fibers and resources.
-//!
-//! Any thread may add to a scope. Closing first ends its fibers. Then one closer takes the finalizers
-//! one at a time, newest first, while any other closer waits for it.
+//! Scopes that hold fibers and resources. Closing one ends its fibers, and then releases its resources.
+
+mod release;
 
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
@@ -9,18 +8,15 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::Poll;
 
+use self::release::{Resource, Shared};
 use super::Lease;
 use super::lease::lend;
 use crate::cause::{AnyError, Cause, Defect, Exit, Interruption, Origin, Outcome, Reason};
 use crate::fiber::{
-    Current, Effect, Fiber, IntoEffect, Key, Launch, Nursery, Record, Run, clean_up_later,
+    Current, Effect, Fiber, FiberHandle, InnerScope, IntoEffect, Launch, Record, Run,
+    clean_up_later,
 };
-use crate::support::shim::Mutex;
 use crate::support::site::Site;
-use crate::turn::{Wait, WaitKind};
-use crate::wait::Condition;
-
-type Finalizer = Box<dyn FnOnce(Outcome) -> Effect<(), AnyError> + Send>;
 
 /// A lifetime for fibers and resources, made by [`Effect::scoped`].
 ///
@@ -28,21 +24,6 @@ type Finalizer = Box<dyn FnOnce(Outcome) -> Effect<(), AnyError> + Send>;
 /// in reverse order. Once a release has failed, those after it are not told that the scope succeeded.
 #[derive(Clone)]
 pub struct Scope(Arc<Shared>);
-
-struct Shared {
-    nursery: Arc<Nursery>,
-    state: Mutex<State>,
-    closed: Condition,
-    site: Site,
-}
-
-#[derive(Default)]
-struct State {
-    finalizers: Vec<Finalizer>,
-    has_closer: bool,
-    /// Set once the last finalizer has ended.
-    outcome: Option<Outcome>,
-}
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Runs `body` in a new [`Scope`], which ends when it does.
@@ -71,9 +52,11 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
             let scope = Scope::current(run);
             let ending = scope.clone();
             run.on_return(move |exit: Exit<A, E>, run| {
-                let outcome = Outcome::of(&exit);
-                let closing = run.leave_scope(open).then(site, move |_, _| ending.release(outcome));
-                run.finalize(exit, closing, move |cause| fit(cause, site))
+                let open = run.leave_scope(open, &exit);
+                run.close_scope(open, exit, move |exit, run| {
+                    let releases = ending.release(Outcome::of(&exit));
+                    run.finalize(exit, releases, move |cause| fit(cause, site))
+                })
             });
             Self::built(body(scope), site)
         })
@@ -88,26 +71,53 @@ fn fit<E: 'static>(cause: Cause<AnyError>, site: Site) -> Cause<E> {
     fitted.expect("no reason was removed")
 }
 
-impl Record {
-    /// Whether `other` is this fiber, or one that must end before this one can.
-    pub(crate) fn encloses(self: &Arc<Self>, other: &Self) -> bool {
-        let mut unvisited = Vec::from_iter((self.root() == other.root()).then(|| Arc::clone(self)));
-        while let Some(fiber) = unvisited.pop() {
-            if fiber.id == other.id {
-                return true;
-            }
-            unvisited.extend(fiber.children());
-        }
-        false
-    }
-}
-
 impl Scope {
     /// A handle to the scope that `run` has just entered.
     fn current(run: &Run<'_, '_>) -> Self {
-        let nursery = run.fiber.inner_nursery().expect("a scope has been entered");
+        run.fiber.inner_nursery();
+        Self::new(run.fiber.inner_scope().expect("a scope has been entered"), run.site)
+    }
+
+    fn new(inner: Arc<InnerScope>, site: Site) -> Self {
         let (state, closed) = Default::default();
-        Self(Arc::new(Shared { nursery, state, closed, site: run.site }))
+        Self(Arc::new(Shared { inner, state, closed, site }))
+    }
+
+    /// A scope inside this one, which can be [closed](Self::close) sooner. If it is not, it ends in its
+    /// turn among this scope's resources: first its fibers, and then its own resources.
+    ///
+    /// A child that has been closed leaves no trace in its parent. One of a scope that has ended has
+    /// ended too. The failure of a fiber that is linked to it is this scope's.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let server: Effect<()> = Effect::scoped(|server| async move {
+    ///     let session = server.child();
+    ///     let heartbeat = session.fork(Effect::<()>::never());
+    ///     session.close().await?;
+    ///     assert!(heartbeat.is_done() && !server.is_closed());
+    ///     Ok(())
+    /// });
+    /// assert_eq!(Runtime::new()?.block_on(server), Ok(()));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[must_use]
+    #[track_caller]
+    pub fn child(&self) -> Self {
+        let child = Self::new(self.0.inner.child(), Location::caller());
+        if let Err(outcome) = self.adopt(&child) {
+            child.0.inner.close(Interruption::new(Origin::ScopeEnd, child.0.site));
+            child.mark_closed(child.0.state.lock(), outcome);
+        }
+        child
+    }
+
+    /// Has `child` end in its turn. If this scope has ended, says how.
+    fn adopt(&self, child: &Self) -> Result<(), Outcome> {
+        let key = self.push(Resource::Child(child.clone())).map_err(|(_, outcome)| outcome)?;
+        child.0.state.lock().parent = Some((Arc::downgrade(&self.0), key));
+        Ok(())
     }
 
     /// Runs `body` in a new scope that outlasts it, and ends in its turn among this one's resources.
@@ -122,10 +132,10 @@ impl Scope {
             let scope = Self::current(run);
             let ending = scope.clone();
             run.on_return(move |exit: Exit<A, E>, run| {
-                let fibers_ended = run.leave_scope(open);
-                let end =
-                    move |outcome| fibers_ended.then(site, move |_, _| ending.release(outcome));
-                assert!(self.push(Box::new(end)).is_ok(), "the outer scope ends after its body");
+                let own = run.leave_scope(open, &exit).request;
+                let exit = ending.0.inner.link.add_to(exit, own, site);
+                ending.0.inner.link.forward_to(&self.0.inner.link);
+                assert!(self.adopt(&ending).is_ok(), "the outer scope ends after its body");
                 Effect::done(exit)
             });
             body(scope)
@@ -149,8 +159,24 @@ impl Scope {
         E: Debug + Send + 'static,
         J: IntoEffect<(), E>,
     {
+        self.acquire_interruptible(acquire.into_effect().uninterruptible(), release)
+    }
+
+    /// Like [`acquire`](Self::acquire), but the wait for the resource can be interrupted. See
+    /// [`Effect::acquire_release_interruptible`].
+    #[track_caller]
+    pub fn acquire_interruptible<R, E, J>(
+        &self,
+        acquire: impl IntoEffect<R, E>,
+        release: impl FnOnce(R, Outcome) -> J + Send + 'static,
+    ) -> Effect<Lease<R>, E>
+    where
+        R: Send + 'static,
+        E: Debug + Send + 'static,
+        J: IntoEffect<(), E>,
+    {
         let (scope, acquire, site) = (self.clone(), acquire.into_effect(), Location::caller());
-        Effect::uninterruptible_mask(move |_| {
+        Effect::checked_step(site, move |_| {
             if scope.is_closed() {
                 return Effect::done(Err(scope.misuse(site)));
             }
@@ -161,13 +187,15 @@ impl Scope {
                 };
                 let erased =
                     move |outcome| reclaim(outcome).map_err(|error| Box::new(error) as AnyError);
-                let Err((refused, _)) = scope.push(Box::new(erased)) else {
+                let Err((refused, _)) = scope.push(Resource::Finalizer(Box::new(erased))) else {
                     return Effect::succeed(lease);
                 };
                 drop(lease);
-                run.finalize(Err(scope.misuse(site)), refused(Outcome::Failed), move |cause| {
-                    fit(cause, site)
-                })
+                run.finalize(
+                    Err(scope.misuse(site)),
+                    refused.release(Outcome::Failed),
+                    move |cause| fit(cause, site),
+                )
             })
         })
     }
@@ -194,8 +222,8 @@ impl Scope {
                 None => finalizer,
             }
         };
-        if let Err((refused, outcome)) = self.push(Box::new(finalizer)) {
-            clean_up_later(self.0.nursery.runtime(), refused(outcome), site);
+        if let Err((refused, outcome)) = self.push(Resource::Finalizer(Box::new(finalizer))) {
+            clean_up_later(self.0.inner.nursery().runtime(), refused.release(outcome), site);
         }
     }
 
@@ -210,12 +238,23 @@ impl Scope {
     {
         let site = Location::caller();
         Current::with(|fiber| {
-            let launch = Launch::new(&self.0.nursery, site, fiber);
+            let launch = Launch::new(self.0.inner.nursery(), site, fiber);
             effect.into_fiber(match fiber {
                 Some(fiber) => launch.working_for(fiber),
                 None => launch,
             })
         })
+    }
+
+    /// Starts a fiber in this scope whose failure stops the scope, as [`fork_linked`](crate::fork_linked)
+    /// does in the innermost one.
+    #[track_caller]
+    pub fn fork_linked<E: Debug + Send + 'static>(
+        &self,
+        effect: impl IntoEffect<(), E>,
+    ) -> FiberHandle {
+        let link = Arc::clone(&self.0.inner.link);
+        self.fork(effect.into_effect().linked_to(link, Location::caller())).handle()
     }
 
     /// Ends the scope now, as succeeded. See [`close_as`](Self::close_as).
@@ -231,28 +270,23 @@ impl Scope {
     #[track_caller]
     pub fn close_as(&self, outcome: Outcome) -> Effect<()> {
         let (scope, site) = (self.clone(), Location::caller());
-        let nursery = Arc::clone(&self.0.nursery);
-        let mut is_inside = None;
+        let (closing, mut is_inside) = (self.clone(), None);
         let fibers_ended = Effect::waiting(site, move |run| {
             let why = Interruption::new(Origin::Request, site);
-            if nursery.poll_close(why, run.cx).is_ready() {
+            // Masked or not, a member cannot wait for its own end.
+            if *is_inside.get_or_insert_with(|| closing.encloses(&run.fiber.record)) {
+                closing.with_children().iter().for_each(|scope| scope.0.inner.close(why));
+                return Poll::Ready(Effect::interrupted(run.check().unwrap_or(why)));
+            }
+            if closing.0.inner.poll_close(why, run.fiber, run.cx).is_ready() {
                 return Poll::Ready(Effect::unit());
             }
-            // Masked or not, a member cannot wait for its own end.
-            let is_inside = is_inside.get_or_insert_with(|| {
-                nursery.members().iter().any(|member| member.encloses(&run.fiber.record))
-            });
-            let own = is_inside.then_some(why);
-            run.check().or(own).map_or(Poll::Pending, |why| Poll::Ready(Effect::interrupted(why)))
+            run.check().map_or(Poll::Pending, |why| Poll::Ready(Effect::interrupted(why)))
         });
         fibers_ended.then(site, move |exit: Exit<()>, run| match exit {
             Ok(()) => {
                 // The caller may be in the scope that has just ended, where a release could not fork.
-                let releases = scope.release(outcome).around(
-                    site,
-                    |run| run.enter_scope(),
-                    |own, exit, run| run.close_scope(own, exit),
-                );
+                let releases = scope.release(outcome).in_own_scope(site);
                 run.finalize(Ok(()), releases, move |cause| fit(cause, site))
             }
             Err(cause) => Effect::done(Err(cause)),
@@ -264,73 +298,20 @@ impl Scope {
         self.0.state.lock().outcome.is_some()
     }
 
+    fn encloses(&self, fiber: &Record) -> bool {
+        let scopes = self.with_children();
+        scopes
+            .iter()
+            .flat_map(|scope| scope.0.inner.nursery().members())
+            .any(|member| member.encloses(fiber))
+    }
+
     fn misuse<E>(&self, site: Site) -> Cause<E> {
         Defect::new(
             format!("cannot acquire into the scope begun at {}, which has ended", self.0.site),
             site,
         )
         .into_cause()
-    }
-
-    /// If the scope has ended, gives `finalizer` back and says how.
-    fn push(&self, finalizer: Finalizer) -> Result<(), (Finalizer, Outcome)> {
-        let mut state = self.0.state.lock();
-        if let Some(outcome) = state.outcome {
-            return Err((finalizer, outcome));
-        }
-        state.finalizers.push(finalizer);
-        Ok(())
-    }
-
-    /// Runs the finalizers, or waits for whoever does. It must run masked.
-    fn release(self, outcome: Outcome) -> Effect<(), AnyError> {
-        Effect::step(self.0.site, move |run| {
-            let (mark, site) = (Key::Releasing(Arc::as_ptr(&self.0).addr()), run.site);
-            let mut state = self.0.state.lock();
-            if state.outcome.is_some() {
-                return Effect::unit();
-            }
-            let is_first = !std::mem::replace(&mut state.has_closer, true);
-            if is_first && state.finalizers.is_empty() {
-                state.outcome = Some(outcome);
-                return Effect::unit();
-            }
-            drop(state);
-            if is_first {
-                let shared = Arc::clone(&self.0);
-                return self.release_next(outcome, None).overriding(mark, shared);
-            }
-            // One of the finalizers is asking, and cannot wait for itself.
-            if run.fiber.local(mark).is_some() {
-                return Effect::unit();
-            }
-            Effect::from_future(async move {
-                let wait = Wait::new(WaitKind::Event, site);
-                self.0.closed.until(wait, || self.is_closed()).await;
-            })
-        })
-    }
-
-    fn release_next(
-        self,
-        outcome: Outcome,
-        failures: Option<Cause<AnyError>>,
-    ) -> Effect<(), AnyError> {
-        let mut state = self.0.state.lock();
-        let finalizer = state.finalizers.pop();
-        state.outcome = finalizer.is_none().then_some(outcome);
-        drop(state);
-        let Some(finalizer) = finalizer else {
-            self.0.closed.notify();
-            return Effect::done(failures.map_or(Ok(()), Err));
-        };
-        finalizer(outcome).then(self.0.site, move |exit, _| match exit {
-            Ok(()) => self.release_next(outcome, failures),
-            Err(cause) => {
-                let outcome = if outcome == Outcome::Succeeded { Outcome::Failed } else { outcome };
-                self.release_next(outcome, Some(cause.after(failures)))
-            }
-        })
     }
 }
 
