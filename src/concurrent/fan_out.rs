@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::task::{Poll, ready};
 
-use crate::cause::{Cause, Defect, Exit, Interruption, Origin, Reason};
+use crate::cause::{Cause, Defect, Exit, FiberId, Interruption, Origin, Reason};
 use crate::fiber::{Branch, Branches, Current, Effect, IntoEffect, Record, Run, Waiting, discard};
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -55,7 +55,7 @@ where
     I: IntoEffect<A, E>,
     J: Collector<A, E>,
 {
-    Effect::checked_step(site, move |_| {
+    Effect::checked_step(site, move |run| {
         let items = items.into_iter();
         if let (fewest, Some(most)) = items.size_hint()
             && fewest == most
@@ -68,6 +68,7 @@ where
             limit,
             collector,
             branches: Branches::default(),
+            parent: run.fiber.record.id,
             started: 0,
             is_exhausted: false,
             stop: None,
@@ -83,6 +84,8 @@ struct FanOut<Items, F, J, A, E> {
     limit: usize,
     collector: J,
     branches: Branches<A, E, usize>,
+    /// The fiber that polled it last.
+    parent: FiberId,
     started: usize,
     is_exhausted: bool,
     /// The interruption that the branches were sent.
@@ -101,6 +104,9 @@ where
     I: IntoEffect<A, E>,
 {
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<J::Output, E>> {
+        if std::mem::replace(&mut self.parent, run.fiber.record.id) != self.parent {
+            self.branches.unlink_all();
+        }
         self.poll_exit(run).map(Effect::done)
     }
 
@@ -179,7 +185,7 @@ where
             self.is_exhausted = true;
             return;
         };
-        let is_linked = !run.fiber.mask.get().is_on();
+        let is_linked = run.fiber.sees_revocation();
         self.branches
             .insert(run.fiber.fork_branch((self.f)(item), run.site, is_linked), self.started);
         self.started += 1;

@@ -34,10 +34,10 @@ use crate::support::site::Site;
 /// # Cancel safety
 /// Foreign code that drops this future skips the cleanup. That is [reported](super#what-is-protected).
 #[track_caller]
-pub fn ensuring<F: IntoFuture>(
-    body: F,
+pub fn ensuring<T, F: Future<Output = T>>(
+    body: impl IntoFuture<Output = T, IntoFuture = F>,
     cleanup: impl Future<Output = ()>,
-) -> impl Future<Output = F::Output> {
+) -> impl Future<Output = T> {
     const NAME: &str = "future::ensuring";
     let site = Location::caller();
     let form = Ensuring {
@@ -83,8 +83,8 @@ pub fn ensuring<F: IntoFuture>(
 /// # Cancel safety
 /// Foreign code that drops this future skips the cleanup. That is [reported](super#what-is-protected).
 #[track_caller]
-pub fn settle<A, E>(
-    body: impl IntoFuture<Output = Result<A, E>>,
+pub fn settle<A, E, F: Future<Output = Result<A, E>>>(
+    body: impl IntoFuture<Output = Result<A, E>, IntoFuture = F>,
 ) -> impl Future<Output = Settled<A, E>> {
     let site = Location::caller();
     let body = NestedBlock::new(body.into_future(), Rules::guarded(SETTLE, true), site);

@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use pin_project_lite::pin_project;
 
 use super::zip::Failures;
-use crate::cause::{AnyError, Cause, Defect, Origin};
+use crate::cause::{AnyError, Cause, Defect, Interruption, Origin};
 use crate::concurrent::InOrder;
 use crate::fiber::{Borrowing, Current, Ending, Form, Hold, NestedBlock, Rules};
 use crate::support::site::Site;
@@ -38,11 +38,15 @@ use crate::turn;
 /// # Cancel safety
 /// Dropping it drops the running bodies, and the values so far.
 #[track_caller]
-pub fn for_each_n<T, B, E, F: IntoFuture<Output = Result<B, E>>>(
+pub fn for_each_n<T, B, E, I, F>(
     items: impl IntoIterator<Item = T>,
     limit: usize,
-    f: impl FnMut(T) -> F,
-) -> impl Future<Output = Result<Vec<B>, E>> {
+    f: impl FnMut(T) -> I,
+) -> impl Future<Output = Result<Vec<B>, E>>
+where
+    I: IntoFuture<Output = Result<B, E>, IntoFuture = F>,
+    F: Future<Output = Result<B, E>>,
+{
     assert!(limit > 0, "`future::for_each_n` needs a `limit` of at least one");
     let (site, items, mut values) = (Location::caller(), items.into_iter(), InOrder::default());
     if let (fewest, Some(most)) = items.size_hint()
@@ -50,7 +54,7 @@ pub fn for_each_n<T, B, E, F: IntoFuture<Output = Result<B, E>>>(
     {
         values.expect(most);
     }
-    let form = ForEach {
+    let form = ForEach::<_, _, F, B, E> {
         items: Some(items),
         f,
         limit,
@@ -60,6 +64,7 @@ pub fn for_each_n<T, B, E, F: IntoFuture<Output = Result<B, E>>>(
         failures: Failures::default(),
         is_stopping: false,
         was_audited: false,
+        heard: None,
         hold: Hold::default(),
         site,
     };
@@ -108,6 +113,8 @@ struct ForEach<I, M, F, B, E> {
     failures: Failures<E>,
     is_stopping: bool,
     was_audited: bool,
+    /// The request to stop that the jobs have been woken for.
+    heard: Option<Interruption>,
     hold: Hold,
     site: Site,
 }
@@ -167,7 +174,9 @@ where
             self.audit(fiber, cx);
             return Poll::Pending;
         }
-        if std::mem::take(&mut self.was_audited) {
+        // A job that has nothing to clean up hears of an interruption only here.
+        let is_news = std::mem::replace(&mut self.heard, fiber.interruption()) != self.heard;
+        if std::mem::take(&mut self.was_audited) || is_news {
             self.wake_all();
         }
         loop {

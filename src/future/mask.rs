@@ -37,7 +37,9 @@ use crate::turn::{self, Wait, WaitKind};
 /// Foreign code that drops this future stops `body` where it is. That is
 /// [reported](super#what-is-protected).
 #[track_caller]
-pub fn uninterruptible<F: IntoFuture>(body: F) -> impl Future<Output = F::Output> {
+pub fn uninterruptible<T, F: Future<Output = T>>(
+    body: impl IntoFuture<Output = T, IntoFuture = F>,
+) -> impl Future<Output = T> {
     const NAME: &str = "future::uninterruptible";
     let rules = Rules { is_checked: true, is_finalizer: false, ..Rules::cleanup(NAME) };
     let site = Location::caller();

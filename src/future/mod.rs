@@ -41,6 +41,9 @@
 //! As with an awaited effect, the `.await` then never returns. In a fiber, the enclosing async block
 //! ends with the cause. Outside one, the panic goes on.
 
+// Each signature names the future and the output as type parameters. With `F::IntoFuture` in a return
+// type, rustc cannot prove `Send` for a block that awaits an effect whose error is `&'static str`.
+
 mod cleanup;
 mod for_each;
 mod mask;

@@ -32,10 +32,14 @@ use crate::support::site::Site;
 /// # Cancel safety
 /// Dropping it drops both sides, and the value of a winner that waits for the loser's cleanup.
 #[track_caller]
-pub fn race<A, E>(
-    a: impl IntoFuture<Output = Result<A, E>>,
-    b: impl IntoFuture<Output = Result<A, E>>,
-) -> impl Future<Output = Result<A, E>> {
+pub fn race<A, E, L, R>(
+    a: impl IntoFuture<Output = Result<A, E>, IntoFuture = L>,
+    b: impl IntoFuture<Output = Result<A, E>, IntoFuture = R>,
+) -> impl Future<Output = Result<A, E>>
+where
+    L: Future<Output = Result<A, E>>,
+    R: Future<Output = Result<A, E>>,
+{
     Race::start("future::race", false, a.into_future(), b.into_future(), Location::caller())
 }
 
@@ -53,10 +57,14 @@ pub fn race<A, E>(
 /// # Cancel safety
 /// As for [`race`].
 #[track_caller]
-pub fn race_first<A, E>(
-    a: impl IntoFuture<Output = Result<A, E>>,
-    b: impl IntoFuture<Output = Result<A, E>>,
-) -> impl Future<Output = Result<A, E>> {
+pub fn race_first<A, E, L, R>(
+    a: impl IntoFuture<Output = Result<A, E>, IntoFuture = L>,
+    b: impl IntoFuture<Output = Result<A, E>, IntoFuture = R>,
+) -> impl Future<Output = Result<A, E>>
+where
+    L: Future<Output = Result<A, E>>,
+    R: Future<Output = Result<A, E>>,
+{
     Race::start("future::race_first", true, a.into_future(), b.into_future(), Location::caller())
 }
 

@@ -37,7 +37,10 @@ use crate::time::Instant;
 /// # Cancel safety
 /// It is as safe to drop as `body` is.
 #[track_caller]
-pub fn timeout<F: IntoFuture>(limit: Duration, body: F) -> impl Future<Output = Option<F::Output>> {
+pub fn timeout<T, F: Future<Output = T>>(
+    limit: Duration,
+    body: impl IntoFuture<Output = T, IntoFuture = F>,
+) -> impl Future<Output = Option<T>> {
     Timeout::start("future::timeout", Limit::After(limit), body.into_future(), Location::caller())
 }
 
@@ -56,10 +59,10 @@ pub fn timeout<F: IntoFuture>(limit: Duration, body: F) -> impl Future<Output = 
 /// # Cancel safety
 /// It is as safe to drop as `body` is.
 #[track_caller]
-pub fn timeout_at<F: IntoFuture>(
+pub fn timeout_at<T, F: Future<Output = T>>(
     deadline: Instant,
-    body: F,
-) -> impl Future<Output = Option<F::Output>> {
+    body: impl IntoFuture<Output = T, IntoFuture = F>,
+) -> impl Future<Output = Option<T>> {
     Timeout::start(
         "future::timeout_at",
         Limit::At(deadline),
@@ -85,10 +88,10 @@ pub fn timeout_at<F: IntoFuture>(
 /// # Cancel safety
 /// It is as safe to drop as `body` and `signal` are.
 #[track_caller]
-pub fn until<F: IntoFuture>(
-    signal: impl Future,
-    body: F,
-) -> impl Future<Output = Option<F::Output>> {
+pub fn until<T, U, F: Future<Output = T>>(
+    signal: impl Future<Output = U>,
+    body: impl IntoFuture<Output = T, IntoFuture = F>,
+) -> impl Future<Output = Option<T>> {
     let site = Location::caller();
     let form =
         Until { sides: Pair::new(body.into_future(), signal, site), output: None, cause: None };

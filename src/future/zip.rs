@@ -31,10 +31,14 @@ use crate::support::either::Either;
 /// # Cancel safety
 /// Dropping it drops both sides, and the value of one that has ended.
 #[track_caller]
-pub fn zip<A, B, E>(
-    a: impl IntoFuture<Output = Result<A, E>>,
-    b: impl IntoFuture<Output = Result<B, E>>,
-) -> impl Future<Output = Result<(A, B), E>> {
+pub fn zip<A, B, E, L, R>(
+    a: impl IntoFuture<Output = Result<A, E>, IntoFuture = L>,
+    b: impl IntoFuture<Output = Result<B, E>, IntoFuture = R>,
+) -> impl Future<Output = Result<(A, B), E>>
+where
+    L: Future<Output = Result<A, E>>,
+    R: Future<Output = Result<B, E>>,
+{
     let site = Location::caller();
     let sides = Pair::new(a.into_future(), b.into_future(), site);
     Borrowing::new(

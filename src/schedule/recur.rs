@@ -63,10 +63,14 @@ impl<E: 'static> Schedule<E> {
     /// # Cancel safety
     /// It is as safe to drop as one attempt is.
     #[track_caller]
-    pub fn retry<A, F: IntoFuture<Output = Result<A, E>>>(
+    pub fn retry<A, I, F>(
         &self,
-        mut attempt: impl FnMut() -> F,
-    ) -> impl Future<Output = Result<A, E>> {
+        mut attempt: impl FnMut() -> I,
+    ) -> impl Future<Output = Result<A, E>>
+    where
+        I: IntoFuture<Output = Result<A, E>, IntoFuture = F>,
+        F: Future<Output = Result<A, E>>,
+    {
         let site = Location::caller();
         named("Schedule::retry", site, async move {
             let mut recurrence = self.start();

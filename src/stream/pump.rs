@@ -134,6 +134,11 @@ where
         })
     }
 
+    /// The input is not polled again, so a lock that was given to it would be kept from the jobs' cleanup.
+    fn revoke_input() {
+        Current::with(|fiber| fiber.map(|fiber| fiber.record.revoke()));
+    }
+
     /// Ready once nothing more will be read and every job has ended.
     fn poll(&mut self, fiber: &FiberHandle, cx: &mut Context<'_>) -> Poll<()> {
         let Self { parts, failure, phase } = self;
@@ -141,11 +146,15 @@ where
         loop {
             if *phase != Phase::Cancelled && fiber.is_interrupted() {
                 *phase = Phase::Cancelled;
+                Self::revoke_input();
                 jobs.cancel();
             }
             ready!(turn::poll_allowed(cx));
             // Exits come before reading, so that no item starts after one that has failed.
             let step = jobs.poll_step(failure, cx);
+            if failure.is_some() {
+                Self::revoke_input();
+            }
             if step == Poll::Ready(Some(())) {
                 turn::spend();
                 continue;
@@ -159,7 +168,10 @@ where
                 continue;
             }
             let errors = errors_given();
-            match ready!(input.as_mut().poll_next(cx)) {
+            let next = Current::with(|fiber| {
+                fiber.expect("a pump runs as an effect").revocably(|| input.as_mut().poll_next(cx))
+            });
+            match ready!(next) {
                 Some(item) => jobs.accept(item, errors_given() != errors, failure),
                 None => *phase = Phase::Finishing,
             }

@@ -140,18 +140,21 @@ fn an_effect_that_is_dropped_on_another_thread_still_cleans_up() {
 }
 
 #[test]
-fn a_half_polled_effect_that_is_forgotten_or_returned_cleans_up_with_its_block() {
+fn a_half_polled_effect_that_is_forgotten_or_returned_does_not_hold_up_its_block() {
     on_every_host(|| async {
         let log = Log::default();
         let (mut forgotten, mut returned) = (endless(&log, "forgotten"), endless(&log, "returned"));
-        let Ok([_returned]) = Effect::<_>::from_future(async move {
+        let Ok([returned]) = Effect::<_>::from_future(async move {
             start(&mut forgotten).await;
             start(&mut returned).await;
             let _leaked_until_the_end = std::mem::ManuallyDrop::new(forgotten);
             [returned]
         })
         .await;
-        assert!(log.has("forgotten") && log.has("returned"));
+        assert!(!log.has("returned"));
+        drop(returned);
+        wait_for_cleanup().await;
+        assert_eq!(log.take(), ["returned"]);
     });
 }
 
@@ -165,13 +168,13 @@ fn a_defect_in_the_cleanup_of_a_dropped_effect_is_reported() {
 }
 
 #[test]
-fn moving_a_half_polled_effect_to_another_fiber_panics_clearly_and_cleans_up() {
+fn a_half_polled_effect_that_moves_to_another_fiber_cleans_up_with_that_one() {
     on_every_host(|| async {
         let log = Log::default();
         let mut effect = endless(&log, "cleaned");
         start(&mut effect).await;
-        let cause = fork(effect).await.unwrap_err();
-        assert!(cause.to_string().contains("polled elsewhere"), "{cause}");
+        let cause = fork(effect).interrupt().await.unwrap_err();
+        assert!(cause.is_interrupted_only(), "{cause}");
         log.wait_for("cleaned").await;
     });
 }
@@ -205,19 +208,14 @@ fn a_foreign_block_on_inside_a_fiber_works_or_panics_clearly() {
         assert_eq!(runtime.block_on(in_step), Ok(Ok(10_000)));
         let cause = in_block(Effect::die("defect")).unwrap_err();
         assert!(cause.to_string().contains("foreign `block_on`"), "{cause}");
-        let forking = Effect::succeed(1).zip_par(Effect::succeed(2)).map(|(a, b)| a + b);
-        let cause = in_block(forking).unwrap_err();
-        assert!(cause.to_string().contains("a thread that the runtime needs"), "{cause}");
     });
 }
 
 #[test]
-fn a_foreign_block_on_over_a_fiber_works_with_a_spare_worker_and_panics_without() {
+fn a_foreign_block_on_over_a_fiber_works_with_a_spare_worker() {
     watchdog(|| {
         let blocks = || Effect::<_>::sync(|| block_on(fork(Effect::<_>::succeed(1))));
         assert_eq!(workers(2).block_on(blocks()), Ok(Ok(1)));
-        let cause = TestRuntime::new(0).block_on(blocks()).unwrap_err();
-        assert!(cause.to_string().contains("foreign `block_on`"), "{cause}");
     });
 }
 

@@ -229,3 +229,16 @@ fn dumps_of_a_busy_runtime_are_well_formed_and_do_not_stop_it() {
         }
     });
 }
+
+#[test]
+fn a_wait_on_a_foreign_future_shows_its_type_and_the_effect_around_it() {
+    let runtime = TestRuntime::new(0);
+    let (work, line) = (Effect::<()>::from_future(std::future::pending()), line!());
+    let _fiber = runtime.spawn(work.named("waiter"));
+    runtime.run_until_idle();
+    let dump = runtime.dump();
+    let wait = named(&dump, "waiter").waiting_on.clone().unwrap();
+    assert_eq!(wait.enclosing.map(|site| site.line()), Some(line));
+    assert!(wait.future_type.unwrap().contains("Pending<()>"), "{dump}");
+    assert!(dump.to_string().contains(&format!("built at {}:{line}", file!())), "{dump}");
+}

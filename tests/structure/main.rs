@@ -4,9 +4,11 @@
 pub mod support;
 
 mod blocking;
+mod cleanup;
 mod depth;
 mod groups;
 mod layers;
+mod linked;
 mod masks;
 mod memory;
 mod parallel;

@@ -73,7 +73,9 @@ pub(super) struct Awaits {
     /// Whether an earlier poll did too.
     pub(super) was_stopping: bool,
     /// Effects that were started, and had to wait, after the block was interrupted.
-    pub(super) late_starts: u8,
+    pub(super) late_starts: usize,
+    /// How many entries were awaited when it began to stop.
+    pub(super) awaited_at_stop: usize,
     /// Whether the block's future used up tokio's budget, leaving none for the orphans.
     pub(super) orphans_go_first: bool,
     /// The requests that the entries have been told of.
@@ -111,6 +113,7 @@ impl Awaits {
             is_stopping: false,
             was_stopping: false,
             late_starts: 0,
+            awaited_at_stop: 0,
             orphans_go_first: false,
             announced: Requests::default(),
             asked: VecDeque::new(),
@@ -131,7 +134,7 @@ impl Awaits {
             return Entry::register(&self.registry, work, awaiter);
         };
         let mut state = spare.lock();
-        (state.work, state.awaiter) = (work, awaiter);
+        (state.work, state.awaiter, state.revoked) = (work, awaiter, None);
         drop(state);
         spare
     }

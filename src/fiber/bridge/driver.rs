@@ -274,6 +274,9 @@ impl Driver {
         awaits.drop_spare();
         awaits.was_stopping = awaits.is_stopping && requests.is_unmasked;
         awaits.is_stopping = requests.is_unmasked;
+        if awaits.is_stopping && awaits.awaited_at_stop == 0 {
+            awaits.awaited_at_stop = awaits.registry.counts().awaited.max(1);
+        }
         let is_news = std::mem::replace(&mut awaits.announced, requests) != requests;
         if is_news {
             awaits.announce();
@@ -363,9 +366,9 @@ impl Awaits {
     /// Has every entry polled again, wherever it is, so that it sees a new request to stop.
     fn announce(&self) {
         for entry in self.registry.awaited() {
-            entry.wake_awaiter();
+            let polls = entry.wake_awaiter();
             if self.is_stopping {
-                entry.make_due();
+                entry.make_due_since(polls);
             }
         }
     }

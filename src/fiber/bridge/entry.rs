@@ -30,6 +30,8 @@ pub(super) struct State {
     pub(super) is_due: bool,
     pub(super) is_adopted: bool,
     pub(super) dropped: Option<Box<Dropped>>,
+    /// The drop of an effect around it. That cannot be undone, so it follows the effect if it moves.
+    pub(super) revoked: Option<Interruption>,
 }
 
 pub(super) enum Work {
@@ -66,8 +68,9 @@ impl Entry {
     ) -> Arc<Self> {
         let make = |key| {
             let registry = Arc::clone(registry);
-            let (polls, is_due, is_adopted, dropped) = Default::default();
-            let state = State { work, registry, key, awaiter, polls, is_due, is_adopted, dropped };
+            let (polls, is_due, is_adopted, dropped, revoked) = Default::default();
+            let state =
+                State { work, registry, key, awaiter, polls, is_due, is_adopted, dropped, revoked };
             Arc::new(Self(Mutex::new(state)))
         };
         registry.insert(make).1
@@ -101,21 +104,36 @@ impl Entry {
         registry
     }
 
-    /// Has the future polled again. The block's own waker is left to the caller.
-    pub(super) fn wake_awaiter(&self) {
-        let awaiter = self.lock().awaiter.clone();
+    /// Has the future polled again, and gives the count of its polls from before that. The block's own
+    /// waker is left to the caller.
+    pub(super) fn wake_awaiter(&self) -> u32 {
+        let state = self.lock();
+        let (awaiter, polls) = (state.awaiter.clone(), state.polls);
+        drop(state);
         if let Some(awaiter) = awaiter {
             unwind::wake(awaiter);
         }
+        polls
     }
 
     /// Tells the block that the entry needs a poll, without waking anybody.
     pub(super) fn make_due(self: &Arc<Self>) -> Arc<Registry> {
+        self.make_due_if(|_| true)
+    }
+
+    /// The same, unless the future has been polled since its count was `polls`. Its wrappers would not
+    /// poll it again for that wake, and the block would think that they had passed it over.
+    pub(super) fn make_due_since(self: &Arc<Self>, polls: u32) -> Arc<Registry> {
+        self.make_due_if(|state| state.polls == polls)
+    }
+
+    fn make_due_if(self: &Arc<Self>, is_due: impl FnOnce(&State) -> bool) -> Arc<Registry> {
         let mut state = self.lock();
-        let was_due = std::mem::replace(&mut state.is_due, true);
+        let is_news = !state.is_due && is_due(&state);
+        state.is_due |= is_news;
         let registry = Arc::clone(&state.registry);
         drop(state);
-        if !was_due {
+        if is_news {
             registry.make_due(self);
         }
         registry
@@ -148,9 +166,17 @@ impl Entry {
             _ => None,
         };
         match held {
-            None => self.with_machine(|machine| machine.revoke(revocation)),
+            None => self.with_machine(|machine| {
+                if !machine.is_hidden_from(revocation.level) {
+                    self.lock().revoked = Some(revocation.why);
+                }
+                machine.revoke(revocation);
+            }),
             Some(Held::Block(inner)) => inner.awaited().iter().for_each(|e| e.revoke(revocation)),
-            Some(Held::Root(root, mask)) if !mask.hides(revocation.level) => root.revoke(),
+            Some(Held::Root(root, mask)) if !mask.hides(revocation.level) => {
+                root.revoke();
+                root.interrupt(revocation.why);
+            }
             Some(_) => {}
         }
     }
@@ -195,7 +221,7 @@ impl Wake for Entry {
 
     fn wake_by_ref(self: &Arc<Self>) {
         // The wrappers hear first. Otherwise the block could poll them in vain, and adopt the entry.
-        self.wake_awaiter();
-        self.make_due().wake_by_ref();
+        let polls = self.wake_awaiter();
+        self.make_due_since(polls).wake_by_ref();
     }
 }

@@ -23,9 +23,9 @@ use crate::fiber::task::RootEffect;
 use crate::support::site::Site;
 use crate::turn::{self, Refused};
 
-/// Late starts after which a block may start no more. A loop of effects that only ever wait inside
-/// their finalizers would otherwise never come to a point where it can be stopped.
-const MAX_LATE_STARTS: u8 = 4;
+/// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
+/// effects that only ever wait inside their finalizers could otherwise never be stopped.
+const MAX_LATE_STARTS: usize = 4;
 /// The number of orphans that may be due before a new effect waits for them to be polled.
 const MAX_BACKLOG: usize = 64;
 
@@ -280,7 +280,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         (fiber, block): Running<'_>,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
-        let (work, proxy) = awaited.begin_poll(fiber, block, cx);
+        let (work, revoked, proxy) = awaited.begin_poll(fiber, block, cx);
         let mut machine = match work {
             Work::Parked(machine) => machine,
             other => return self.resume_driven(awaited, other, cx),
@@ -290,7 +290,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         // Once in each turn it gets some budget, whatever its siblings have left.
         let is_first = std::mem::replace(&mut self.epoch, turn::epoch()) != self.epoch;
         let reserve = is_first.then(turn::reserve);
-        let poll = machine.poll(fiber, cx);
+        let revoked = revoked.filter(|_| !fiber.is_revoked());
+        let poll = fiber.with_request(revoked, || machine.poll(fiber, cx));
         drop(reserve);
         if poll.is_ready() {
             awaited.end(block, is_foreign);
@@ -333,7 +334,8 @@ fn prepare_start(fiber: &Current, block: &BlockContext, site: Site) -> Option<In
         drop(borrowed);
         return Some(block.awaits(fiber).stop_self(fiber.level.get(), site));
     }
-    let is_refusing = block.is_refusing.get() || awaits.late_starts >= MAX_LATE_STARTS;
+    let is_refusing = block.is_refusing.get()
+        || awaits.late_starts >= MAX_LATE_STARTS * awaits.awaited_at_stop.max(1);
     if awaits.registry.due() >= MAX_BACKLOG && !awaits.is_stopping {
         let registry = Arc::clone(&awaits.registry);
         drop(borrowed);
@@ -347,7 +349,7 @@ impl Awaited {
         let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
         let is_late = fiber.interruption().is_some();
         let mut awaits = block.awaits(fiber);
-        awaits.late_starts = awaits.late_starts.saturating_add(is_late.into());
+        awaits.late_starts += usize::from(is_late);
         let entry = awaits.add(Work::Parked(machine), awaiter);
         let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
         drop(awaits);
@@ -363,13 +365,14 @@ impl Awaited {
         self.entry.as_ref().expect("an effect that has ended is not polled")
     }
 
-    /// Takes the work out. While the block is stopping, also gives the waker to poll it with.
+    /// Takes the work out, with the drop that has revoked it, if any. While the block is stopping, also
+    /// gives the waker to poll it with.
     fn begin_poll(
         &mut self,
         fiber: &Current,
         block: &BlockContext,
         cx: &Context<'_>,
-    ) -> (Work, Option<Waker>) {
+    ) -> (Work, Option<Interruption>, Option<Waker>) {
         let awaits = block.awaits(fiber);
         let (is_stopping, address) = (awaits.is_stopping, awaits.address());
         let new_block = (address != self.registry).then(|| Arc::clone(&awaits.registry));
@@ -381,9 +384,9 @@ impl Awaited {
         }
         let mut state = entry.lock();
         let _stale = state.begin_poll(Some(cx.waker()).filter(|waker| fiber.is_foreign(waker)));
-        let work = std::mem::replace(&mut state.work, Work::Busy);
+        let (work, revoked) = (std::mem::replace(&mut state.work, Work::Busy), state.revoked);
         drop(state);
-        (work, is_stopping.then(|| Arc::clone(entry).into()))
+        (work, revoked, is_stopping.then(|| Arc::clone(entry).into()))
     }
 
     /// Gives the entry up, or keeps it for the block's next effect.

@@ -180,10 +180,7 @@ impl State {
         let poll = hold.around(cx, |cx| self.advance(future, fiber, cx));
         if poll.is_ready() {
             self.is_done = true;
-            if self.driver.guards != 0 {
-                // A guard has left in the output, or has come in and been dropped.
-                count_guards(std::mem::take(&mut self.driver.guards));
-            }
+            self.hand_back_guards();
             return poll;
         }
         let held = self.held();
@@ -193,6 +190,15 @@ impl State {
         hold.keep(held, cx);
         self.hold = hold;
         poll
+    }
+
+    /// A guard may have left in the output, or have come in and been dropped. One that is dropped with
+    /// the future is counted out in the block around.
+    #[inline]
+    fn hand_back_guards(&mut self) {
+        if self.driver.guards != 0 {
+            count_guards(std::mem::take(&mut self.driver.guards));
+        }
     }
 
     /// What it must keep its block alive for, if anything.
@@ -330,6 +336,7 @@ impl State {
 impl Drop for State {
     #[inline]
     fn drop(&mut self) {
+        self.hand_back_guards();
         if !self.is_done
             && let Some(record) = self.record.take()
         {

@@ -29,7 +29,7 @@ impl Entry {
     pub(super) fn abandon(self: &Arc<Self>, site: Site) {
         let registry = Arc::clone(&self.lock().registry);
         let dropped = Dropped::new(&registry.record, site);
-        let mut state = self.lock();
+        let (why, mut state) = (dropped.why, self.lock());
         // From here on, a block that drives the effect to its end disposes of the exit itself.
         state.dropped = Some(dropped);
         // It is made due below, so a wake until then need not do that.
@@ -47,7 +47,9 @@ impl Entry {
         drop(state);
         let is_in_fiber = turn::current_fiber() != 0;
         self.with_machine(|machine| {
-            Revocation::run(machine.level(), is_in_fiber, |revocation| machine.revoke(revocation));
+            Revocation::run(why, machine.level(), is_in_fiber, |revocation| {
+                machine.revoke(revocation)
+            });
         });
         if !registry.orphan(key, self) {
             return self.find_new_block();
@@ -100,6 +102,7 @@ impl Entry {
         state.is_adopted = true;
         let polls = state.polls;
         let (why, guard) = state.dropped.as_ref().map(|d| (d.why, Arc::clone(&d.guard))).unzip();
+        let why = why.or(state.revoked.filter(|_| !fiber.is_revoked()));
         drop(state);
         let waker = Waker::from(Arc::clone(self));
         let poll = || machine.poll_boxed(fiber, &mut Context::from_waker(&waker));

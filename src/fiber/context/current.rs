@@ -75,6 +75,8 @@ pub(crate) struct Current {
     pub(crate) level: Cell<u32>,
     pub(crate) mask: Cell<Mask>,
     pub(crate) stop: Cell<Option<Stop>>,
+    /// The level at which the fiber's own revocation counts.
+    pub(super) revocation_level: Cell<u32>,
     /// When work that never waits must yield, so that an enclosing timeout can expire.
     pub(crate) deadline: Cell<Ticks>,
     pub(super) just_read_clock: Cell<bool>,
@@ -100,6 +102,7 @@ impl Current {
             level: Cell::new(0),
             mask: Cell::default(),
             stop: Cell::new(None),
+            revocation_level: Cell::new(0),
             deadline: Cell::new(NEVER),
             just_read_clock: Cell::new(false),
             parked_masked: Cell::new(None),

@@ -13,6 +13,7 @@
 //! A request that comes from a drop is stronger than the others: nobody will take a result, so unmasked
 //! code must not even take what is ready. See [`Waiter`](super::Waiter).
 
+use std::cell::Cell;
 use std::task::{Context, Poll};
 
 use super::Current;
@@ -180,8 +181,29 @@ impl Current {
     #[inline]
     pub(crate) fn is_revoked(&self) -> bool {
         let inner = self.stop.get().and_then(|stop| stop.dropped);
-        let dropped = inner.or(self.record.is_revoked().then_some(0));
-        dropped.is_some_and(|level| !self.mask.get().hides(level))
+        inner.is_some_and(|level| !self.mask.get().hides(level))
+            || (self.record.is_revoked() && self.sees_revocation())
+    }
+
+    /// Whether a revocation of the whole fiber would reach the running code.
+    #[inline]
+    pub(crate) fn sees_revocation(&self) -> bool {
+        !self.mask.get().hides(self.revocation_level.get())
+    }
+
+    /// Runs `f` so that the fiber's revocation reaches it through the present mask, as its interruption
+    /// does not. Revoked work then stands still until the caller drops it.
+    pub(crate) fn revocably<R>(&self, f: impl FnOnce() -> R) -> R {
+        struct Reset<'a>(&'a Cell<u32>, u32);
+
+        impl Drop for Reset<'_> {
+            fn drop(&mut self) {
+                self.0.set(self.1);
+            }
+        }
+
+        let _reset = Reset(&self.revocation_level, self.revocation_level.replace(self.level.get()));
+        f()
     }
 
     /// The checkpoint at a wait. The caller must act on the answer.

@@ -30,6 +30,13 @@ impl DropSignal {
         }
     }
 
+    /// For an effect that has moved. The level of an old drop means nothing to its new waiters.
+    pub(crate) fn forget_drop(&mut self) {
+        if matches!(self, Self::Shared(dropped) if dropped.load(Ordering::Acquire) > 0) {
+            *self = Self::Unused;
+        }
+    }
+
     #[inline]
     fn share(&mut self) -> Option<Arc<AtomicU32>> {
         if let Self::Unused = self {
@@ -59,7 +66,8 @@ impl Waiter {
                 fiber: if record.is_awaited_in_place() { 0 } else { record.id.raw() },
                 mask,
                 effect: fiber.drop_signal.borrow_mut().share(),
-                record: (record.is_revocable() && !mask.is_on()).then(|| Arc::clone(record)),
+                record: (record.is_revocable() && fiber.sees_revocation())
+                    .then(|| Arc::clone(record)),
             }
         })
     }

@@ -96,6 +96,11 @@ impl Machine {
         self.position.level
     }
 
+    /// Whether the code that polled it last had a mask that hides `level`.
+    pub(crate) fn is_hidden_from(&self, level: u32) -> bool {
+        self.position.mask.hides(level)
+    }
+
     /// Makes the drop of this effect, or of one around it, take effect without polling anything.
     pub(crate) fn revoke(&mut self, revocation: &mut Revocation) {
         self.drop_signal.revoke(revocation.level);
@@ -148,7 +153,10 @@ impl Machine {
     ) {
         let outer_level = fiber.level.get();
         let level = outer_level + u32::from(!matches!(self.drop_signal, DropSignal::None));
-        self.position = Position { level, mask: fiber.mask.get() };
+        let position = Position { level, mask: fiber.mask.get() };
+        if std::mem::replace(&mut self.position, position) != position {
+            self.drop_signal.forget_drop();
+        }
         fiber.level.set(level + self.open_scopes());
         fiber.mask.set(self.position.absolute(self.mask));
         self.swap_regions(fiber);

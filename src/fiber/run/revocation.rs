@@ -1,10 +1,13 @@
 //! The walk that a drop makes through the effect that it drops.
 
+use crate::cause::Interruption;
+
 type Deferred = Box<dyn FnOnce(&mut Revocation)>;
 
 /// It revokes waiters and branches, and drops the futures that have nothing to clean up. It polls
 /// nothing and runs no finalizer, since whoever drops may hold a lock or be unwinding.
 pub(crate) struct Revocation {
+    pub(crate) why: Interruption,
     /// The level of the effect that was dropped.
     pub(crate) level: u32,
     /// Whether destructors would find the fiber and the tokio context that they may count on.
@@ -13,8 +16,13 @@ pub(crate) struct Revocation {
 }
 
 impl Revocation {
-    pub(crate) fn run(level: u32, may_drop_futures: bool, start: impl FnOnce(&mut Self)) {
-        let mut revocation = Self { level, may_drop_futures, deferred: Vec::new() };
+    pub(crate) fn run(
+        why: Interruption,
+        level: u32,
+        may_drop_futures: bool,
+        start: impl FnOnce(&mut Self),
+    ) {
+        let mut revocation = Self { why, level, may_drop_futures, deferred: Vec::new() };
         start(&mut revocation);
         while let Some(rest) = revocation.deferred.pop() {
             rest(&mut revocation);

@@ -12,7 +12,7 @@ use std::task::{Poll, Wake, Waker, ready};
 use slab::Slab;
 
 use super::{Ended, Fiber};
-use crate::cause::{Cause, Exit, Interruption, Origin};
+use crate::cause::{Cause, Exit, FiberId, Interruption, Origin};
 use crate::fiber::context::Current;
 use crate::fiber::run::{Effect, Run, Waiting, discard};
 use crate::fiber::tree::Record;
@@ -83,6 +83,10 @@ impl<A, E, T> Branches<A, E, T> {
     /// Keeps the fibers from taking anything more. The caller must then interrupt them.
     pub(crate) fn revoke_all(&self) {
         self.running.iter().for_each(|(_, (fiber, _))| fiber.record.revoke());
+    }
+
+    pub(crate) fn unlink_all(&self) {
+        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.unlink());
     }
 
     pub(crate) fn dismiss_all(&self, site: Site) {
@@ -158,26 +162,34 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A
 }
 
 /// A wait for the end of one branch, which the caller interrupts if the wait is interrupted.
-struct BranchEnded(Ended);
+struct BranchEnded {
+    ended: Ended,
+    /// The fiber that started the branch.
+    parent: Option<FiberId>,
+}
 
 impl Waiting<(), Infallible> for BranchEnded {
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<()>> {
-        if Pin::new(&mut self.0).poll(run.cx).is_ready() {
+        if self.parent != Some(run.fiber.record.id) {
+            self.ended.record.unlink();
+        }
+        if Pin::new(&mut self.ended).poll(run.cx).is_ready() {
             return Poll::Ready(Effect::done(Ok(())));
         }
         let Some(why) = run.check() else { return Poll::Pending };
-        run.fiber.share_cleanup(&self.0.record);
+        run.fiber.share_cleanup(&self.ended.record);
         Poll::Ready(Effect::interrupted(why))
     }
 
     fn revoke(&self) {
-        self.0.record.revoke();
+        self.ended.record.revoke();
     }
 }
 
 impl Effect<()> {
     /// Waits for the end of `branch`. If this is interrupted, the caller must interrupt `branch`.
     pub(crate) fn branch_ended(branch: &Arc<Record>, site: Site) -> Self {
-        Self::waiting_on(site, BranchEnded(Ended::new(Arc::clone(branch), site)))
+        let parent = Current::with(|fiber| fiber.map(|fiber| fiber.record.id));
+        Self::waiting_on(site, BranchEnded { ended: Ended::new(Arc::clone(branch), site), parent })
     }
 }

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use super::poll::{FiberState, FiberTask};
 use super::{EffectBody, Fiber, Launch};
-use crate::cause::{Exit, Origin};
+use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::context::{Current, WakerId};
 use crate::fiber::run::{Effect, Revocation};
 use crate::fiber::tree::flags::{IN_PLACE, REVOCABLE};
@@ -62,16 +62,16 @@ impl HostLink {
 }
 
 trait EffectTask: Future<Output = ()> + Send {
-    fn revoke(self: Pin<&mut Self>, may_drop_futures: bool);
+    fn revoke(self: Pin<&mut Self>, why: Interruption, may_drop_futures: bool);
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> EffectTask
     for FiberTask<A, E, EffectBody<A, E>>
 {
-    fn revoke(self: Pin<&mut Self>, may_drop_futures: bool) {
+    fn revoke(self: Pin<&mut Self>, why: Interruption, may_drop_futures: bool) {
         self.visit(|body| {
             if let EffectBody::Running(machine) = body.get_mut() {
-                Revocation::run(0, may_drop_futures, |revocation| machine.revoke(revocation));
+                Revocation::run(why, 0, may_drop_futures, |revocation| machine.revoke(revocation));
             }
         });
     }
@@ -113,7 +113,8 @@ impl Drop for RootTask {
     fn drop(&mut self) {
         let Some(mut task) = self.task.take() else { return };
         self.host.record.revoke();
-        task.as_mut().revoke(!self.host.expects_tokio || TokioContext::current().is_some());
+        let why = Interruption::new(Origin::Dropped, self.host.record.site);
+        task.as_mut().revoke(why, !self.host.expects_tokio || TokioContext::current().is_some());
         self.host.clean_up(task);
     }
 }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use super::flags::{BRANCH, FINALIZING, HAD_SCOPES, LINKED, REVOCABLE, REVOKED};
 use super::{Nursery, Record};
+use crate::cause::{Interruption, Origin};
 
 impl Record {
     /// The scopes in this fiber that have had something forked into them.
@@ -49,11 +50,20 @@ impl Record {
             }
             // Set before its branches are listed: one that is added later reads the flag itself.
             fiber.set(REVOKED);
-            let children = fiber.children.get().map(|own| own.members()).unwrap_or_default();
-            unvisited.extend(children.into_iter().filter(|child| child.has(LINKED)));
-            let daemons = fiber.read(|cold| Some(std::mem::take(&mut cold.linked)));
-            unvisited.extend(daemons.into_iter().flatten().filter_map(|daemon| daemon.upgrade()));
+            unvisited.extend(fiber.linked());
         }
+    }
+
+    fn linked(&self) -> impl Iterator<Item = Arc<Self>> + use<> {
+        let children = self.children.get().map(|own| own.members()).unwrap_or_default();
+        let daemons = self.read(|cold| Some(cold.linked.clone())).unwrap_or_default();
+        let daemons = daemons.into_iter().filter_map(|daemon| daemon.upgrade());
+        children.into_iter().chain(daemons).filter(|fiber| fiber.has(LINKED))
+    }
+
+    /// For a fiber whose effect has moved away from the fiber that started it.
+    pub(crate) fn unlink(&self) {
+        self.clear(LINKED);
     }
 
     /// Has `linked`, which has not started, revoked when this fiber is.
@@ -81,6 +91,11 @@ impl Record {
     /// that has moved elsewhere, so its fibers run on, and the runtime keeps them in sight.
     #[inline]
     pub(crate) fn disown_moved(&self) {
+        if self.is_revoked() {
+            // If one was revoked before its effect had been polled elsewhere, nobody else interrupts it.
+            let why = Interruption::new(Origin::Dropped, self.site);
+            self.linked().for_each(|fiber| fiber.interrupt(why));
+        }
         let mut moved = match self.children.get() {
             Some(own) => own.take_if(|child| child.has(BRANCH) && !child.is_done()),
             None => Vec::new(),

@@ -177,6 +177,10 @@ impl Record {
         self.set_flags(&mut self.state.lock(), |flags| flags | flag);
     }
 
+    pub(super) fn clear(&self, flag: u16) {
+        self.set_flags(&mut self.state.lock(), |flags| flags & !flag);
+    }
+
     /// Has interruptions wake `waker`, for a fiber that has no task of its own.
     pub(crate) fn set_host_waker(&self, waker: &Waker) {
         let waker = TaskCell::hosted(waker.clone());

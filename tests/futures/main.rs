@@ -1,0 +1,14 @@
+//! Effects among the futures of other crates, and futures that borrow.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod borrowed_cleanup;
+mod borrowing;
+mod budgets;
+mod costs;
+mod drops;
+mod moves;
+mod parts;
+mod sendable;
+mod wrappers;
