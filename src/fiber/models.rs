@@ -4,6 +4,7 @@
 
 use std::future::poll_fn;
 use std::panic::Location;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::task::Poll;
@@ -13,9 +14,10 @@ use loom::thread::{Builder, JoinHandle};
 
 use crate::cause::{Exit, Interruption, Origin};
 use crate::executor::Inbox;
-use crate::fiber::run::{Effect, IntoEffect, Registration};
+use crate::fiber::run::{Effect, Registration};
 use crate::fiber::task::{Fiber, Launch};
 use crate::fiber::tree::{Host, Nursery, Roots, Settings};
+use crate::fiber::{EffectFuture, IntoEffect};
 use crate::support::modelling;
 use crate::time::Clock;
 
@@ -176,5 +178,37 @@ fn a_fork_that_races_its_scopes_close_is_refused_or_awaited() {
         world.close(&scope);
         assert_eq!(running.load(SeqCst), 0);
         assert!(forker.join().unwrap().is_done(), "the fiber outlived its scope");
+    });
+}
+
+/// A fiber whose block polls an effect once, hands its future to `other` on another thread, and ends.
+/// The count is that of the effect's finalizer.
+fn hand_over<T: Send + 'static>(
+    world: &World,
+    work: Effect<u8, u8>,
+    other: fn(EffectFuture<u8, u8>) -> T,
+) -> (T, Arc<AtomicUsize>) {
+    let cleaned = Arc::<AtomicUsize>::default();
+    let (count, thread) = (Arc::clone(&cleaned), Arc::new(std::sync::Mutex::new(None)));
+    let mut work =
+        work.ensuring(Effect::sync(move || _ = count.fetch_add(1, SeqCst))).into_future();
+    let slot = Arc::clone(&thread);
+    let fiber = world.start(Effect::new(async move {
+        poll_fn(|cx| Poll::Ready(assert!(Pin::new(&mut work).poll(cx).is_pending()))).await;
+        let spawned = spawn(move || other(work));
+        *slot.lock().unwrap() = Some(spawned);
+        Ok(0)
+    }));
+    assert_eq!(world.finish(fiber), Ok(0));
+    let thread = thread.lock().unwrap().take();
+    (thread.unwrap().join().unwrap(), cleaned)
+}
+
+#[test]
+fn an_effect_that_is_dropped_as_its_block_ends_cleans_up_once() {
+    model(|world| {
+        let ((), cleaned) = hand_over(&world, Effect::never(), drop);
+        world.run_until(|_| cleaned.load(SeqCst) > 0);
+        assert_eq!((cleaned.load(SeqCst), world.reports.load(SeqCst)), (1, 0));
     });
 }

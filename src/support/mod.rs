@@ -11,3 +11,4 @@ pub(crate) mod site;
 pub(crate) mod span;
 pub(crate) mod unwind;
 pub(crate) mod wait_list;
+pub(crate) mod waker_id;

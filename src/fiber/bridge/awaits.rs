@@ -8,10 +8,11 @@ use std::task::Waker;
 use super::entry::{Entry, Work};
 use super::registry::Registry;
 use crate::cause::{AnyError, Cause, Interruption, Origin};
-use crate::fiber::context::{Current, Mask, Stop, WakerId};
+use crate::fiber::context::{Current, Mask, Stop};
 use crate::fiber::tree::ErasedExit;
 use crate::support::deep_drop;
 use crate::support::site::Site;
+use crate::support::waker_id::WakerId;
 
 scoped_tls::scoped_thread_local!(static BLOCK: BlockContext);
 

@@ -56,17 +56,6 @@ impl ColdLocal {
     }
 }
 
-/// Tells wakers apart without keeping one.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct WakerId(usize, usize);
-
-impl WakerId {
-    #[inline]
-    pub(crate) fn of(waker: &Waker) -> Self {
-        Self(waker.data().addr(), std::ptr::from_ref(waker.vtable()).addr())
-    }
-}
-
 /// The running fiber. It lives on the native stack.
 pub(crate) struct Current {
     pub(crate) record: Arc<Record>,

@@ -7,13 +7,13 @@ use std::any::Any;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use super::WakerId;
 use crate::cause::{AnyError, Cause, Defect, Exit, Interruption, Origin, Reason};
 use crate::fiber::tree::Record;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, Ordering};
 use crate::support::site::Site;
 use crate::support::unwind;
+use crate::support::waker_id::WakerId;
 use crate::turn;
 
 #[derive(Default)]

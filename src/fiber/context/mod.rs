@@ -11,7 +11,7 @@ mod stall;
 mod waiter;
 
 pub use cleanup::wait_for_cleanup;
-pub(crate) use current::{ColdLocal, Current, WakerId};
+pub(crate) use current::{ColdLocal, Current};
 pub(crate) use deadlines::Deadlines;
 pub(crate) use interrupt::{Mask, Position, RelativeMask, Stop};
 pub(crate) use link::{Link, LinkListener};

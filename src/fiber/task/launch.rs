@@ -9,7 +9,7 @@ use crate::cause::Lineage;
 use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current};
 use crate::fiber::tree::flags::{FINALIZING, LINKED};
-use crate::fiber::tree::{Nursery, Record};
+use crate::fiber::tree::{Job, Nursery, Placement, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::turn;
 
@@ -78,19 +78,24 @@ impl<'a> Launch<'a> {
         if self.forker.is_some() {
             record.edit(|cold| cold.forker = self.forker);
         }
-        let env = self.nursery.env();
-        let (route, carrier) = env.place();
-        let state = FiberState::new(Arc::clone(&record), self.cold);
-        let (task, runnable) = TaskCell::new(FiberTask::new(body, state), route);
-        record.attach(task);
-        if self.nursery.admit(&record) {
-            // After it is listed and before it runs, so that no revocation of the parent can miss it.
-            if let Some(parent) = self.linked_to {
-                parent.link(&record);
+        let task = FiberTask::new(body, FiberState::new(Arc::clone(&record), self.cold));
+        let admit = || admit(&record, self.linked_to);
+        match self.nursery.env().place() {
+            Placement::Task(route, carrier) => {
+                let (task, runnable) = TaskCell::new(task, route);
+                record.attach(task);
+                if admit() {
+                    runnable.schedule();
+                    if let Some((executor, inbox)) = carrier {
+                        executor.spawn(Job::for_fiber(Source::Inbox(inbox), Arc::clone(&record)));
+                    }
+                }
             }
-            runnable.schedule();
-            if let Some(inbox) = carrier {
-                env.carry(inbox, &record);
+            Placement::Direct(tokio) => {
+                if admit() {
+                    let job = Job::for_fiber(Source::Direct(Box::pin(task)), Arc::clone(&record));
+                    ambient::spawn_under(&tokio, job);
+                }
             }
         }
         Fiber::new(record)
@@ -106,6 +111,17 @@ impl<'a> Launch<'a> {
         self.nursery.admit(&record);
         (Fiber::new(Arc::clone(&record)), FiberState::new(record, self.cold))
     }
+}
+
+/// Puts a fiber in its scope, and says whether it may start.
+#[inline]
+fn admit(fiber: &Arc<Record>, linked_to: Option<&Record>) -> bool {
+    let is_admitted = fiber.nursery.admit(fiber);
+    // After it is listed and before it runs, so that no revocation of the parent can miss it.
+    if let Some(parent) = linked_to.filter(|_| is_admitted) {
+        parent.link(fiber);
+    }
+    is_admitted
 }
 
 impl Debug for Launch<'_> {

@@ -11,11 +11,12 @@ use std::task::{Context, Poll, Waker, ready};
 use super::poll::{FiberState, FiberTask};
 use super::{EffectBody, Fiber, Launch};
 use crate::cause::{Exit, Interruption, Origin};
-use crate::fiber::context::{Current, WakerId};
+use crate::fiber::context::Current;
 use crate::fiber::run::{Effect, Revocation};
 use crate::fiber::tree::flags::{IN_PLACE, REVOCABLE};
 use crate::fiber::tree::{HostedFiber, Record, Source, ambient};
 use crate::support::site::Site;
+use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
 
 /// What ties a root to the task that polls it.
@@ -41,16 +42,9 @@ impl HostLink {
         cx: &mut Context<'_>,
         turn: impl FnOnce(&mut Context<'_>) -> Poll<()>,
     ) -> Poll<()> {
-        let was_interrupted = self.record.is_interrupted();
-        let poll = self.record.nursery.runtime().enter(|| turn(cx));
-        let waker = WakerId::of(cx.waker());
-        if poll.is_pending() && std::mem::replace(&mut self.waker, waker) != waker {
-            self.expects_tokio = self.expects_tokio || TokioContext::current().is_some();
-            self.record.set_host_waker(cx.waker());
-            // An interruption that came during the turn had no waker, or an old one, to wake.
-            if self.record.is_interrupted() != was_interrupted {
-                cx.waker().wake_by_ref();
-            }
+        let poll = self.record.poll_hosted(&mut self.waker, cx, turn);
+        if poll.is_pending() && !self.expects_tokio {
+            self.expects_tokio = TokioContext::current().is_some();
         }
         poll
     }

@@ -20,7 +20,7 @@ pub(crate) fn roots() -> &'static Roots {
     &ROOTS
 }
 
-fn pool() -> PoolId {
+pub(super) fn pool() -> PoolId {
     *POOL.get_or_init(|| {
         let unstarted = Pool::prepare(shard::parallelism(), Clock::global());
         let id = unstarted.pool.id();
@@ -32,22 +32,17 @@ fn pool() -> PoolId {
     })
 }
 
-/// The tokio runtime that should take new work. On the global pool there is at most a stand-in.
-fn live_tokio() -> Option<TokioContext> {
-    let is_on_pool = current_pool().is_some_and(|current| POOL.get() == Some(&current));
-    if is_on_pool { None } else { TokioContext::current() }
-}
-
-/// Under any tokio context, a stand-in too, a new fiber needs a [`Job`] in order to have one itself.
-pub(crate) fn pool_if_no_tokio() -> Option<PoolId> {
-    TokioContext::current().is_none().then(pool)
-}
-
 pub(crate) fn spawn(job: Job) {
-    match live_tokio() {
-        Some(tokio) => tokio.spawn(job),
+    match TokioContext::current() {
+        Some(tokio) => spawn_under(&tokio, job),
         None => spawn_on_pool(job),
     }
+}
+
+/// `tokio` is this thread's context. On the global pool that is at most a stand-in, which takes no work.
+pub(crate) fn spawn_under(tokio: &TokioContext, job: Job) {
+    let is_on_pool = current_pool().is_some_and(|current| POOL.get() == Some(&current));
+    if is_on_pool { spawn_on_pool(job) } else { tokio.spawn(job) }
 }
 
 pub(crate) fn spawn_on_pool(job: Job) {

@@ -10,6 +10,7 @@ use super::{Cleaners, CleanupGuard, Record, Roots, ambient};
 use crate::cause::{Interruption, Origin};
 use crate::executor::Inbox;
 use crate::support::shim::Mutex;
+use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
 
 /// Turns that a job with many fibers takes before it lets its host run something else.
@@ -69,6 +70,8 @@ pub(crate) struct HostedFiber {
     // In a lock only so that a job is `Sync`.
     source: Mutex<Source>,
     pub(crate) fiber: Arc<Record>,
+    /// The waker that a direct fiber's record has.
+    waker: WakerId,
     /// Whether it has had a tokio context, which its finalizers and destructors may then count on.
     expects_tokio: bool,
     is_on_global_pool: bool,
@@ -76,8 +79,8 @@ pub(crate) struct HostedFiber {
 }
 
 impl Job {
-    pub(crate) fn for_fiber(inbox: Arc<Inbox>, fiber: Arc<Record>) -> Self {
-        Self(Some(HostedFiber::new(Source::Inbox(inbox), fiber)))
+    pub(crate) fn for_fiber(source: Source, fiber: Arc<Record>) -> Self {
+        Self(Some(HostedFiber::new(source, fiber)))
     }
 
     pub(crate) fn for_global_pool(mut self) -> Self {
@@ -92,7 +95,14 @@ impl Job {
 impl HostedFiber {
     pub(crate) fn new(source: Source, fiber: Arc<Record>) -> Self {
         let source = Mutex::new(source);
-        Self { source, fiber, expects_tokio: false, is_on_global_pool: false, guard: None }
+        Self {
+            source,
+            fiber,
+            waker: WakerId::default(),
+            expects_tokio: false,
+            is_on_global_pool: false,
+            guard: None,
+        }
     }
 
     pub(crate) fn expecting_tokio(self, expects_tokio: bool) -> Self {
@@ -120,8 +130,7 @@ impl HostedFiber {
         let runtime = self.fiber.nursery.runtime();
         let (inbox, roots) = match self.source.get_mut() {
             Source::Direct(task) => {
-                self.fiber.set_host_waker(cx.waker());
-                return runtime.enter(|| task.as_mut().poll(cx));
+                return self.fiber.poll_hosted(&mut self.waker, cx, |cx| task.as_mut().poll(cx));
             }
             Source::Inbox(inbox) => (inbox, None),
             Source::Runtime(inbox, roots) => (inbox, Some(roots)),
@@ -156,6 +165,30 @@ impl HostedFiber {
             self.fiber.interrupt(Interruption::new(origin, self.fiber.site));
         }
         Job(Some(self))
+    }
+}
+
+impl Record {
+    /// Takes a turn of a fiber that has no task, and has interruptions wake the host's. `known` is the
+    /// waker that they wake so far.
+    #[inline]
+    pub(crate) fn poll_hosted(
+        &self,
+        known: &mut WakerId,
+        cx: &mut Context<'_>,
+        turn: impl FnOnce(&mut Context<'_>) -> Poll<()>,
+    ) -> Poll<()> {
+        let was_interrupted = self.is_interrupted();
+        let poll = self.nursery.runtime().enter(|| turn(cx));
+        let waker = WakerId::of(cx.waker());
+        if poll.is_pending() && std::mem::replace(known, waker) != waker {
+            self.set_host_waker(cx.waker());
+            // An interruption that came during the turn had no waker, or an old one, to wake.
+            if self.is_interrupted() != was_interrupted {
+                cx.waker().wake_by_ref();
+            }
+        }
+        poll
     }
 }
 

@@ -29,4 +29,4 @@ pub use job::{Executor, Job};
 pub(super) use job::{HostedFiber, Source};
 pub(crate) use nursery::Nursery;
 pub(crate) use record::Record;
-pub(crate) use runtime::{Host, Roots, RuntimeRef, RuntimeShared, Settings};
+pub(crate) use runtime::{Host, Placement, Roots, RuntimeRef, RuntimeShared, Settings};

@@ -182,7 +182,7 @@ impl Record {
     }
 
     /// Has interruptions wake `waker`, for a fiber that has no task of its own.
-    pub(crate) fn set_host_waker(&self, waker: &Waker) {
+    pub(super) fn set_host_waker(&self, waker: &Waker) {
         let waker = TaskCell::hosted(waker.clone());
         let _stale = self.state.lock().task.replace(waker);
     }
@@ -431,6 +431,7 @@ impl Record {
         // In this order, a fiber that goes from queued to running is seen as one or the other.
         let is_queued = self.state.lock().task.as_ref().is_some_and(TaskCell::is_queued);
         let snapshot = self.activity.snapshot();
+        let is_queued = is_queued || snapshot.turn == 0;
         let status = match (self.is_done(), snapshot.is_running, is_queued) {
             (true, _, _) => FiberStatus::Done,
             (_, true, _) => FiberStatus::Running,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use super::{Cleanups, Executor, Job, Nursery, Record, ambient};
+use super::{Cleanups, Executor, Nursery, Record, ambient};
 use crate::cause::{
     Cause, Erasable, Exit, FiberId, ForkPoint, Interruption, Origin, UnobservedFailure,
 };
@@ -18,6 +18,7 @@ use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::support::{span, unwind};
 use crate::time::Clock;
+use crate::tokio_context::TokioContext;
 use crate::turn;
 
 /// Who polls a runtime's fibers.
@@ -29,6 +30,14 @@ pub(crate) enum Host {
     Foreign(Arc<dyn Executor>),
     /// The surrounding tokio runtime, or else the global pool.
     Ambient,
+}
+
+pub(crate) enum Placement<'a> {
+    /// It gets a task, which a shutdown can drop and a dump can see queued. On a foreign executor, a job
+    /// polls that task whenever it turns up in the inbox.
+    Task(Route, Option<(&'a dyn Executor, Arc<Inbox>)>),
+    /// It is a job itself, which spares it a queue. The ambient runtime has no shutdown and no detector.
+    Direct(TokioContext),
 }
 
 #[derive(Clone)]
@@ -142,28 +151,21 @@ impl RuntimeShared {
         });
     }
 
-    /// Where a new fiber is queued. If that is an inbox of its own, it needs to be [carried](Self::carry).
+    /// Says who will poll a new fiber.
     #[inline]
-    pub(crate) fn place(&self) -> (Route, Option<Arc<Inbox>>) {
-        let pool = match &self.host {
-            Host::Pool(pool) => Some(*pool),
-            Host::Inbox(inbox) => return (Route::Inbox(Arc::clone(inbox)), None),
-            Host::Foreign(_) => None,
-            Host::Ambient => ambient::pool_if_no_tokio(),
-        };
-        let own_inbox = || {
-            let inbox = Arc::<Inbox>::default();
-            (Route::Inbox(Arc::clone(&inbox)), Some(inbox))
-        };
-        pool.map_or_else(own_inbox, |pool| (Route::Pool(pool), None))
-    }
-
-    /// Gives the host a job that polls `fiber` whenever it turns up in `inbox`.
-    pub(crate) fn carry(&self, inbox: Arc<Inbox>, fiber: &Arc<Record>) {
-        let job = Job::for_fiber(inbox, Arc::clone(fiber));
+    pub(crate) fn place(&self) -> Placement<'_> {
         match &self.host {
-            Host::Foreign(executor) => executor.spawn(job),
-            _ => ambient::spawn(job),
+            Host::Pool(pool) => Placement::Task(Route::Pool(*pool), None),
+            Host::Inbox(inbox) => Placement::Task(Route::Inbox(Arc::clone(inbox)), None),
+            Host::Foreign(executor) => {
+                let inbox = Arc::<Inbox>::default();
+                Placement::Task(Route::Inbox(Arc::clone(&inbox)), Some((&**executor, inbox)))
+            }
+            // Under any tokio context, a stand-in too, a fiber needs a job in order to have one itself.
+            Host::Ambient => match TokioContext::current() {
+                Some(tokio) => Placement::Direct(tokio),
+                None => Placement::Task(Route::Pool(ambient::pool()), None),
+            },
         }
     }
 
