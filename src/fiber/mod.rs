@@ -22,7 +22,7 @@ pub(crate) use bridge::{
     Borrowing, Ending, Form, Hold, MaskGuard, NestedBlock, Rules, skipped_cleanup,
 };
 pub use context::wait_for_cleanup;
-pub(crate) use context::{Current, Deadlines, Environment, Mask, Waiter};
+pub(crate) use context::{Current, Deadlines, Environment, Mask, Waiter, Witness};
 pub use fork::{fork, fork_daemon, spawn};
 pub use into_effect::IntoEffect;
 pub use run::{Callback, Effect, Registration};

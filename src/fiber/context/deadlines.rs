@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Current, Stop};
+use super::{Current, Stop, note_cancellation};
 use crate::cause::Interruption;
 use crate::time::{Instant, NEVER, Ticks, Timer, ticks_after, ticks_now};
 use crate::turn;
@@ -112,6 +112,7 @@ impl Deadlines {
             turn::note_waker(waker, true);
             return false;
         }
+        note_cancellation();
         self.expire(now);
         self.timer.cancel();
         true

@@ -1,5 +1,6 @@
 //! The running fiber, as the code inside it sees it.
 
+mod cancelling;
 mod cleanup;
 mod current;
 mod deadlines;
@@ -9,6 +10,7 @@ mod scope;
 mod stall;
 mod waiter;
 
+pub(crate) use cancelling::{Cancelling, HostTask, Witness, note_cancellation};
 pub use cleanup::wait_for_cleanup;
 pub(crate) use current::{ColdLocal, Current, WakerId};
 pub(crate) use deadlines::Deadlines;

@@ -1,5 +1,7 @@
 //! The walk that a drop makes through the effect that it drops.
 
+use crate::fiber::context::Cancelling;
+
 type Deferred = Box<dyn FnOnce(&mut Revocation)>;
 
 /// It revokes waiters and branches, and drops the futures that have nothing to clean up. It polls
@@ -14,6 +16,7 @@ pub(crate) struct Revocation {
 
 impl Revocation {
     pub(crate) fn run(level: u32, may_drop_futures: bool, start: impl FnOnce(&mut Self)) {
+        let _cancelling = Cancelling::begin();
         let mut revocation = Self { level, may_drop_futures, deferred: Vec::new() };
         start(&mut revocation);
         while let Some(rest) = revocation.deferred.pop() {

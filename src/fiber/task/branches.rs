@@ -13,7 +13,7 @@ use slab::Slab;
 
 use super::{Ended, Fiber};
 use crate::cause::{Cause, Exit, Interruption, Origin};
-use crate::fiber::context::Current;
+use crate::fiber::context::{Current, note_cancellation};
 use crate::fiber::run::{Effect, Run, Waiting, discard};
 use crate::fiber::tree::Record;
 use crate::support::shim::Mutex;
@@ -75,6 +75,7 @@ impl<A, E, T> Branches<A, E, T> {
                 if let Some(owner) = owner.filter(|_| why.origin() != Origin::Request) {
                     owner.share_cleanup(&fiber.record);
                 }
+                note_cancellation();
                 fiber.record.interrupt(why);
             }
         });

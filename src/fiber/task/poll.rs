@@ -10,7 +10,7 @@ use futures_core::Stream;
 use pin_project_lite::pin_project;
 
 use crate::cause::{Exit, Interruption, Origin};
-use crate::fiber::context::{ColdLocal, Current};
+use crate::fiber::context::{Cancelling, ColdLocal, Current};
 use crate::fiber::run::{Effect, Machine, Repr};
 use crate::fiber::tree::Record;
 use crate::support::unwind;
@@ -91,6 +91,7 @@ pin_project! {
         fn drop(this: Pin<&mut Self>) {
             let this = this.project();
             if let Some(record) = this.state.record.take() {
+                let _cancelling = Cancelling::begin();
                 this.body.clear();
                 unwind::contain(|| this.state.cold = None);
                 let why = record.interruption().unwrap_or_else(|| Interruption::new(Origin::Shutdown, record.site));

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker, ready};
 use super::poll::{FiberState, FiberTask};
 use super::{EffectBody, Fiber, Launch};
 use crate::cause::{Exit, Origin};
-use crate::fiber::context::{Current, WakerId};
+use crate::fiber::context::{Cancelling, Current, HostTask, WakerId};
 use crate::fiber::run::{Effect, Revocation};
 use crate::fiber::tree::flags::{IN_PLACE, REVOCABLE};
 use crate::fiber::tree::{HostedFiber, Record, Source, ambient};
@@ -41,6 +41,7 @@ impl HostLink {
         cx: &mut Context<'_>,
         turn: impl FnOnce(&mut Context<'_>) -> Poll<()>,
     ) -> Poll<()> {
+        let _host = HostTask::enter(cx.waker());
         let was_interrupted = self.record.is_interrupted();
         let poll = self.record.nursery.runtime().enter(|| turn(cx));
         let waker = WakerId::of(cx.waker());
@@ -143,6 +144,7 @@ impl BorrowedRoot {
 
     /// Ends a fiber that is not ready. `drop_body` runs inside it.
     pub(crate) fn abandon(mut self, drop_body: impl FnOnce()) {
+        let _cancelling = Cancelling::begin();
         self.state.visit(drop_body);
         let body = EffectBody::<(), Infallible>::new(Effect::done(Ok(())));
         let mut task = Box::pin(FiberTask::new(body, self.state));

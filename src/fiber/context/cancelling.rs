@@ -1,0 +1,255 @@
+//! Telling a destructor that the code which used its value was cancelled.
+//!
+//! There are two cases. The value is dropped *with* the cancelled code, which a flag on the thread
+//! shows. Or it was only lent to that code, as to the body of a timeout, and is dropped later in the
+//! usual way. Nothing says what a future has borrowed, so a [`Witness`] counts every cancellation in
+//! the tasks that have used the value.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Waker;
+
+use smallvec::SmallVec;
+
+use super::Current;
+use crate::fiber::tree::Record;
+use crate::turn;
+
+const SHARD_BITS: u32 = 6;
+/// A value that more live tasks than this have used is presumed to have seen a cancellation.
+const MAX_WATCHES: usize = 64;
+const UNUSED: u64 = u64::MAX;
+
+thread_local! {
+    static IS_CANCELLING: Cell<bool> = const { Cell::new(false) };
+    /// The address in the waker of the foreign task that is polling a root fiber in place.
+    static HOST: Cell<Option<usize>> = const { Cell::new(None) };
+}
+
+static SHARDS: [Shard; 1 << SHARD_BITS] =
+    [const { Shard { is_used: AtomicBool::new(false), counts: Mutex::new(BTreeMap::new()) } };
+        1 << SHARD_BITS];
+
+/// While it lives, whatever this thread drops is being cancelled.
+pub(crate) struct Cancelling(bool);
+
+impl Cancelling {
+    pub(crate) fn begin() -> Self {
+        note_cancellation();
+        Self(IS_CANCELLING.replace(true))
+    }
+}
+
+impl Drop for Cancelling {
+    fn drop(&mut self) {
+        IS_CANCELLING.set(self.0);
+    }
+}
+
+/// While it lives, the running fiber is part of a foreign task.
+///
+/// Outside a fiber each timeout is a root of its own, so only that task connects it to its caller.
+pub(crate) struct HostTask(Option<usize>);
+
+impl HostTask {
+    #[inline]
+    pub(crate) fn enter(waker: &Waker) -> Self {
+        Self(HOST.replace(Some(waker.data().addr())))
+    }
+}
+
+impl Drop for HostTask {
+    #[inline]
+    fn drop(&mut self) {
+        HOST.set(self.0);
+    }
+}
+
+/// Says that the running task is stopping some of its work before the end.
+pub(crate) fn note_cancellation() {
+    for task in Task::running() {
+        let shard = task.shard();
+        // The task itself began any watch on it, so it cannot read a stale `false`.
+        if shard.is_used.load(Ordering::Relaxed)
+            && let Some(count) = shard.lock().get_mut(&task)
+        {
+            count.cancellations += 1;
+        }
+    }
+}
+
+/// A name for running code that lasts across its waits.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Task {
+    Fiber(u64),
+    Waker(usize),
+    Tokio(u64),
+}
+
+impl Task {
+    fn running() -> impl Iterator<Item = Self> {
+        let (fiber, host) = (turn::current_fiber(), HOST.get());
+        let tokio = if fiber == 0 || host.is_some() { tokio_task() } else { None };
+        let fiber = (fiber != 0).then_some(Self::Fiber(fiber));
+        [fiber, host.map(Self::Waker), tokio.map(Self::Tokio)].into_iter().flatten()
+    }
+
+    fn shard(self) -> &'static Shard {
+        let number = match self {
+            Self::Fiber(id) | Self::Tokio(id) => id,
+            Self::Waker(address) => address as u64,
+        };
+        // Fibonacci hashing, since addresses share their low bits.
+        &SHARDS[(number.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - SHARD_BITS)) as usize]
+    }
+}
+
+#[cfg(feature = "tokio")]
+fn tokio_task() -> Option<u64> {
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+    tokio::task::try_id().map(|id| BuildHasherDefault::<DefaultHasher>::new().hash_one(id))
+}
+
+#[cfg(not(feature = "tokio"))]
+fn tokio_task() -> Option<u64> {
+    None
+}
+
+/// The counts of some of the tasks that are watched. Other tasks have none.
+struct Shard {
+    /// Spares the lock to a program that watches nothing.
+    is_used: AtomicBool,
+    counts: Mutex<BTreeMap<Task, Count>>,
+}
+
+#[derive(Default)]
+struct Count {
+    watches: usize,
+    cancellations: u64,
+}
+
+impl Shard {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<Task, Count>> {
+        self.counts.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Keeps one task's cancellations counted.
+struct Watch {
+    task: Task,
+    start: u64,
+    /// The task, if it is a fiber.
+    record: Option<Arc<Record>>,
+}
+
+impl Watch {
+    fn begin(task: Task) -> Self {
+        let record = Current::with(|fiber| {
+            fiber.filter(|_| matches!(task, Task::Fiber(_))).map(|fiber| Arc::clone(&fiber.record))
+        });
+        let shard = task.shard();
+        let mut counts = shard.lock();
+        shard.is_used.store(true, Ordering::Relaxed);
+        let count = counts.entry(task).or_default();
+        count.watches += 1;
+        Self { task, start: count.cancellations, record }
+    }
+
+    fn saw_cancellation(&self) -> bool {
+        self.task.shard().lock()[&self.task].cancellations != self.start
+    }
+
+    fn is_over(&self) -> bool {
+        self.record.as_ref().is_some_and(|record| record.is_done())
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let shard = self.task.shard();
+        let mut counts = shard.lock();
+        let count = counts.get_mut(&self.task).expect("a watched task has a count");
+        count.watches -= 1;
+        if count.watches == 0 {
+            counts.remove(&self.task);
+            shard.is_used.store(!counts.is_empty(), Ordering::Relaxed);
+        }
+    }
+}
+
+/// Goes with a value, and says whether some use of that value may have been cut off.
+pub(crate) struct Witness {
+    /// The foreign task that took the value. A use outside any fiber has no waker to name it by.
+    taker: Option<Task>,
+    /// The fiber that took the value, if it had been asked to stop already, as in a finalizer.
+    stopping_taker: Option<u64>,
+    /// Spares the lock to all but the first use in a row by one task.
+    last_user: AtomicU64,
+    /// `None` once the answer is yes.
+    watches: Mutex<Option<SmallVec<[Watch; 1]>>>,
+}
+
+impl Witness {
+    /// For a value that the task with this waker has just taken.
+    pub(crate) fn new(waker: &Waker) -> Self {
+        let (taker, stopping_taker) = Current::with(|fiber| match fiber {
+            Some(fiber) => (HOST.get(), fiber.is_stop_requested().then(turn::current_fiber)),
+            None => (Some(waker.data().addr()), None),
+        });
+        Self {
+            taker: taker.map(Task::Waker),
+            stopping_taker,
+            last_user: AtomicU64::new(UNUSED),
+            watches: Mutex::new(Some(SmallVec::new())),
+        }
+    }
+
+    /// From now on, cancellations in the running task count.
+    #[inline]
+    pub(crate) fn note_use(&self) {
+        let fiber = turn::current_fiber();
+        let user = if fiber == 0 { tokio_task().unwrap_or(0) } else { fiber };
+        if self.last_user.load(Ordering::Relaxed) != user {
+            self.watch(self.taker.filter(|_| fiber == 0));
+            self.last_user.store(user, Ordering::Relaxed);
+        }
+    }
+
+    fn watch(&self, also: Option<Task>) {
+        let mut slot = self.watches.lock().unwrap_or_else(PoisonError::into_inner);
+        let Some(watches) = &mut *slot else { return };
+        // A fiber that has ended can cancel nothing more, so a long loan need not remember it.
+        let mut saw_cancellation = false;
+        watches.retain(|watch| {
+            let is_over = watch.is_over();
+            saw_cancellation |= is_over && watch.saw_cancellation();
+            !is_over
+        });
+        for task in Task::running().chain(also) {
+            if watches.iter().all(|watch| watch.task != task) {
+                watches.push(Watch::begin(task));
+            }
+        }
+        if saw_cancellation || watches.len() > MAX_WATCHES {
+            *slot = None;
+        }
+    }
+
+    /// For the value's destructor to ask.
+    pub(crate) fn saw_cancellation(&mut self) -> bool {
+        let is_requested = Current::with(|fiber| {
+            fiber.is_some_and(|fiber| {
+                // A masked request that is older than the loan has cut off no use of the value.
+                let is_older = self.stopping_taker == Some(turn::current_fiber());
+                fiber.interruption().is_some() || (fiber.is_stop_requested() && !is_older)
+            })
+        });
+        let watches = self.watches.get_mut().unwrap_or_else(PoisonError::into_inner);
+        is_requested
+            || IS_CANCELLING.get()
+            || std::thread::panicking()
+            || watches.as_ref().is_none_or(|watches| watches.iter().any(Watch::saw_cancellation))
+    }
+}
