@@ -163,6 +163,7 @@ impl Driver {
     }
 
     pub(super) fn clear(&mut self, future: &mut dyn BlockFuture, fiber: &Current) {
+        let _cancelling = crate::fiber::context::Cancelling::begin();
         self.phase = Phase::Finishing;
         self.in_context(fiber, 0, || future.clear());
     }
