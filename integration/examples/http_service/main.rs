@@ -1,9 +1,9 @@
 //! An axum service whose handler calls a supplier from inside a SQLite transaction.
 //!
-//! If the client goes away or the process is told to stop, an async finalizer rolls the transaction back.
+//! If the client goes away or the process is told to stop, async cleanup rolls the transaction back.
 //!
 //! ```sh
-//! cargo run -p fibrant-integration --example http_service --features tokio-util,signal -- shop.db
+//! cargo run -p fibrant-integration --example http_service --features signal,tokio,tower -- shop.db
 //! curl ADDRESS/orders -d 'tea biscuits'            # the order's total
 //! curl ADDRESS/orders -d 'tea slow' --max-time 1   # curl gives up, and the order is rolled back
 //! curl ADDRESS/status

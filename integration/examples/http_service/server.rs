@@ -6,11 +6,14 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fibrant::{Effect, Runtime, fork, sleep, wait_for_cleanup};
+use axum::Router;
+use fibrant::{Runtime, fork, future, host};
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 
-use super::database::Pool;
-use super::shop::{SCHEMA, Shop};
+use super::shop::Shop;
 use super::supplier::{self, Supplier};
 
 const SUPPLIER_PATIENCE: Duration = Duration::from_secs(5);
@@ -24,34 +27,36 @@ pub fn run(database: PathBuf) -> ExitCode {
         let upstream = TcpListener::bind("127.0.0.1:0").await?;
         let supplier = Supplier::new(upstream.local_addr()?, SUPPLIER_PATIENCE)?;
         // A child ends with its parent, so this outlasts the shop's own shutdown.
-        fork(axum::serve(upstream, supplier::unreliable()).into_future());
+        fork(serve_http(upstream, supplier::unreliable()));
 
-        let pool = Effect::blocking(move |_| Pool::open(&database, SCHEMA)).await?;
-        let shop = Shop::new(pool, supplier);
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         println!("listening on {}", listener.local_addr()?);
-
-        let serving = serve(listener, Arc::clone(&shop));
-        serving.ensuring(Effect::sync(move || println!("stopped with {}", shop.status()))).await?;
+        let shop = Shop::new(database, supplier);
+        serve(listener, Arc::clone(&shop)).await?;
+        println!("stopped with {}", shop.status());
         anyhow::Ok(())
     })
 }
 
-/// Serves until it is interrupted, and ends once every transaction has.
-pub fn serve(listener: TcpListener, shop: Arc<Shop>) -> Effect<(), io::Error> {
-    // Axum stops by a token rather than by interruption, so the one is turned into the other.
-    Effect::with_cancellation_token(|stopping| {
-        let server = axum::serve(listener, shop.routes(stopping.clone()))
-            .with_graceful_shutdown(stopping.clone().cancelled_owned());
-        let out_of_patience = async move {
-            stopping.cancelled().await;
-            sleep(DRAIN_LIMIT).await;
+/// Serves until it is interrupted, and returns once every connection to the database is closed.
+pub async fn serve(listener: TcpListener, shop: Arc<Shop>) -> io::Result<()> {
+    future::uninterruptible(async {
+        let stop = async {
+            future::interrupted().await;
+            shop.stopping.count_down();
         };
-        Effect::new(server.into_future()).until(out_of_patience).map(drop).uninterruptible()
+        let served = future::until(stop, serve_http(listener, Arc::clone(&shop).routes())).await;
+        shop.pool.close().await;
+        served.unwrap_or(Ok(()))
     })
-    // Orders whose clients have gone are no longer axum's to wait for.
-    .ensuring(async {
-        wait_for_cleanup().await;
-        Ok(())
-    })
+    .await
+}
+
+async fn serve_http(listener: TcpListener, routes: Router) -> io::Result<()> {
+    let connect = |(socket, _)| {
+        let service = TowerToHyperService::new(routes.clone());
+        let connection = http1::Builder::new().serve_connection(TokioIo::new(socket), service);
+        async { drop(host::graceful(connection, DRAIN_LIMIT, |it| it.graceful_shutdown()).await) }
+    };
+    host::serve(|| listener.accept(), connect).await
 }

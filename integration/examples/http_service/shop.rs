@@ -1,77 +1,91 @@
-//! The handlers. They are ordinary axum handlers that await an effect.
+//! The handlers. Behind `FiberLayer`, they borrow all the way down.
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::Error;
+use anyhow::{Error, Result};
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use fibrant::Effect;
-use tokio_util::sync::CancellationToken;
+use fibrant::host::FiberLayer;
+use fibrant::sync::{Latch, Mutex};
+use fibrant::{Pool, future};
 
-use super::database::Pool;
+use super::database::{self, Session};
 use super::supplier::Supplier;
 
-pub const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS orders (id INTEGER PRIMARY KEY, items TEXT NOT NULL, total INTEGER)";
-
 pub struct Shop {
-    pool: Pool,
+    pub pool: Pool<Session, Error>,
+    /// Once it opens, orders in progress are rolled back and refused.
+    pub stopping: Latch,
     supplier: Supplier,
+    /// SQLite has one writer at a time. The others wait here, where they can be interrupted.
+    writer: Mutex<()>,
     /// Each order in progress holds a clone.
     in_progress: Arc<()>,
+    rollbacks: AtomicU64,
 }
 
 impl Shop {
-    pub fn new(pool: Pool, supplier: Supplier) -> Arc<Self> {
-        Arc::new(Self { pool, supplier, in_progress: Arc::default() })
+    pub fn new(database: PathBuf, supplier: Supplier) -> Arc<Self> {
+        let (pool, stopping) = (database::pool(database), Latch::new(1));
+        let (writer, in_progress, rollbacks) = Default::default();
+        Arc::new(Self { pool, stopping, supplier, writer, in_progress, rollbacks })
     }
 
-    /// Once `stopping` is cancelled, orders in progress are rolled back and refused.
-    pub fn routes(self: Arc<Self>, stopping: CancellationToken) -> Router {
+    pub fn routes(self: Arc<Self>) -> Router {
         Router::new()
-            .route("/orders", post(|shop, items| order(shop, items, stopping)))
+            .route("/orders", post(order))
             .route("/status", get(|shop: State<Arc<Self>>| async move { shop.status() }))
+            .layer(FiberLayer::new())
             .with_state(self)
     }
 
+    /// `idle` counts the connections that no order holds, whether they have been opened or not.
     pub fn status(&self) -> String {
-        format!("handlers={} {}", Arc::strong_count(&self.in_progress) - 1, self.pool.status())
+        let (handlers, pool) = (Arc::strong_count(&self.in_progress) - 1, self.pool.counts());
+        let (idle, rollbacks) = (pool.size - pool.in_use, self.rollbacks.load(Ordering::Relaxed));
+        format!("handlers={handlers} idle={idle} rollbacks={rollbacks}")
     }
 
-    /// Between the two statements the row is half written: it has no total.
-    fn place_order(&self, items: String) -> Effect<u32, Error> {
-        let prices: Vec<_> =
-            items.split_whitespace().map(|item| self.supplier.price(item)).collect();
-        let transaction = self.pool.transaction(|session| async move {
-            let insert = "INSERT INTO orders (items) VALUES (?) RETURNING id";
-            let id: i64 =
-                session.call(|db| db.query_row(insert, [items], |row| row.get(0))).await?;
+    async fn place_order(&self, items: &str) -> Result<u32> {
+        let _counted = Arc::clone(&self.in_progress);
+        let _turn = self.writer.lock().await;
+        let session = self.pool.get().await?;
+        let roll_back_if_open = async {
+            if session.is_in_transaction().await {
+                session.call(|db| db.execute_batch("ROLLBACK")).await?;
+                self.rollbacks.fetch_add(1, Ordering::Relaxed);
+            }
+            Ok(())
+        };
+        future::settle(self.write_order(&session, items)).await.finally(|_| roll_back_if_open).await
+    }
 
-            // The first to fail for good stops the others.
-            let total = Effect::for_each_par_n(prices, 8, |price| price).await?.iter().sum();
+    /// Between the insert and the update, the row is half written: it has no total.
+    async fn write_order(&self, session: &Session, items: &str) -> Result<u32> {
+        session.call(|db| db.execute_batch("BEGIN IMMEDIATE")).await?;
+        let (insert, row) = ("INSERT INTO orders (items) VALUES (?)", [items.to_owned()]);
+        let id = session.call(|db| db.prepare(insert)?.insert(row)).await?;
 
-            let update = "UPDATE orders SET total = ? WHERE id = ?";
-            session.call(move |db| db.execute(update, (total, id))).await?;
-            Ok(total)
-        });
-        let counted = Arc::clone(&self.in_progress);
-        Effect::new(async move {
-            let _counted = counted;
-            transaction.await
-        })
+        // The first to fail for good stops the others.
+        let prices = future::for_each_n(items.split_whitespace(), 8, |it| self.supplier.price(it));
+        let total = prices.await?.iter().sum();
+
+        let update = "UPDATE orders SET total = ? WHERE id = ?";
+        session.call(move |db| db.execute(update, (total, id))).await?;
+        session.call(|db| db.execute_batch("COMMIT")).await?;
+        Ok(total)
     }
 }
 
-/// When the client disconnects, axum drops this future. That interrupts the effect.
-async fn order(
-    State(shop): State<Arc<Shop>>,
-    items: String,
-    stopping: CancellationToken,
-) -> (StatusCode, String) {
-    match shop.place_order(items).until_cancelled(stopping).await {
-        Ok(Some(total)) => (StatusCode::CREATED, total.to_string()),
-        Ok(None) => (StatusCode::SERVICE_UNAVAILABLE, "shutting down".to_owned()),
-        Err(error) => (StatusCode::BAD_GATEWAY, error.to_string()),
+/// When the client disconnects, the layer interrupts this.
+async fn order(State(shop): State<Arc<Shop>>, items: String) -> (StatusCode, String) {
+    match future::until(shop.stopping.wait(), shop.place_order(&items)).await {
+        Some(Ok(total)) => (StatusCode::CREATED, total.to_string()),
+        Some(Err(error)) => (StatusCode::BAD_GATEWAY, error.to_string()),
+        None => (StatusCode::SERVICE_UNAVAILABLE, "shutting down".to_owned()),
     }
 }

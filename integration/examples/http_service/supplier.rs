@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use anyhow::{Error, anyhow};
+use anyhow::{Context, Result};
 use axum::Router;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::get;
-use fibrant::{Effect, Schedule, Task};
+use fibrant::{Schedule, future};
 
-#[derive(Clone)]
 pub struct Supplier {
     client: reqwest::Client,
     address: SocketAddr,
@@ -25,17 +24,15 @@ impl Supplier {
     }
 
     /// Asks up to four times, and gives each attempt its own time limit.
-    pub fn price(&self, item: &str) -> Effect<u32, Error> {
-        let Self { client, address, patience } = self.clone();
-        let url = format!("http://{address}/prices/{item}");
-        let attempt = Task::new(move || {
-            let request = client.get(&url);
-            Effect::new(async {
-                Ok(request.send().await?.error_for_status()?.text().await?.parse()?)
-            })
-            .timeout_fail(patience, || anyhow!("the supplier did not answer"))
-        });
-        attempt.retry(Schedule::exponential(Duration::from_millis(5)).jittered().max_attempts(4))
+    pub async fn price(&self, item: &str) -> Result<u32> {
+        let url = format!("http://{}/prices/{item}", self.address);
+        let ask = || async {
+            let answer =
+                async { self.client.get(&url).send().await?.error_for_status()?.text().await };
+            let answer = future::timeout(self.patience, answer).await;
+            Ok(answer.context("the supplier did not answer")??.parse()?)
+        };
+        Schedule::exponential(Duration::from_millis(5)).jittered().max_attempts(4).retry(ask).await
     }
 }
 

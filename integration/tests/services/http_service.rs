@@ -9,9 +9,8 @@ use fibrant::{Effect, Runtime};
 use rusqlite::Connection;
 use tempfile::TempDir;
 
-use self::example::database::Pool;
 use self::example::server;
-use self::example::shop::{SCHEMA, Shop};
+use self::example::shop::Shop;
 use self::example::supplier::Supplier;
 use crate::child::in_child;
 use crate::support::{HOUR, MILLI, watchdog};
@@ -73,7 +72,7 @@ impl Service {
         let database = directory.path().join("shop.db");
         let supplier = TcpListener::bind("127.0.0.1:0").unwrap();
         let client = Supplier::new(supplier.local_addr().unwrap(), patience).unwrap();
-        let shop = Shop::new(Pool::open(&database, SCHEMA).unwrap(), client);
+        let shop = Shop::new(database.clone(), client);
         let runtime = Runtime::builder().workers(1).enable_tokio().build().unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
@@ -94,7 +93,7 @@ impl Service {
         write!(self.next_inquiry().1, "{head}{price}").unwrap();
     }
 
-    /// Connections, and fibers forked by handlers, are all tasks of the runtime's tokio.
+    /// The shop's connections to its supplier are tasks of the runtime's tokio.
     fn tokio_tasks(&self) -> usize {
         let count = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
         self.runtime.block_on(Effect::<_>::sync(count)).unwrap()
@@ -118,8 +117,8 @@ fn a_thousand_clients_that_leave_mid_transaction_leave_nothing_behind() {
         let status = wait_for_status(service.address, "handlers=0 ");
         assert_eq!(status, "handlers=0 idle=4 rollbacks=1000");
         assert_eq!(totals(&service.database), []);
-        // One task is axum's wait for the shutdown.
-        while service.tokio_tasks() > 1 {
+        // One fiber is the server.
+        while service.tokio_tasks() > 0 || service.runtime.dump().len() > 1 {
             thread::sleep(MILLI);
         }
 

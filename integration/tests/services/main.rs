@@ -8,8 +8,16 @@ pub mod fixtures;
 pub mod support;
 
 #[cfg(feature = "tokio")]
+mod graceful_stop;
+#[cfg(feature = "tokio")]
 mod http_client;
-#[cfg(all(feature = "tokio-util", feature = "signal", unix))]
+#[cfg(all(feature = "signal", feature = "tokio", feature = "tower", unix))]
 mod http_service;
+#[cfg(all(feature = "tokio", feature = "tower"))]
+mod layer;
+#[cfg(all(feature = "tokio", feature = "tower", unix))]
+mod postgres;
+#[cfg(all(feature = "tokio", feature = "tower"))]
+mod serve;
 #[cfg(target_os = "linux")]
 mod watch;
