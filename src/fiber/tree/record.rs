@@ -177,6 +177,10 @@ impl Record {
         self.set_flags(&mut self.state.lock(), |flags| flags | flag);
     }
 
+    pub(super) fn clear(&self, flag: u16) {
+        self.set_flags(&mut self.state.lock(), |flags| flags & !flag);
+    }
+
     /// Has interruptions wake `waker`, for a fiber that has no task of its own.
     pub(crate) fn set_host_waker(&self, waker: &Waker) {
         let waker = TaskCell::hosted(waker.clone());
@@ -397,8 +401,13 @@ impl Record {
         append(&mut state.cold.get_or_insert_default().scopes, nursery)
     }
 
-    pub(crate) fn remove_scope(&self, key: u64) {
-        let _nursery = self.edit(|cold| cold.scopes.remove(&key));
+    /// The key may have been removed already, and given to another scope.
+    pub(crate) fn remove_scope(&self, key: u64, nursery: &Arc<Nursery>) {
+        self.edit(|cold| {
+            if cold.scopes.get(&key).is_some_and(|listed| Arc::ptr_eq(listed, nursery)) {
+                cold.scopes.remove(&key);
+            }
+        });
     }
 
     pub(crate) fn lineage(&self) -> Lineage {
