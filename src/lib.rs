@@ -1,8 +1,12 @@
-//! An effect runtime, in which interruption always runs finalizers and children end with their parent.
+//! An effect runtime, in which cancelled work runs its async cleanup and children end with their parent.
 //!
 //! An [`Effect`] describes work. A [`Fiber`] runs it and is a [`Future`]. Both work on tokio, on smol
 //! and on the bundled work-stealing [`Runtime`]. Wherever an effect is accepted, so is an `async fn`
-//! that returns a `Result`.
+//! that returns a `Result`. Code that borrows gets timeouts, concurrency and cleanup from [`future`].
+//!
+//! New here? Read the [guide](manual::guide), then [borrowing](manual::borrowing) and the
+//! [limits](manual::limits). [Migration](manual::migration) maps the names of tokio, ZIO, Cats Effect
+//! and Effect to these.
 //!
 //! ```
 //! use std::io;
@@ -32,19 +36,22 @@
 //!
 //! # Where to look
 //!
-//! | to | see |
-//! |---|---|
-//! | run an effect | [`Runtime`], [`run_main`], `.await`, [`host`] |
-//! | handle failures, panics and interruptions | [`Exit`], [`Cause`], [`Effect::catch_all`], [`Effect::sandbox`] |
-//! | clean up | [`Effect::ensuring`], [`Effect::acquire_release`], [`Effect::scoped`], [`wait_for_cleanup`] |
-//! | do things side by side | [`fork`], [`Effect::race`], [`Effect::for_each_par_n`], [`Effect::timeout`] |
-//! | retry or repeat | [`Task`], [`Schedule`] |
-//! | wrap a callback or a blocking call | [`Effect::async_interrupt`], [`Effect::blocking`] |
-//! | let fibers talk | [`channel`], [`select`], [`sync`], [`stream`], [`supervisor`] |
-//! | pass context down | [`FiberRef`], [`service`] |
-//! | test and debug | [`testing`], [`diagnostics`] |
+//! | to | see | in the [manual] |
+//! |---|---|---|
+//! | run an effect | [`Runtime`], [`run_main`], `.await`, [`host`] | [hosts](manual::hosts) |
+//! | handle failures, panics and interruptions | [`Exit`], [`Cause`], [`Effect::catch_all`], [`Effect::sandbox`] | [guide](manual::guide#errors) |
+//! | time out, retry or clean up in `&self` code | [`future`], [`Schedule::retry`] | [borrowing](manual::borrowing) |
+//! | clean up | [`Effect::ensuring`], [`Effect::acquire_release`], [`Effect::scoped`], [`wait_for_cleanup`] | [interruption](manual::interruption) |
+//! | do things side by side | [`fork`], [`spawn`], [`Effect::race`], [`Effect::for_each_par_n`] | [scopes](manual::scopes) |
+//! | wait, retry or repeat | [`sleep`], [`interval`], [`Task`], [`Schedule`] | [time](manual::time) |
+//! | wrap a callback or a blocking call | [`Effect::async_interrupt`], [`Effect::blocking`] | [guide](manual::guide#callbacks) |
+//! | let fibers talk | [`channel`], [`select`], [`sync`] | [channels](manual::channels) |
+//! | build a pipeline | [`stream`], [`supervisor`] | [streams](manual::streams) |
+//! | pass context down | [`FiberRef`], [`service`] | [scopes](manual::scopes#fiber-refs) |
+//! | serve requests | `host::FiberLayer`, `Pool` | [services](manual/services/index.html) |
+//! | test and debug | [`testing`], [`diagnostics`] | [testing](manual::testing), [debugging](manual::debugging) |
 //!
-//! The manual is in the package's `docs` folder, and starts at `guide.md`.
+//! Workflows that survive a crash are in the crate `fibrant-durable`, whose manual is `docs/durable.md`.
 //!
 //! # Features
 //!
@@ -55,8 +62,12 @@
 //! | `tokio` | fibers on the surrounding tokio runtime, and a tokio context for the bundled workers |
 //! | `tokio-util` | `tokio`, and a bridge to `CancellationToken` |
 //! | `async-executor` | fibers on an `async_executor::Executor` |
+//! | `async-io` | async-io's reactor, driven by the bundled workers |
+//! | `tower` | a layer that makes each request a fiber |
 //! | `signal` | Ctrl-C and SIGTERM as interruption in [`run_main`] |
 //! | `tracing` | spans that follow fibers, and unobserved failures as events |
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod cause;
 pub mod channel;
@@ -67,6 +78,8 @@ mod executor;
 mod fiber;
 pub mod future;
 pub mod host;
+#[cfg(any(doc, test))]
+pub mod manual;
 mod pool;
 mod runtime;
 mod schedule;
@@ -100,33 +113,3 @@ pub use time::{
     Instant, Interval, MissedTickBehavior, Sleep, Tick, YieldNow, interval, interval_at, now,
     sleep, sleep_until, yield_now,
 };
-
-/// The Rust code in the manual is compiled and run with the crate's own examples.
-#[cfg(doctest)]
-mod manual {
-    macro_rules! pages {
-        ($($(#[$only:meta])? $name:ident $path:literal)*) => {
-            $($(#[$only])? #[doc = include_str!($path)] mod $name {})*
-        };
-    }
-
-    pages! {
-        readme "../README.md"
-        #[cfg(feature = "tokio-util")]
-        migration "../MIGRATION.md"
-        architecture "../docs/architecture.md"
-        channels "../docs/channels.md"
-        debugging "../docs/debugging.md"
-        guarantees "../docs/guarantees.md"
-        guide "../docs/guide.md"
-        #[cfg(all(feature = "tokio", feature = "tracing"))]
-        hosts "../docs/hosts.md"
-        interruption "../docs/interruption.md"
-        performance "../docs/performance.md"
-        scopes "../docs/scopes.md"
-        streams "../docs/streams.md"
-        testing "../docs/testing.md"
-        #[cfg(feature = "tokio")]
-        time "../docs/time.md"
-    }
-}
