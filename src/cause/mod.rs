@@ -22,6 +22,7 @@ use trace_list::TraceList;
 pub use unobserved::UnobservedFailure;
 
 /// How an effect or a fiber ended: with a value, or with the cause of its failure.
+#[doc(alias = "JoinResult")]
 pub type Exit<A, E = Infallible> = Result<A, Cause<E>>;
 
 /// One reason why work did not succeed.
@@ -36,6 +37,7 @@ pub enum Reason<E> {
 }
 
 /// How work ended, without its value or error. Release steps use it to commit or roll back.
+#[doc(alias = "ExitCase")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Outcome {
     /// It produced a value.
@@ -48,6 +50,13 @@ pub enum Outcome {
 
 impl Outcome {
     /// The outcome of `exit`. A cause that holds an interruption counts as interrupted.
+    ///
+    /// ```
+    /// use fibrant::{Cause, Outcome};
+    ///
+    /// assert_eq!(Outcome::of::<_, &str>(&Ok(1)), Outcome::Succeeded);
+    /// assert_eq!(Outcome::of::<u32, _>(&Err(Cause::fail("no route"))), Outcome::Failed);
+    /// ```
     pub fn of<A, E>(exit: &Exit<A, E>) -> Self {
         match exit {
             Ok(_) => Self::Succeeded,
@@ -70,6 +79,7 @@ impl Outcome {
 /// assert_eq!(cause.defect().unwrap().message(), "cleanup broke");
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias = "JoinError")]
 #[derive(Clone)]
 pub struct Cause<E = Infallible>(Box<Contents<E>>);
 
@@ -108,11 +118,32 @@ impl<E> Cause<E> {
     }
 
     /// The first typed error.
+    ///
+    /// ```
+    /// use fibrant::Cause;
+    ///
+    /// assert_eq!(Cause::fail("no route").failure(), Some(&"no route"));
+    /// assert_eq!(Cause::<&str>::die("a bug").failure(), None);
+    /// ```
+    #[doc(alias = "failureOption")]
     pub fn failure(&self) -> Option<&E> {
         self.failures().next()
     }
 
     /// Every typed error.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let cause = Effect::<(), _>::fail("primary down")
+    ///     .race(Effect::fail("replica down"))
+    ///     .sandbox()
+    ///     .await
+    ///     .unwrap_err();
+    /// assert_eq!(Vec::from_iter(cause.failures()), [&"primary down", &"replica down"]);
+    /// # });
+    /// ```
     pub fn failures(&self) -> impl Iterator<Item = &E> {
         self.reasons().iter().filter_map(|reason| match reason {
             Reason::Fail(error) => Some(error),
@@ -122,8 +153,16 @@ impl<E> Cause<E> {
 
     /// The first typed error, as a typed handler would get it.
     ///
+    /// ```
+    /// use fibrant::Cause;
+    ///
+    /// assert_eq!(Cause::fail("no route").into_failure(), Ok("no route"));
+    /// assert!(Cause::fail("no route").then(Cause::die("a bug")).into_failure().is_err());
+    /// ```
+    ///
     /// # Errors
     /// Gives the cause back if it holds no typed error, or holds a defect as well.
+    #[doc(alias = "failureOrCause")]
     pub fn into_failure(self) -> Result<E, Self> {
         if self.has_defect() || self.is_interrupted_only() {
             return Err(self);
@@ -136,6 +175,16 @@ impl<E> Cause<E> {
     }
 
     /// The first defect.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let crash = Effect::<()>::sync(|| panic!("out of range"));
+    /// let cause = Runtime::new()?.block_on(crash).unwrap_err();
+    /// assert_eq!(cause.defect().unwrap().message(), "out of range");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias("is_panic", "dieOption"))]
     pub fn defect(&self) -> Option<&Defect> {
         self.reasons().iter().find_map(|reason| match reason {
             Reason::Die(defect) => Some(defect),
@@ -157,6 +206,17 @@ impl<E> Cause<E> {
     }
 
     /// Whether every reason is an interruption, so that nothing went wrong.
+    ///
+    /// ```
+    /// use fibrant::Cause;
+    ///
+    /// let stopped = Cause::<&str>::interrupt();
+    /// assert!(stopped.is_interrupted_only());
+    ///
+    /// let cleanup_failed = stopped.then(Cause::fail("not flushed"));
+    /// assert!(cleanup_failed.is_interrupted() && !cleanup_failed.is_interrupted_only());
+    /// ```
+    #[doc(alias = "is_cancelled")]
     pub fn is_interrupted_only(&self) -> bool {
         self.0.list.interruptions() == self.reasons().len()
     }
@@ -166,6 +226,15 @@ impl<E> Cause<E> {
     /// It is empty until the failure leaves a fiber or a [`named`](crate::Effect::named) region, and
     /// for a plain interruption. Of several reasons, it is that of the first that has one. A printed
     /// cause shows them all.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let mailer = Effect::<(), _>::fail("no route").named("mailer");
+    /// let cause = Runtime::new()?.block_on(mailer).unwrap_err();
+    /// assert_eq!(cause.trace().next().unwrap().name(), Some("mailer"));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn trace(&self) -> impl Iterator<Item = &ForkPoint> {
         self.0.traces.iter().flatten().take(1).flat_map(Lineage::points)
     }
@@ -180,6 +249,15 @@ impl<E> Cause<E> {
     }
 
     /// Converts each typed error.
+    ///
+    /// ```
+    /// use fibrant::Cause;
+    ///
+    /// assert_eq!(
+    ///     Cause::fail(404).map(|status| format!("HTTP {status}")).failure().unwrap(),
+    ///     "HTTP 404"
+    /// );
+    /// ```
     pub fn map<E2>(self, mut f: impl FnMut(E) -> E2) -> Cause<E2> {
         let mapped = self.filter_map(|error| Some(Reason::Fail(f(error))));
         mapped.expect("no reason was removed")

@@ -13,6 +13,8 @@
 //! # });
 //! ```
 
+#![doc(alias("mpsc", "mpmc", "Queue"))]
+
 mod effects;
 mod error;
 #[cfg(all(test, fibrant_loom))]
@@ -40,6 +42,18 @@ pub(crate) use shared::refuse_inside_filter;
 pub use slot::{OwnedSlot, Slot};
 
 /// Makes a channel without a buffer: a send waits for a receive.
+///
+/// ```
+/// use fibrant::channel;
+///
+/// # futures::executor::block_on(async {
+/// let (tx, rx) = channel::rendezvous();
+/// assert!(tx.try_send("nobody is waiting").is_err());
+/// let (sent, received) = futures::join!(tx.send("by hand"), rx.recv());
+/// assert_eq!((sent, received), (Ok(()), Some("by hand")));
+/// # });
+/// ```
+#[doc(alias = "synchronous")]
 pub fn rendezvous<T>() -> (Sender<T>, Receiver<T>) {
     bounded(0)
 }
@@ -47,12 +61,33 @@ pub fn rendezvous<T>() -> (Sender<T>, Receiver<T>) {
 /// Makes a channel in which a send waits while `capacity` items are buffered.
 ///
 /// The buffer grows on demand. A capacity of zero makes a [`rendezvous`] channel.
+///
+/// ```
+/// use fibrant::channel;
+///
+/// # futures::executor::block_on(async {
+/// let (tx, rx) = channel::bounded(1);
+/// tx.send(1).await.unwrap();
+/// assert!(tx.is_full());
+/// assert_eq!(rx.recv().await, Some(1));
+/// # });
+/// ```
+#[doc(alias("channel", "sync_channel"))]
 pub fn bounded<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     let shared = Arc::new(shared::Shared::new(capacity));
     (Sender { shared: Arc::clone(&shared) }, Receiver::new(shared))
 }
 
 /// Makes a channel in which a send never waits for room.
+///
+/// ```
+/// use fibrant::channel;
+///
+/// let (tx, rx) = channel::unbounded();
+/// (0..1000).for_each(|n| tx.try_send(n).unwrap());
+/// assert_eq!(rx.len(), 1000);
+/// ```
+#[doc(alias = "unbounded_channel")]
 pub fn unbounded<T>() -> (Sender<T>, Receiver<T>) {
     bounded(shared::UNBOUNDED)
 }

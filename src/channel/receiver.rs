@@ -21,7 +21,9 @@ use crate::wait::blocking;
 /// Dropping the last clone closes the channel and drops the items in it.
 ///
 /// It is a [`Stream`]. A stream is not told when its caller stops waiting, so it holds no place in
-/// the queue of receivers: it gets the items for which no [`recv`](Self::recv) is waiting.
+/// the queue of receivers: it gets the items for which no [`recv`](Self::recv) is waiting. Its
+/// `next()` is cancel safe.
+#[doc(alias("ReceiverStream", "Dequeue"))]
 pub struct Receiver<T> {
     pub(super) shared: Arc<Shared<T>>,
     /// For its own use as a stream or a source.
@@ -36,6 +38,24 @@ impl<T> Receiver<T> {
     }
 
     /// Waits for the next item. `None` means that the channel is closed and drained.
+    ///
+    /// ```
+    /// use fibrant::channel;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = channel::bounded(1);
+    /// std::thread::spawn(move || (1..=3).try_for_each(|n| tx.send_blocking(n)));
+    /// let mut sum = 0;
+    /// while let Some(n) = rx.recv().await {
+    ///     sum += n;
+    /// }
+    /// assert_eq!(sum, 6);
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: if the future is dropped, no item is lost.
+    #[doc(alias = "take")]
     #[inline]
     #[track_caller]
     pub fn recv(&self) -> Recv<'_, T> {
@@ -43,6 +63,18 @@ impl<T> Receiver<T> {
     }
 
     /// Takes the next item if that needs no waiting.
+    ///
+    /// ```
+    /// use fibrant::{channel, channel::TryRecvError};
+    ///
+    /// let (tx, rx) = channel::unbounded();
+    /// assert_eq!(rx.try_recv(), Err(TryRecvError::Empty));
+    /// tx.try_send(7).unwrap();
+    /// drop(tx);
+    /// assert_eq!(rx.try_recv(), Ok(7));
+    /// assert_eq!(rx.try_recv(), Err(TryRecvError::Closed));
+    /// ```
+    #[doc(alias = "poll")]
     #[inline]
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
         self.shared.with(State::try_recv)
@@ -50,9 +82,18 @@ impl<T> Receiver<T> {
 
     /// [`recv`](Self::recv) for a plain thread, which it blocks.
     ///
+    /// ```
+    /// use fibrant::{channel, spawn};
+    ///
+    /// let (tx, rx) = channel::bounded(1);
+    /// spawn(tx.send_effect("from a fiber"));
+    /// assert_eq!(rx.recv_blocking(), Some("from a fiber"));
+    /// ```
+    ///
     /// # Panics
     ///
     /// Inside a fiber, or on a thread that tokio needs for its tasks.
+    #[doc(alias = "blocking_recv")]
     #[track_caller]
     pub fn recv_blocking(&self) -> Option<T> {
         blocking::block_outside_fiber("Receiver::recv_blocking", self.recv())
@@ -60,10 +101,6 @@ impl<T> Receiver<T> {
 
     /// Waits for an item, then appends up to `limit` to `batch` and counts them. Zero means that
     /// the channel is closed and drained.
-    ///
-    /// # Panics
-    ///
-    /// If `limit` is zero.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -74,6 +111,15 @@ impl<T> Receiver<T> {
     /// assert_eq!(batch, [1, 2]);
     /// # });
     /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is zero.
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: if the future is dropped, no item is lost and `batch` is
+    /// unchanged.
+    #[doc(alias = "takeBetween")]
     #[track_caller]
     pub fn recv_many<'a>(&'a self, batch: &'a mut Vec<T>, limit: usize) -> RecvMany<'a, T> {
         assert!(limit > 0, "`recv_many` needs a `limit` of at least one");
@@ -91,6 +137,17 @@ impl<T> Receiver<T> {
     }
 
     /// Appends to `batch` up to `limit` items that need no waiting, and counts them.
+    ///
+    /// ```
+    /// use fibrant::channel;
+    ///
+    /// let (tx, rx) = channel::unbounded();
+    /// (1..=3).for_each(|n| tx.try_send(n).unwrap());
+    /// let mut batch = Vec::new();
+    /// assert_eq!(rx.try_recv_many(&mut batch, 10), 3);
+    /// assert_eq!(batch, [1, 2, 3]);
+    /// ```
+    #[doc(alias("takeUpTo", "takeAll"))]
     pub fn try_recv_many(&self, batch: &mut Vec<T>, limit: usize) -> usize {
         self.shared.with(|state, wakes| recv::drain(state, batch, limit, wakes))
     }
@@ -98,6 +155,16 @@ impl<T> Receiver<T> {
     /// Closes the channel for every handle, and says whether it was open.
     ///
     /// Items in the buffer can still be received. Waiting senders get theirs back.
+    ///
+    /// ```
+    /// use fibrant::channel;
+    ///
+    /// let (tx, rx) = channel::unbounded();
+    /// tx.try_send("in time").unwrap();
+    /// rx.close();
+    /// assert!(tx.try_send("too late").is_err());
+    /// assert_eq!(rx.try_recv(), Ok("in time"));
+    /// ```
     pub fn close(&self) -> bool {
         self.shared.with(State::close)
     }
@@ -139,6 +206,7 @@ impl<T> Receiver<T> {
 
     /// How many items a [sliding hub](crate::sync::Hub::sliding) has pushed out of this channel so
     /// far, because it was full. For any other channel it is zero.
+    #[doc(alias = "Lagged")]
     pub fn missed(&self) -> u64 {
         self.shared.read(|state| state.cold.as_ref().map_or(0, |cold| cold.missed))
     }

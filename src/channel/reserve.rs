@@ -18,10 +18,6 @@ impl<T> Sender<T> {
     /// Reserves and sends wait in one queue. A rendezvous channel has one slot, which does not wait
     /// for a receiver: its item waits in the channel, and the slot is free again once that is taken.
     ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future gives up its place. There is no item yet, so none is lost.
-    ///
     /// ```
     /// # futures::executor::block_on(async {
     /// let (tx, rx) = fibrant::channel::bounded(1);
@@ -31,12 +27,26 @@ impl<T> Sender<T> {
     /// assert_eq!(rx.recv().await, Some("made only now"));
     /// # });
     /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future gives up its place. There is no item yet, so none is lost.
     #[track_caller]
     pub fn reserve(&self) -> Reserve<'_, T> {
         Reserve::new(self, Location::caller())
     }
 
     /// [`reserve`](Self::reserve), if that needs no waiting.
+    ///
+    /// ```
+    /// use fibrant::channel;
+    ///
+    /// let (tx, _rx) = channel::bounded::<u32>(1);
+    /// let slot = tx.try_reserve().unwrap();
+    /// assert!(tx.try_reserve().unwrap_err().is_full());
+    /// drop(slot);
+    /// assert!(tx.try_reserve().is_ok());
+    /// ```
     pub fn try_reserve(&self) -> Result<Slot<'_, T>, TrySendError<()>> {
         self.shared.with(|state, wakes| state.try_reserve(None, wakes)).map(|()| Slot::new(self))
     }
@@ -53,10 +63,6 @@ impl<T> Sender<T> {
 
     /// [`reserve`](Self::reserve) with a slot that borrows nothing.
     ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future gives up its place, and drops this sender.
-    ///
     /// ```
     /// # futures::executor::block_on(async {
     /// let (tx, rx) = fibrant::channel::bounded(1);
@@ -65,6 +71,10 @@ impl<T> Sender<T> {
     /// assert_eq!(rx.recv().await, Some(7));
     /// # });
     /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future gives up its place, and drops this sender.
     #[track_caller]
     pub fn reserve_owned(self) -> ReserveOwned<T> {
         ReserveOwned { sender: Some(self), wait: Reservation::new(Location::caller()) }

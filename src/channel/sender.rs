@@ -11,12 +11,30 @@ use crate::turn::WaitKind;
 use crate::wait::blocking;
 
 /// The sending side of a channel. Dropping the last clone closes the channel.
+#[doc(alias = "Enqueue")]
 pub struct Sender<T> {
     pub(super) shared: Arc<Shared<T>>,
 }
 
 impl<T> Sender<T> {
     /// Sends `value`, waiting for room or for a receiver. A closed channel hands it back.
+    ///
+    /// ```
+    /// use fibrant::{channel, channel::SendError};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = channel::bounded(8);
+    /// assert_eq!(tx.send("hello").await, Ok(()));
+    /// drop(rx);
+    /// assert_eq!(tx.send("anyone?").await, Err(SendError("anyone?")));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is not cancel safe: if the future is dropped while it waits, the item has either
+    /// been delivered or is dropped. To keep the item, [`reserve`](Self::reserve) room first, or
+    /// call [`SendFuture::cancel`].
+    #[doc(alias = "offer")]
     #[inline]
     #[track_caller]
     pub fn send(&self, value: T) -> SendFuture<'_, T> {
@@ -42,9 +60,20 @@ impl<T> Sender<T> {
 
     /// [`send`](Self::send) for a plain thread, which it blocks.
     ///
+    /// ```
+    /// use fibrant::channel;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = channel::rendezvous();
+    /// std::thread::spawn(move || tx.send_blocking("from a thread"));
+    /// assert_eq!(rx.recv().await, Some("from a thread"));
+    /// # });
+    /// ```
+    ///
     /// # Panics
     ///
     /// Inside a fiber, or on a thread that tokio needs for its tasks.
+    #[doc(alias = "blocking_send")]
     #[track_caller]
     pub fn send_blocking(&self, value: T) -> Result<(), SendError<T>> {
         blocking::block_outside_fiber("Sender::send_blocking", self.send(value))
@@ -53,6 +82,18 @@ impl<T> Sender<T> {
     /// Closes the channel for every handle, and says whether it was open.
     ///
     /// Items in the buffer can still be received. Waiting senders get theirs back.
+    ///
+    /// ```
+    /// use fibrant::channel;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = channel::unbounded();
+    /// tx.send("last").await.unwrap();
+    /// tx.close();
+    /// assert_eq!((rx.recv().await, rx.recv().await), (Some("last"), None));
+    /// # });
+    /// ```
+    #[doc(alias = "shutdown")]
     pub fn close(&self) -> bool {
         self.shared.with(State::close)
     }
@@ -64,10 +105,6 @@ impl<T> Sender<T> {
 
     /// Waits until the channel is closed, as it is when the last receiver has been dropped.
     ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future changes nothing.
-    ///
     /// ```
     /// # futures::executor::block_on(async {
     /// let (tx, rx) = fibrant::channel::bounded::<u32>(1);
@@ -76,6 +113,10 @@ impl<T> Sender<T> {
     /// assert!(tx.try_send(1).unwrap_err().is_closed());
     /// # });
     /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future changes nothing.
     #[track_caller]
     pub fn closed(&self) -> Closed<'_, T> {
         let condition = self.shared.with(|state, _| {

@@ -11,6 +11,7 @@ const UNUSED: &str = "a slot has its sender until it is used";
 ///
 /// A channel that closes meanwhile still takes the item, and its receivers wait for it before they
 /// see the end.
+#[doc(alias = "Permit")]
 #[must_use = "dropping it gives the room back"]
 pub struct Slot<'a, T>(Option<&'a Sender<T>>);
 
@@ -40,6 +41,7 @@ impl<T> fmt::Debug for Slot<'_, T> {
 }
 
 /// A [`Slot`] that owns its sender, from [`Sender::reserve_owned`].
+#[doc(alias = "OwnedPermit")]
 #[must_use = "dropping it gives the room back"]
 pub struct OwnedSlot<T>(Option<Sender<T>>);
 

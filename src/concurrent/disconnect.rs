@@ -11,8 +11,9 @@ use crate::fiber::Effect;
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// When interrupted, returns at once and leaves this effect to clean up in the background.
     ///
-    /// The effect runs as a daemon, so its cleanup may outlive the resources of the scopes around it.
-    /// Shutting the runtime down, and [`wait_for_cleanup`](crate::wait_for_cleanup) after a drop, wait for it.
+    /// The effect runs as a daemon, so its cleanup may outlive the resources of the scopes around
+    /// it. A shutdown waits for it until the grace has passed, and after a drop
+    /// [`wait_for_cleanup`](crate::wait_for_cleanup) waits for it.
     ///
     /// ```
     /// use std::time::Duration;
@@ -32,6 +33,20 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
     /// When interrupted, waits at most `grace` for this effect's cleanup, however that is written, and
     /// then leaves it to go on in the background as [`disconnect`](Self::disconnect) does.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let seconds = Duration::from_secs;
+    /// let slow_to_stop = Effect::<()>::never().ensuring(Effect::unit().delay(seconds(60)));
+    /// let bounded = slow_to_stop.disconnect_after(seconds(2)).timeout(seconds(1));
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// assert_eq!(runtime.block_on(bounded), Ok(None));
+    /// assert_eq!(runtime.now() - start, seconds(3));
+    /// ```
     #[track_caller]
     pub fn disconnect_after(self, grace: Duration) -> Self {
         let site = Location::caller();

@@ -41,6 +41,7 @@ use crate::wait::Condition;
 /// assert!(download.is_done());
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias("CancellationToken", "TaskTracker"))]
 #[derive(Clone, Default)]
 pub struct CancelGroup(Arc<Group>);
 
@@ -74,6 +75,18 @@ impl CancelGroup {
     }
 
     /// A group that is cancelled when this one is, and can also be cancelled alone.
+    ///
+    /// ```
+    /// use fibrant::CancelGroup;
+    ///
+    /// let server = CancelGroup::new();
+    /// let (first, second) = (server.child(), server.child());
+    /// first.cancel();
+    /// assert!(!server.is_cancelled() && !second.is_cancelled());
+    /// server.cancel();
+    /// assert!(second.is_cancelled());
+    /// ```
+    #[doc(alias = "child_token")]
     #[must_use]
     pub fn child(&self) -> Self {
         let mut state = self.0.state.lock();
@@ -85,6 +98,18 @@ impl CancelGroup {
     }
 
     /// Adds a fiber. If the group has been cancelled, the fiber is interrupted.
+    ///
+    /// ```
+    /// use fibrant::{CancelGroup, Effect, spawn};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let session = CancelGroup::new();
+    /// let download = spawn(Effect::<()>::never());
+    /// session.link(&download.handle());
+    /// session.cancel();
+    /// assert!(download.await.unwrap_err().is_interrupted());
+    /// # });
+    /// ```
     pub fn link(&self, fiber: &FiberHandle) {
         let unlink = Waker::from(Arc::new(Unlink(Arc::clone(&self.0), fiber.id())));
         let mut key = None;
@@ -128,6 +153,9 @@ impl CancelGroup {
     ///
     /// It does not wait for the caller's own fiber, or one that the caller is under. Nor do two callers
     /// wait for each other, so every member may call it, from a finalizer or a child fiber too.
+    ///
+    /// # Cancel safety
+    /// Once it has been polled the group stays cancelled. Dropping the future only ends the wait.
     #[track_caller]
     pub fn cancel_and_wait(&self) -> impl Future<Output = ()> + Send + use<> {
         let (group, site) = (self.clone(), Location::caller());

@@ -16,7 +16,25 @@ use crate::support::either::Either;
 /// Each effect runs as a fiber, and the values keep the order of the input. The first failure
 /// interrupts the others, and the combinator returns once they have ended.
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
-    /// Runs this effect and `other` side by side, and gives both values.
+    /// Runs this effect and `other` in parallel, and returns both values.
+    ///
+    /// If one fails, the other is interrupted, and the failure is returned once that has cleaned
+    /// up. For futures that borrow, use [`future::zip`](crate::future::zip).
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let second = Duration::from_secs(1);
+    /// let user = Effect::<_>::succeed("ada").delay(second);
+    /// let orders = Effect::succeed(3).delay(second);
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// assert_eq!(runtime.block_on(user.zip_par(orders)), Ok(("ada", 3)));
+    /// assert_eq!(runtime.now() - start, second); // not two
+    /// ```
+    #[doc(alias("try_join", "join", "zipPar", "parTupled", "both"))]
     #[track_caller]
     pub fn zip_par<B: Send + 'static>(self, other: impl IntoEffect<B, E>) -> Effect<(A, B), E> {
         Effect::all([self.map(Either::Left), other.into_effect().map(Either::Right)]).map(|pair| {
@@ -29,7 +47,24 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 }
 
 impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
-    /// Runs all of `effects` side by side.
+    /// Runs all of `effects` in parallel, and returns their values in the order of the input.
+    ///
+    /// The first failure interrupts the rest, and is returned once they have cleaned up.
+    ///
+    /// ```
+    /// use std::num::ParseIntError;
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// async fn parse(text: &str) -> Result<u32, ParseIntError> {
+    ///     text.parse()
+    /// }
+    ///
+    /// assert_eq!(Effect::all([parse("1"), parse("2")]).await, Ok(vec![1, 2]));
+    /// assert!(Effect::all([parse("1"), parse("two")]).await.is_err());
+    /// # });
+    /// ```
+    #[doc(alias("try_join_all", "collectAllPar", "parSequence"))]
     #[track_caller]
     pub fn all<I: IntoEffect<B, E>>(
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,
@@ -37,7 +72,21 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
         Self::for_each_par(effects, identity)
     }
 
-    /// Runs `f` on every item side by side.
+    /// Runs `f` on every item in parallel, with no limit. The first failure interrupts the rest.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let lengths =
+    ///     Effect::for_each_par(
+    ///         ["tea", "cake"],
+    ///         |word| async move { Ok::<_, String>(word.len()) },
+    ///     );
+    /// assert_eq!(lengths.await, Ok(vec![3, 4]));
+    /// # });
+    /// ```
+    #[doc(alias("foreachPar", "parTraverse"))]
     #[track_caller]
     pub fn for_each_par<T, I: IntoEffect<B, E>>(
         items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,
@@ -62,6 +111,7 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
     ///
     /// # Panics
     /// If `limit` is zero.
+    #[doc(alias("foreachParN", "parTraverseN", "withParallelism", "for_each_concurrent"))]
     #[track_caller]
     pub fn for_each_par_n<T, I: IntoEffect<B, E>>(
         items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,
@@ -75,9 +125,20 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
 }
 
 impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<Exit<B, E>>> {
-    /// Runs all of `effects` side by side, each to its end, and gives their exits.
+    /// Runs all of `effects` in parallel, and returns how each ended. A failure does not stop the
+    /// others.
     ///
     /// If it is interrupted first, the defects among the exits go into its cause.
+    ///
+    /// ```
+    /// use fibrant::{Cause, Effect};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let Ok(exits) = Effect::all_settled([Effect::fail("down"), Effect::succeed(200)]).await;
+    /// assert_eq!(exits, [Err(Cause::fail("down")), Ok(200)]);
+    /// # });
+    /// ```
+    #[doc(alias("join_all", "allSettled"))]
     #[track_caller]
     pub fn all_settled<I: IntoEffect<B, E>>(
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,

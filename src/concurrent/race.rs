@@ -17,7 +17,8 @@ use crate::support::either::Either;
 /// [`Builder::on_unobserved`](crate::Builder::on_unobserved), and its late value is dropped: to take from
 /// exactly one of several channels, use [`select`](crate::select).
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
-    /// The first to succeed. If both fail, the cause holds both failures.
+    /// Runs both effects in parallel, and returns the first success once the loser has been
+    /// interrupted and has cleaned up. If both fail, the cause holds both failures.
     ///
     /// ```
     /// use fibrant::{Effect, Runtime};
@@ -31,13 +32,34 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         Self::any([self, other.into_effect()])
     }
 
-    /// The first to end, whether it succeeds or fails.
+    /// Like [`race`](Self::race), but the first to end wins, whether it succeeds or fails.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let health_check = Effect::fail("unhealthy");
+    /// assert_eq!(Effect::<(), _>::never().race_first(health_check).await, Err("unhealthy"));
+    /// # });
+    /// ```
+    #[doc(alias("raceFirst", "select"))]
     #[track_caller]
     pub fn race_first(self, other: impl IntoEffect<A, E>) -> Self {
         Self::race_all([self, other.into_effect()])
     }
 
     /// Like [`race`](Self::race), for values of different types.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Either};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let download = Effect::<Vec<u8>>::never();
+    /// let cached = Effect::succeed("stale copy");
+    /// assert_eq!(download.race_either(cached).await, Ok(Either::Right("stale copy")));
+    /// # });
+    /// ```
+    #[doc(alias = "raceEither")]
     #[track_caller]
     pub fn race_either<B: Send + 'static>(
         self,
@@ -48,6 +70,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
     /// The first of `effects` to succeed. If all fail, the cause holds every failure, in their order.
     /// If there are none, it dies.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mirrors = [Effect::fail("down"), Effect::never(), Effect::succeed("bytes")];
+    /// assert_eq!(Effect::any(mirrors).await, Ok("bytes"));
+    /// # });
+    /// ```
+    #[doc(alias("select_ok", "raceAll"))]
     #[track_caller]
     pub fn any<I: IntoEffect<A, E>>(
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,
@@ -58,6 +90,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// The first of `effects` to end, whether it succeeds or fails. If there are none, it dies.
     ///
     /// This is [`race_first`](Self::race_first) for a list. For the first success, use [`any`](Self::any).
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let services = [Effect::<(), _>::never(), Effect::fail("mailer crashed"), Effect::never()];
+    /// assert_eq!(Effect::race_all(services).await, Err("mailer crashed"));
+    /// # });
+    /// ```
+    #[doc(alias("select_all", "raceAllFirst"))]
     #[track_caller]
     pub fn race_all<I: IntoEffect<A, E>>(
         effects: impl IntoIterator<Item = I, IntoIter: Send + 'static> + Send + 'static,

@@ -11,7 +11,8 @@ use crate::time::{Instant, Ticks, sleep};
 
 /// # Time
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
-    /// Interrupts this effect after `limit`, waits for its cleanup, and gives `None`.
+    /// Interrupts this effect after `limit`, waits for its cleanup, and returns `None`. So it can
+    /// return later than `limit`, which [`disconnect`](Self::disconnect) prevents.
     ///
     /// If it ends with a value or an error while it is being stopped, that is the result instead, so a
     /// timeout never loses an item. It runs in the caller's fiber, as a scope of its own, and sets a
@@ -27,6 +28,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// let reply = Effect::<_>::succeed("pong").delay(Duration::from_secs(5));
     /// assert_eq!(TestRuntime::new(0).block_on(reply.timeout(Duration::from_secs(1))), Ok(None));
     /// ```
+    #[doc(alias = "timeoutOption")]
     #[track_caller]
     pub fn timeout(self, limit: Duration) -> Effect<Option<A>, E> {
         self.with_deadline(move |fiber| fiber.deadline_after(limit))
@@ -72,12 +74,36 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Like [`timeout`](Self::timeout), but fails with `error()` in place of `None`.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let reply = Effect::<(), _>::never().timeout_fail(Duration::from_millis(1), || "too slow");
+    /// assert_eq!(reply.await, Err("too slow"));
+    /// # });
+    /// ```
+    #[doc(alias("timeoutFail", "timeoutOrElse"))]
     #[track_caller]
     pub fn timeout_fail(self, limit: Duration, error: impl FnOnce() -> E + Send + 'static) -> Self {
         self.timeout(limit).flat_map(|value| Self::from_result(value.ok_or_else(error)))
     }
 
     /// Sleeps for `duration`, then runs this effect.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, Instant, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let due = runtime.now() + Duration::from_secs(60);
+    /// assert_eq!(
+    ///     runtime.block_on(Effect::<_>::sync(Instant::now).delay(Duration::from_secs(60))),
+    ///     Ok(due)
+    /// );
+    /// ```
+    #[doc(alias = "delayBy")]
     #[track_caller]
     pub fn delay(self, duration: Duration) -> Self {
         Effect::from_future(sleep(duration)).flat_map(|()| self)
@@ -85,6 +111,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
     /// Like [`ensuring`](Self::ensuring), but a finalizer that takes longer than `limit` is interrupted,
     /// and that is a defect.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let stuck_flush = Effect::never();
+    /// let work = Effect::<_>::succeed(7).ensuring_within(Duration::from_secs(5), stuck_flush);
+    /// let cause = TestRuntime::new(0).block_on(work).unwrap_err();
+    /// assert_eq!(cause.defect().unwrap().message(), "a finalizer took longer than 5s");
+    /// ```
     #[track_caller]
     pub fn ensuring_within(
         self,

@@ -22,6 +22,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(server), Ok(None));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("take_until", "interruptWhen"))]
     #[track_caller]
     pub fn until(self, signal: impl Future + Send + 'static) -> Effect<Option<A>, E> {
         let signalled = Effect::from_future(async {

@@ -11,8 +11,8 @@ use crate::support::site::is_in_user_code;
 
 /// The fibers of a runtime, and what each is doing.
 ///
-/// It prints as a tree in which fibers that are alike share a line. The runtime goes on while a dump is
-/// taken, so each fiber is true of a moment, but not all of the same one.
+/// It prints as a tree in which fibers that are alike share a line. The runtime goes on while a
+/// dump is taken, so the fibers are read at slightly different times.
 ///
 /// ```
 /// use fibrant::testing::TestRuntime;
@@ -25,6 +25,7 @@ use crate::support::site::is_in_user_code;
 /// assert_eq!(dump.fibers()[0].name, Some("reader"));
 /// assert!(dump.to_string().contains("waiting on an item from a channel"));
 /// ```
+#[doc(alias = "taskdump")]
 #[derive(Clone)]
 pub struct Dump(pub(super) Vec<FiberInfo>);
 

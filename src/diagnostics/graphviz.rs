@@ -11,6 +11,15 @@ impl Dump {
     ///
     /// Solid arrows lead from a fiber to what it waits on, and from a lock to its holder. Dashed ones
     /// lead from a parent to its other children.
+    ///
+    /// ```
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let dump =
+    ///     TestRuntime::new(0).try_block_on(Effect::<()>::never().named("stuck")).unwrap_err();
+    /// let dot = dump.to_graphviz();
+    /// assert!(dot.starts_with("digraph") && dot.contains("stuck"));
+    /// ```
     pub fn to_graphviz(&self) -> String {
         let mut dot = String::from("digraph fibers {\n  node [shape=box];\n");
         let by_id = self.0.iter().map(|fiber| (fiber.id, fiber)).collect();

@@ -3,7 +3,8 @@ use std::fmt;
 use crate::executor::Pool;
 use crate::fiber::RuntimeShared;
 
-/// A runtime's counters at about one moment. Reading them does not visit the fibers.
+/// A snapshot of a runtime's counters. They are read one by one while the runtime goes on, without
+/// visiting the fibers.
 ///
 /// ```
 /// use fibrant::{Effect, Runtime};
@@ -13,6 +14,7 @@ use crate::fiber::RuntimeShared;
 /// assert_eq!(runtime.metrics().forked, 11);
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias = "RuntimeMetrics")]
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Metrics {

@@ -20,6 +20,7 @@ type Listener = Box<dyn FnOnce() + Send>;
 /// [`Effect::blocking`](crate::Effect::blocking) and
 /// [`Effect::async_abortable`](crate::Effect::async_abortable) each make their own, and fire it before
 /// any finalizer around them runs.
+#[doc(alias = "AbortController")]
 #[derive(Clone)]
 pub struct AbortSignal(Arc<Shared>);
 
@@ -37,11 +38,26 @@ impl AbortSignal {
     }
 
     /// Whether the signal has fired.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let search = Effect::blocking(|signal| {
+    ///     let found = (1..).take_while(|_| !signal.is_aborted()).find(|n| n * n > 50);
+    ///     found.ok_or("gave up")
+    /// });
+    /// assert_eq!(search.await, Ok(8));
+    /// # });
+    /// ```
     pub fn is_aborted(&self) -> bool {
         self.0.is_aborted.load(Ordering::Acquire)
     }
 
     /// Waits until the signal fires. Awaiting the signal itself does the same.
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: the signal stays fired.
     #[track_caller]
     pub fn aborted(&self) -> impl Future<Output = ()> + Send + use<> {
         let (signal, wait) =
@@ -55,6 +71,18 @@ impl AbortSignal {
     }
 
     /// Calls `f` when the signal fires, on the interrupted fiber. If it has fired, calls `f` here.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, channel, testing::TestRuntime};
+    ///
+    /// let (log, lines) = channel::unbounded();
+    /// let request = Effect::<()>::async_abortable(|_callback, signal| {
+    ///     signal.on_abort(move || log.try_send("socket closed").unwrap());
+    /// });
+    /// assert_eq!(TestRuntime::new(0).block_on(request.timeout(Duration::from_secs(1))), Ok(None));
+    /// assert_eq!(lines.try_recv(), Ok("socket closed"));
+    /// ```
     pub fn on_abort(&self, f: impl FnOnce() + Send + 'static) {
         let mut listeners = self.0.listeners.lock();
         if !self.is_aborted() {

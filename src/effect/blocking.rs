@@ -47,6 +47,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert!(Runtime::new()?.block_on(size)? > 0);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[doc(alias("spawn_blocking", "unblock", "attemptBlocking"))]
     #[track_caller]
     pub fn blocking(f: impl FnOnce(AbortSignal) -> Result<A, E> + Send + 'static) -> Self {
         Self::checked_step(Location::caller(), |run| {

@@ -25,6 +25,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(answer), Ok(42));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("asyncZIO", "asyncEffect"))]
     #[track_caller]
     pub fn async_interrupt_effect<I: IntoEffect<Registration<A, E>, E>>(
         register: impl FnOnce(Callback<A, E>) -> I + Send + 'static,
@@ -48,6 +49,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(answer), Ok(42));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("async", "async_"))]
     #[track_caller]
     pub fn async_callback(register: impl FnOnce(Callback<A, E>) + Send + 'static) -> Self {
         Self::async_interrupt(|callback| {
@@ -57,6 +59,25 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Wraps a callback API. `register` returns a closure, which is called if interruption wins.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::sync::Ref;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::{Callback, Effect};
+    ///
+    /// let subscribers = Ref::new(Vec::<Callback<u32>>::new());
+    /// let list = subscribers.clone();
+    /// let next_event = Effect::async_cancel(|callback| {
+    ///     list.update(|list| list.push(callback));
+    ///     move || list.update(Vec::clear)
+    /// });
+    /// assert_eq!(
+    ///     TestRuntime::new(0).block_on(next_event.timeout(Duration::from_secs(1))),
+    ///     Ok(None)
+    /// );
+    /// assert!(subscribers.get().is_empty());
+    /// ```
     #[track_caller]
     pub fn async_cancel<C: FnOnce() + Send + 'static>(
         register: impl FnOnce(Callback<A, E>) -> C + Send + 'static,

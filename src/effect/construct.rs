@@ -14,7 +14,9 @@ use crate::turn::{self, Wait, WaitKind};
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Runs an async block, or any future of a `Result`.
     ///
-    /// Interruption drops the future at a wait, after the effects that it is awaiting have cleaned up.
+    /// When the effect is interrupted, the effects that the future is awaiting run their
+    /// finalizers. The future is then dropped at the `.await` where it is, so the code after that
+    /// never runs. If the interruption comes before the first poll, none of the future runs.
     ///
     /// ```
     /// use fibrant::{Effect, Runtime, yield_now};
@@ -26,6 +28,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(effect), Ok(42));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("gen", "tryPromise"))]
     #[track_caller]
     #[inline]
     pub fn new(body: impl Future<Output = Result<A, E>> + Send + 'static) -> Self {
@@ -33,6 +36,17 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Runs a future that cannot fail, such as [`sleep`](crate::sleep).
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, sleep};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let pause = Effect::<_, String>::from_future(sleep(Duration::from_millis(1)));
+    /// assert_eq!(pause.map(|()| "rested").await, Ok("rested"));
+    /// # });
+    /// ```
+    #[doc(alias("fromFuture", "promise"))]
     #[track_caller]
     #[inline]
     pub fn from_future(future: impl Future<Output = A> + Send + 'static) -> Self {
@@ -40,35 +54,104 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Succeeds with `value`.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// // `Effect::<_>` says that it cannot fail, where nothing else names an error type.
+    /// let Ok(answer) = Effect::<_>::succeed(42).await;
+    /// assert_eq!(answer, 42);
+    /// # });
+    /// ```
+    #[doc(alias("pure", "ok"))]
     #[inline]
     pub fn succeed(value: A) -> Self {
         Self::done(Ok(value))
     }
 
     /// Fails with `error`.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// fn withdraw(balance: u32, amount: u32) -> Effect<u32, &'static str> {
+    ///     if amount > balance {
+    ///         Effect::fail("overdrawn")
+    ///     } else {
+    ///         Effect::succeed(balance - amount)
+    ///     }
+    /// }
+    /// assert_eq!(withdraw(10, 30).await, Err("overdrawn"));
+    /// # });
+    /// ```
+    #[doc(alias = "raiseError")]
     pub fn fail(error: E) -> Self {
         Self::done(Err(Cause::fail(error)))
     }
 
     /// Dies with a defect, as a panic would, but without unwinding.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let broken = Effect::<u32, String>::die("the index is corrupt").recover(|_| 0);
+    /// let cause = Runtime::new()?.block_on(broken).unwrap_err();
+    /// assert_eq!(cause.defect().unwrap().message(), "the index is corrupt");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias = "dieMessage")]
     #[track_caller]
     pub fn die(message: impl Into<String>) -> Self {
         Self::done(Err(Cause::die(message)))
     }
 
     /// Succeeds or fails as `result` says.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// assert_eq!(Effect::from_result("21".parse::<u32>()).map(|n| n * 2).await, Ok(42));
+    /// # });
+    /// ```
+    #[doc(alias = "fromEither")]
     #[inline]
     pub fn from_result(result: Result<A, E>) -> Self {
         Self::done(result.map_err(Cause::fail))
     }
 
     /// Ends as `exit` says.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let exit = spawn(async { Err::<u32, _>("no route") }).await;
+    /// assert_eq!(Effect::from_exit(exit).await, Err("no route"));
+    /// # });
+    /// ```
+    #[doc(alias("done", "failCause"))]
     #[inline]
     pub fn from_exit(exit: Exit<A, E>) -> Self {
         Self::done(exit)
     }
 
-    /// Calls `f`, which should not block: see [`blocking`](Self::blocking).
+    /// Calls `f` when the effect runs. It should not block: see [`blocking`](Self::blocking).
+    ///
+    /// ```
+    /// use fibrant::{Effect, sync::Ref};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let visits = Ref::new(0);
+    /// let counter = visits.clone();
+    /// let visit = Effect::<_>::sync(move || counter.update(|n| *n += 1));
+    /// assert_eq!(visits.get(), 0); // nothing has run yet
+    /// visit.await.unwrap();
+    /// assert_eq!(visits.get(), 1);
+    /// # });
+    /// ```
     #[track_caller]
     #[inline]
     pub fn sync(f: impl FnOnce() -> A + Send + 'static) -> Self {
@@ -76,6 +159,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Calls `f`, and succeeds or fails as it does.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// assert_eq!(Effect::attempt(|| "8080".parse::<u16>()).await, Ok(8080));
+    /// # });
+    /// ```
+    #[doc(alias = "try")]
     #[track_caller]
     #[inline]
     pub fn attempt(f: impl FnOnce() -> Result<A, E> + Send + 'static) -> Self {
@@ -93,6 +185,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(depth(100_000)), Ok(100_000));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("defer", "lazy", "suspendSucceed"))]
     #[track_caller]
     #[inline]
     pub fn suspend<I: IntoEffect<A, E>>(f: impl FnOnce() -> I + Send + 'static) -> Self {
@@ -100,6 +193,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Waits until it is interrupted.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// assert_eq!(Effect::<()>::never().timeout(Duration::from_millis(1)).await, Ok(None));
+    /// # });
+    /// ```
+    #[doc(alias = "pending")]
     #[track_caller]
     pub fn never() -> Self {
         // An enclosing block or machine sees to the waking.
@@ -132,6 +235,7 @@ impl<A: Send + 'static> Effect<A> {
 
 impl<E: Debug + Send + 'static> Effect<(), E> {
     /// Succeeds with `()`.
+    #[doc(alias = "void")]
     pub fn unit() -> Self {
         Self::succeed(())
     }

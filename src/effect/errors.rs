@@ -36,12 +36,23 @@ impl Run<'_, '_> {
 
 /// # Failures
 ///
-/// A *typed* handler gets the first error of type `E`, and is skipped if the cause also holds a defect.
-/// No handler of any kind runs while the fiber is interrupted and unmasked. If a skipped handler would
-/// have changed the error's type, the error goes to
+/// A *typed* handler gets the first error of type `E`, and is skipped if the cause also holds a
+/// defect. Once the fiber has been interrupted no handler runs, except inside an
+/// [uninterruptible](Self::uninterruptible) region or a finalizer. If a skipped handler would have
+/// changed the error's type, the error goes to
 /// [`Builder::on_unobserved`](crate::Builder::on_unobserved).
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Converts each typed error.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let port = Effect::attempt(|| "http".parse::<u16>()).map_err(|_| "not a port");
+    /// assert_eq!(port.await, Err("not a port"));
+    /// # });
+    /// ```
+    #[doc(alias("mapError", "adaptError"))]
     #[track_caller]
     pub fn map_err<E2: Debug + Send + 'static>(
         self,
@@ -51,6 +62,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Converts the error with `Into`.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let lookup: Effect<(), String> = Effect::fail("no route").err_into();
+    /// assert_eq!(lookup.await, Err("no route".to_owned()));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn err_into<E2: Debug + Send + 'static>(self) -> Effect<A, E2>
     where
@@ -59,7 +79,20 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         self.map_err(Into::into)
     }
 
-    /// Shows `f` each typed error.
+    /// Calls `f` with a reference to each typed error, and passes the error on.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, lines) = channel::unbounded();
+    /// let call =
+    ///     Effect::<(), _>::fail(503).inspect_err(move |status| log.try_send(*status).unwrap());
+    /// assert_eq!(call.await, Err(503));
+    /// assert_eq!(lines.try_recv(), Ok(503));
+    /// # });
+    /// ```
+    #[doc(alias = "tapError")]
     #[track_caller]
     pub fn inspect_err(self, mut f: impl FnMut(&E) + Send + 'static) -> Self {
         self.map_err(move |error| {
@@ -69,6 +102,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Turns typed errors into defects.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let config: Effect<u16> = Effect::attempt(|| "http".parse::<u16>()).or_die();
+    /// assert!(Runtime::new()?.block_on(config).unwrap_err().defect().is_some());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias("orDie", "unwrap"))]
     #[track_caller]
     pub fn or_die(self) -> Effect<A> {
         let site = Location::caller();
@@ -101,6 +143,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(port), Ok(80));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("catchAll", "catch", "handleErrorWith"))]
     #[track_caller]
     pub fn catch_all<E2, I>(self, f: impl FnOnce(E) -> I + Send + 'static) -> Effect<A, E2>
     where
@@ -117,6 +160,17 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Handles any failure with another effect: errors, defects, and the interruption of a joined fiber.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let handler = Effect::<u16>::sync(|| panic!("a bug"));
+    /// let status = handler.catch_cause(|_cause| Effect::<_>::succeed(500));
+    /// assert_eq!(status.await, Ok(500));
+    /// # });
+    /// ```
+    #[doc(alias("catchAllCause", "catchCause", "catch_unwind"))]
     #[track_caller]
     pub fn catch_cause<E2, I>(self, f: impl FnOnce(Cause<E>) -> I + Send + 'static) -> Effect<A, E2>
     where
@@ -133,12 +187,32 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Handles a typed error with a value. The error type stays, so that `.await?` still infers.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// assert_eq!(Effect::attempt(|| "http".parse::<u16>()).recover(|_| 80).await, Ok(80));
+    /// # });
+    /// ```
+    #[doc(alias("handleError", "orElseSucceed", "unwrap_or_else"))]
     #[track_caller]
     pub fn recover(self, f: impl FnOnce(E) -> A + Send + 'static) -> Self {
         self.catch_all(|error| Self::succeed(f(error)))
     }
 
     /// On a typed error, runs `fallback` instead.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let from_cache = Effect::fail("miss");
+    /// let from_disk = async { Ok::<_, String>("page") };
+    /// assert_eq!(from_cache.or_else(from_disk).await, Ok("page"));
+    /// # });
+    /// ```
+    #[doc(alias = "orElse")]
     #[track_caller]
     pub fn or_else<E2: Debug + Send + 'static>(
         self,
@@ -148,7 +222,17 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         self.catch_all(|_| fallback)
     }
 
-    /// Makes one value of either the typed error or the value.
+    /// Converts the typed error with `on_failure`, or the value with `on_success`.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let status = Effect::attempt(|| "seven".parse::<u32>()).fold(|_| 400, |_| 200);
+    /// assert_eq!(status.await, Ok(400));
+    /// # });
+    /// ```
+    #[doc(alias("match", "redeem"))]
     #[track_caller]
     pub fn fold<B: Send + 'static>(
         self,
@@ -158,7 +242,19 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         self.map(on_success).catch_all(|error| Effect::succeed(on_failure(error)))
     }
 
-    /// Makes one value of either the whole cause or the value.
+    /// Like [`fold`](Self::fold), but `on_failure` gets the whole cause, so it sees defects too.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let handler = Effect::<(), String>::die("a bug");
+    /// let status =
+    ///     handler.fold_cause(|cause| if cause.defect().is_some() { 500 } else { 400 }, |()| 200);
+    /// assert_eq!(status.await, Ok(500));
+    /// # });
+    /// ```
+    #[doc(alias("foldCause", "matchCause"))]
     #[track_caller]
     pub fn fold_cause<B: Send + 'static>(
         self,
@@ -186,6 +282,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Drops the value or the typed error. Defects and interruption still go through.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let remove_lock_file = Effect::<(), _>::fail("already gone");
+    /// let work = Effect::<_>::succeed(7).ensuring(remove_lock_file.ignore());
+    /// assert_eq!(work.await, Ok(7));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn ignore(self) -> Effect<()> {
         self.fold(drop, drop)
@@ -193,7 +299,20 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
     /// Makes the whole cause the typed error, so that `effect.sandbox().await` gives an [`Exit`].
     ///
-    /// It does not hide the running fiber's own interruption, except from a caller outside any fiber.
+    /// Use it to get a panic as a value. It cannot catch the interruption of the fiber that awaits
+    /// it: that `.await` still never returns. Outside any fiber, an interruption is returned like
+    /// any other cause.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let plugin = Effect::<u32, String>::sync(|| panic!("out of range"));
+    /// let cause = plugin.sandbox().await.unwrap_err();
+    /// assert_eq!(cause.defect().unwrap().message(), "out of range");
+    /// # });
+    /// ```
+    #[doc(alias = "catch_unwind")]
     #[track_caller]
     pub fn sandbox(self) -> Effect<A, Cause<E>> {
         self.then(Location::caller(), |exit, run| {
@@ -224,6 +343,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, Cause<E>> {
     /// Undoes [`sandbox`](Self::sandbox).
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let call =
+    ///     Effect::<(), _>::fail("no route").sandbox().inspect_err(|cause| eprintln!("{cause}"));
+    /// assert_eq!(call.unsandbox().await, Err("no route"));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn unsandbox(self) -> Effect<A, E> {
         self.then(Location::caller(), |exit, _| {
@@ -241,6 +370,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, Cause<E>> {
 
 impl<A: Send + 'static> Effect<A> {
     /// Gives any error type to an effect that cannot fail.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let default_port: Effect<u16> = Effect::succeed(80);
+    /// let both = default_port.widen().zip(Effect::attempt(|| "443".parse::<u16>()));
+    /// assert_eq!(both.await, Ok((80, 443)));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn widen<E: Debug + Send + 'static>(self) -> Effect<A, E> {
         self.map_err(|never| match never {})

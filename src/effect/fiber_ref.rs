@@ -22,6 +22,7 @@ use crate::support::site::Site;
 /// assert_eq!(Runtime::new()?.block_on(both), Ok(("ada", "nobody")));
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias("task_local", "LocalKey", "IOLocal"))]
 pub struct FiberRef<T>(Arc<Definition<T>>);
 
 type MergeFn<T> = dyn Fn(&T, &T, &T) -> T + Send + Sync;
@@ -82,6 +83,18 @@ impl<T: Clone + Send + Sync + 'static> FiberRef<T> {
 
     /// Sets the running fiber's value. Inside [`locally`](Self::locally), that lasts until its end.
     ///
+    /// ```
+    /// use fibrant::{Effect, FiberRef, Runtime};
+    ///
+    /// let user = FiberRef::new("nobody");
+    /// let seen = Runtime::new()?.block_on(Effect::<_>::sync(move || {
+    ///     user.set("ada");
+    ///     user.get()
+    /// }));
+    /// assert_eq!(seen, Ok("ada"));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
     /// # Panics
     /// Outside a fiber.
     #[track_caller]
@@ -108,7 +121,21 @@ impl<T: Clone + Send + Sync + 'static> FiberRef<T> {
         result
     }
 
-    /// Gives the ref `value` for `effect` and the fibers that it forks, and for nothing beside it.
+    /// Sets the ref to `value` while `effect` runs. The fibers that it forks inherit that value,
+    /// and no other code sees it.
+    ///
+    /// ```
+    /// use fibrant::FiberRef;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let request_id = FiberRef::new(0);
+    /// let id = request_id.clone();
+    /// let handler = async move { Ok::<_, String>(id.get()) };
+    /// assert_eq!(request_id.locally(42, handler).await, Ok(42));
+    /// assert_eq!(request_id.get(), 0);
+    /// # });
+    /// ```
+    #[doc(alias = "scope")]
     #[track_caller]
     pub fn locally<A, E>(&self, value: T, effect: impl IntoEffect<A, E>) -> Effect<A, E>
     where

@@ -10,10 +10,18 @@ use crate::support::unwind;
 
 /// # Finalizers
 ///
-/// Once its effect has started, a finalizer runs exactly once, masked, and to its end before any
-/// finalizer further out. It may sleep, fork and time out. If it dies, its defect is added to the cause.
+/// Once its effect has started, a finalizer runs once, cannot be interrupted, and ends before any
+/// finalizer further out starts. It may sleep, fork and time out. If it dies, its defect is added
+/// to the cause.
+///
+/// Finalizers need their fiber to be polled. One is skipped or cut short if the process exits, if
+/// the grace of a [shutdown](crate::Runtime::shutdown) runs out, or if the effect's future is
+/// leaked.
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Runs `finalizer` after this effect: on success, error, panic, interruption and drop.
+    ///
+    /// If the effect never starts, neither does the finalizer. [Finalizers](#finalizers) lists the
+    /// other exceptions.
     ///
     /// Wrap a future of `()` in [`Effect::infallible`]. For cleanup that can fail there is
     /// [`try_ensuring`](Self::try_ensuring).
@@ -32,6 +40,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(lines.try_recv(), Ok("flushed"));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("finally", "guarantee", "defer"))]
     #[track_caller]
     pub fn ensuring(
         self,
@@ -68,6 +77,27 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Runs `finalizer` only if this effect ends by interruption.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, channel, testing::TestRuntime};
+    ///
+    /// let (log, lines) = channel::unbounded();
+    /// let upload = |seconds| {
+    ///     let log = log.clone();
+    ///     Effect::<()>::unit()
+    ///         .delay(Duration::from_secs(seconds))
+    ///         .on_interrupt(Effect::sync(move || log.try_send("partial file removed").unwrap()))
+    ///         .timeout(Duration::from_secs(10))
+    /// };
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// assert_eq!(runtime.block_on(upload(1)), Ok(Some(())));
+    /// assert!(lines.is_empty());
+    /// assert_eq!(runtime.block_on(upload(60)), Ok(None));
+    /// assert_eq!(lines.try_recv(), Ok("partial file removed"));
+    /// ```
+    #[doc(alias("onInterrupt", "onCancel"))]
     #[track_caller]
     pub fn on_interrupt(self, finalizer: impl IntoEffect<(), Infallible>) -> Self {
         let finalizer = finalizer.into_effect();
@@ -77,7 +107,20 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         })
     }
 
-    /// Runs the finalizer that `f` makes from a look at how this effect ended.
+    /// Like [`ensuring`](Self::ensuring), but `f` makes the finalizer from how this effect ended.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Outcome, channel};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (metrics, outcomes) = channel::unbounded();
+    /// let call = Effect::<(), _>::fail("no route")
+    ///     .on_exit(move |exit| metrics.send_effect(Outcome::of(exit)).ignore());
+    /// assert_eq!(call.await, Err("no route"));
+    /// assert_eq!(outcomes.try_recv(), Ok(Outcome::Failed));
+    /// # });
+    /// ```
+    #[doc(alias("onExit", "guaranteeCase"))]
     #[track_caller]
     pub fn on_exit<I: IntoEffect<(), Infallible>>(
         self,

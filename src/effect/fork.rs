@@ -10,12 +10,23 @@ use crate::fiber::{Effect, Fiber};
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Starts this effect as a child fiber, as [`fork`](crate::fork) does. It never fails: the error
     /// type stays so that `.await?` infers.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let child = Effect::<_>::succeed(21).fork();
+    /// assert_eq!(child.flat_map(|fiber| fiber.join()).map(|n| n * 2).await, Ok(42));
+    /// # });
+    /// ```
+    #[doc(alias = "start")]
     #[track_caller]
     pub fn fork(self) -> Effect<Fiber<A, E>, E> {
         Effect::step(Location::caller(), |run| Effect::succeed(run.fiber.fork(self, run.site)))
     }
 
     /// Starts this effect as a fiber in no scope, as [`fork_daemon`](crate::fork_daemon) does.
+    #[doc(alias("forkDaemon", "forkDetach"))]
     #[track_caller]
     pub fn fork_daemon(self) -> Effect<Fiber<A, E>, E> {
         Effect::step(Location::caller(), |run| {

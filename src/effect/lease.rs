@@ -101,8 +101,8 @@ where
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Acquires a resource, lends it to `body`, and releases it however `body` ends.
     ///
-    /// `acquire` and `release` run masked. `body` is a scope: the fibers that it forks end before the
-    /// release, which gets the resource itself and the [`Outcome`].
+    /// `acquire` and `release` cannot be interrupted. `body` is a scope: the fibers that it forks
+    /// end before the release, which gets the resource itself and the [`Outcome`].
     ///
     /// ```
     /// use fibrant::{Effect, Outcome, Runtime, channel};
@@ -125,6 +125,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(rows.try_recv(), Ok(vec!["row"]));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("bracket", "bracketCase", "acquireReleaseWith", "acquireUseRelease"))]
     #[track_caller]
     pub fn acquire_release<R: Send + 'static, I: IntoEffect<A, E>, J: IntoEffect<(), E>>(
         acquire: impl IntoEffect<R, E>,
@@ -137,7 +138,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Like [`acquire_release`](Self::acquire_release), but `acquire` is not masked, so a timeout can end
     /// a wait for the resource. If `acquire` gives a resource, that is released, however late it came.
     ///
-    /// `acquire` must leave nothing behind if it is interrupted, as a receive or a lock does not.
+    /// `acquire` must leave nothing behind if it is interrupted, which is true of a receive or a
+    /// lock.
     ///
     /// ```
     /// use std::time::Duration;
@@ -151,6 +153,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// );
     /// assert_eq!(TestRuntime::new(0).block_on(query.timeout(Duration::from_secs(1))), Ok(None));
     /// ```
+    #[doc(alias = "bracketFull")]
     #[track_caller]
     pub fn acquire_release_interruptible<
         R: Send + 'static,

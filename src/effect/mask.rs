@@ -8,15 +8,26 @@ use crate::fiber::{Effect, IntoEffect, Mask};
 
 /// # Masks
 ///
-/// A mask defers interruption from outside it. Forks, races and timeouts inside it work as usual.
+/// Code is *masked* while it cannot be interrupted: a request from outside is remembered, and takes
+/// effect after the mask has ended. Forks, races and timeouts inside it work as usual.
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
-    /// Once this effect has started, it runs to its end.
+    /// Holds off interruption from when this effect starts until it ends.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let write = Effect::<_>::succeed("written").delay(Duration::from_secs(5)).uninterruptible();
+    /// let exit = TestRuntime::new(0).block_on(write.timeout(Duration::from_secs(1)));
+    /// assert_eq!(exit, Ok(Some("written")));
+    /// ```
+    #[doc(alias("uncancelable", "shield", "mask"))]
     #[track_caller]
     pub fn uninterruptible(self) -> Self {
         Self::uninterruptible_mask(|_| self)
     }
 
-    /// Masks the effect that `f` builds, but for the parts that it passes to [`Restore::apply`].
+    /// Masks the effect that `f` builds, except for the parts that it passes to [`Restore::apply`].
     ///
     /// Use it to wait interruptibly for something, and then be sure of dealing with it:
     ///
@@ -36,6 +47,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(entries.try_recv(), Ok(Some(7)));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias = "uninterruptibleMask")]
     #[track_caller]
     pub fn uninterruptible_mask<I: IntoEffect<A, E>>(
         f: impl FnOnce(Restore) -> I + Send + 'static,
@@ -48,6 +60,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 }
 
 /// The state of interruption from before an [`Effect::uninterruptible_mask`].
+#[doc(alias = "Poll")]
 #[derive(Clone, Copy, Debug)]
 pub struct Restore {
     fiber: FiberId,
@@ -64,6 +77,14 @@ impl Restore {
     ///
     /// In another fiber it never adds a mask, and never lifts that of a finalizer. It lifts that fiber's
     /// other masks if the code outside its own mask was interruptible.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let wait = Effect::<()>::uninterruptible_mask(|restore| restore.apply(Effect::never()));
+    /// assert_eq!(TestRuntime::new(0).block_on(wait.timeout(Duration::from_secs(1))), Ok(None));
+    /// ```
     #[track_caller]
     pub fn apply<A, E>(&self, effect: impl IntoEffect<A, E>) -> Effect<A, E>
     where

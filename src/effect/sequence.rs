@@ -12,6 +12,14 @@ use crate::support::site::Site;
 /// been interrupted meanwhile. The effect that the closure *returns* may then be dropped unstarted.
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Converts the value.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// assert_eq!(Effect::<_>::succeed("fibrant").map(str::len).await, Ok(7));
+    /// # });
+    /// ```
     #[track_caller]
     #[inline]
     pub fn map<B: Send + 'static>(self, f: impl FnOnce(A) -> B + Send + 'static) -> Effect<B, E> {
@@ -30,6 +38,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(quarter), Ok(5));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("flatMap", "and_then", "andThen", "bind"))]
     #[track_caller]
     #[inline]
     pub fn flat_map<B: Send + 'static, I: IntoEffect<B, E>>(
@@ -52,13 +61,36 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     }
 
     /// Runs this effect and then `other`, and gives both values.
+    ///
+    /// To run them at the same time, use [`zip_par`](Self::zip_par).
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// assert_eq!(Effect::<_>::succeed("ada").zip(async { Ok(36) }).await, Ok(("ada", 36)));
+    /// # });
+    /// ```
+    #[doc(alias("product", "tupled"))]
     #[track_caller]
     pub fn zip<B: Send + 'static>(self, other: impl IntoEffect<B, E>) -> Effect<(A, B), E> {
         let (other, site) = (other.into_effect(), Location::caller());
         self.flat_map(move |first| other.bind(site, |second| Effect::succeed((first, second))))
     }
 
-    /// Runs the effect that `f` makes from a look at the value, and keeps the value.
+    /// Runs the effect that `f` makes from a reference to the value, and then returns the value.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (audit, entries) = channel::unbounded();
+    /// let order = Effect::succeed(7).tap(move |id| audit.send_effect(*id));
+    /// assert_eq!(order.await, Ok(7));
+    /// assert_eq!(entries.try_recv(), Ok(7));
+    /// # });
+    /// ```
+    #[doc(alias = "flatTap")]
     #[track_caller]
     pub fn tap<I: IntoEffect<(), E>>(self, f: impl FnOnce(&A) -> I + Send + 'static) -> Self {
         let site = Location::caller();
@@ -67,7 +99,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         })
     }
 
-    /// Shows `f` the value.
+    /// Calls `f` with a reference to the value, and passes the value on.
     #[track_caller]
     pub fn inspect(self, f: impl FnOnce(&A) + Send + 'static) -> Self {
         self.map(|value| {
@@ -79,6 +111,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<Effect<A, E>, E> {
     /// Runs the effect that this effect produces.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let choose = Effect::<_>::sync(|| Effect::succeed("the plan"));
+    /// assert_eq!(choose.flatten().await, Ok("the plan"));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn flatten(self) -> Effect<A, E> {
         self.flat_map(|inner| inner)
@@ -95,6 +136,7 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
     /// assert_eq!(Runtime::new()?.block_on(squares), Ok(vec![1, 4, 9]));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("foreach", "forEach", "traverse"))]
     #[track_caller]
     pub fn for_each<T, I: IntoEffect<B, E>>(
         items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,

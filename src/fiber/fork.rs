@@ -17,6 +17,10 @@ use crate::support::site::Site;
 /// The child belongs to the innermost scope around this call, and is interrupted and awaited when that
 /// scope ends. Dropping the handle does not interrupt it.
 ///
+/// An async block that is interrupted before its first poll never runs, and so neither does an
+/// `ensuring` inside it. Put the finalizer outside the block, as in
+/// `fork(Effect::new(block).ensuring(cleanup))`, to have it run even then.
+///
 /// ```
 /// use fibrant::{Runtime, fork};
 ///
@@ -31,6 +35,7 @@ use crate::support::site::Site;
 ///
 /// # Panics
 /// Outside a fiber, as in a task of `tokio::spawn`. Use [`spawn`] there.
+#[doc(alias("forkChild", "spawn"))]
 #[track_caller]
 pub fn fork<A, E>(
     effect: impl IntoEffect<A, E>, // wrap a future of `()` in `Effect::infallible`
@@ -47,8 +52,19 @@ where
 /// Starts `effect` as a fiber that belongs to no scope. It runs until it ends, is interrupted, or its
 /// runtime shuts down.
 ///
+/// ```
+/// use fibrant::{Effect, fork_daemon, testing::TestRuntime};
+///
+/// let runtime = TestRuntime::new(0);
+/// let start = Effect::<_>::sync(|| fork_daemon(Effect::<()>::never()));
+/// let daemon = runtime.block_on(start).unwrap();
+/// assert!(!daemon.is_done()); // it has outlived its parent
+/// daemon.handle().interrupt();
+/// ```
+///
 /// # Panics
 /// Outside a fiber, as in a task of `tokio::spawn`. Use [`spawn`] there.
+#[doc(alias("forkDaemon", "forkDetach"))]
 #[track_caller]
 pub fn fork_daemon<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
 where
@@ -80,6 +96,7 @@ where
 ///
 /// # Panics
 /// Outside a fiber.
+#[doc(alias = "spawn_link")]
 #[track_caller]
 pub fn fork_linked<E: Debug + Send + 'static>(effect: impl IntoEffect<(), E>) -> FiberHandle {
     let site = Location::caller();
@@ -116,6 +133,7 @@ impl<E: Debug + Send + 'static> Effect<(), E> {
 /// let answer = fibrant::spawn(async { Ok::<_, String>(42) });
 /// assert_eq!(futures::executor::block_on(answer), Ok(42));
 /// ```
+#[doc(alias = "runFork")]
 #[track_caller]
 pub fn spawn<A, E>(effect: impl IntoEffect<A, E>) -> Fiber<A, E>
 where

@@ -13,7 +13,8 @@ use crate::fiber::{
 };
 use crate::support::site::Site;
 
-/// Runs `cleanup` after `body`, masked and to its end, however `body` ends.
+/// Runs `cleanup` after `body`, whether that returns, panics or is interrupted. The cleanup cannot
+/// be interrupted.
 ///
 /// Both exist from the start, so they can share only what they borrow immutably. Where the cleanup
 /// needs a `&mut` back, use [`settle`]. This is [`Effect::ensuring`](crate::Effect::ensuring) for code
@@ -32,7 +33,9 @@ use crate::support::site::Site;
 /// ```
 ///
 /// # Cancel safety
-/// Foreign code that drops this future skips the cleanup. That is [reported](super#what-is-protected).
+/// This function is not cancel safe: other code that drops the future, such as `tokio::select!`,
+/// skips the cleanup. That is [reported](super#what-is-protected).
+#[doc(alias("finally", "guarantee"))]
 #[track_caller]
 pub fn ensuring<T, F: Future<Output = T>>(
     body: impl IntoFuture<Output = T, IntoFuture = F>,
@@ -81,7 +84,9 @@ pub fn ensuring<T, F: Future<Output = T>>(
 /// ```
 ///
 /// # Cancel safety
-/// Foreign code that drops this future skips the cleanup. That is [reported](super#what-is-protected).
+/// This function is not cancel safe: other code that drops the future, such as `tokio::select!`,
+/// skips the cleanup. That is [reported](super#what-is-protected).
+#[doc(alias("bracket", "transaction"))]
 #[track_caller]
 pub fn settle<A, E, F: Future<Output = Result<A, E>>>(
     body: impl IntoFuture<Output = Result<A, E>, IntoFuture = F>,
@@ -115,13 +120,31 @@ impl<A, E> Settled<A, E> {
         }
     }
 
-    /// Runs `cleanup`, masked and to its end, and then goes on as the body ended. Await it at once.
+    /// Runs `cleanup`, which cannot be interrupted, and then goes on as the body ended. Await it at
+    /// once.
+    ///
+    /// The error type must be `Send` and `'static`, since the cleanup's error may end up in a cause.
     ///
     /// | the body | if the cleanup succeeds | if it fails |
     /// |---|---|---|
     /// | gave a value | that value | the cleanup's error |
     /// | gave an error | that error | the body's error; the cleanup's goes to [`Builder::on_unobserved`](crate::Builder::on_unobserved) |
     /// | panicked or was interrupted | that goes on | that goes on, with the cleanup's error added to the cause |
+    ///
+    /// ```
+    /// use fibrant::{Outcome, future};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mut log = Vec::new();
+    /// let settled = future::settle(async { Err::<(), _>("disk full") }).await;
+    /// let result = settled.finally(|outcome| {
+    ///     log.push(outcome);
+    ///     async { Ok(()) }
+    /// });
+    /// assert_eq!(result.await, Err("disk full"));
+    /// assert_eq!(log, [Outcome::Failed]);
+    /// # });
+    /// ```
     ///
     /// # Cancel safety
     /// As for [`settle`].

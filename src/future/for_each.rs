@@ -37,6 +37,7 @@ use crate::turn;
 ///
 /// # Cancel safety
 /// Dropping it drops the running bodies, and the values so far.
+#[doc(alias("try_join_all", "for_each_concurrent"))]
 #[track_caller]
 pub fn for_each_n<T, B, E, I, F>(
     items: impl IntoIterator<Item = T>,

@@ -12,7 +12,7 @@ use crate::cause::{AnyError, Cause};
 use crate::fiber::{Borrowing, Current, Form, Hold, NestedBlock, Rules};
 use crate::turn::{self, Wait, WaitKind};
 
-/// Once `body` has started, it runs to its end, and its output reaches the `.await`.
+/// Holds off interruption from when `body` starts until the `.await` has returned its output.
 ///
 /// If an interruption is pending already, `body` does not start. Timeouts inside it still work. This is
 /// [`Effect::uninterruptible`](crate::Effect::uninterruptible) for a body that borrows.
@@ -34,8 +34,9 @@ use crate::turn::{self, Wait, WaitKind};
 /// ```
 ///
 /// # Cancel safety
-/// Foreign code that drops this future stops `body` where it is. That is
-/// [reported](super#what-is-protected).
+/// This function is not cancel safe: other code that drops the future, such as `tokio::select!`,
+/// stops `body` where it is. That is [reported](super#what-is-protected).
+#[doc(alias("uncancelable", "shield"))]
 #[track_caller]
 pub fn uninterruptible<T, F: Future<Output = T>>(
     body: impl IntoFuture<Output = T, IntoFuture = F>,
@@ -48,8 +49,9 @@ pub fn uninterruptible<T, F: Future<Output = T>>(
 
 /// Ready once the running code has been asked to stop, even if a mask holds that request off.
 ///
-/// It does not end the block, and does not clear the request. Masked code uses it to stop at a point of
-/// its own choosing. Outside a fiber and the other functions of this module, it is never ready.
+/// Its `.await` returns as usual, and the request stays pending. Masked code uses it to stop at a
+/// point of its own choosing. Outside a fiber and the other functions of this module, it is never
+/// ready.
 ///
 /// ```
 /// use std::time::Duration;
@@ -67,6 +69,7 @@ pub fn uninterruptible<T, F: Future<Output = T>>(
 ///
 /// # Cancel safety
 /// Dropping it loses nothing.
+#[doc(alias = "cancelled")]
 #[track_caller]
 pub fn interrupted() -> impl Future<Output = ()> + Send {
     let (site, mut hold) = (Location::caller(), Hold::default());

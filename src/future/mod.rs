@@ -27,9 +27,9 @@
 //!
 //! # What is protected
 //!
-//! Cleanup in [`ensuring`] and [`Settled::finally`] runs, masked and to its end, after a value, an error,
-//! a panic, an interruption and a stop by any combinator of this crate. It also runs when an
-//! [`Effect`](crate::Effect) around it is dropped.
+//! Cleanup in [`ensuring`] and [`Settled::finally`] cannot be interrupted, and runs after a value,
+//! an error, a panic, an interruption and a stop by any combinator of this crate. It also runs when
+//! an [`Effect`](crate::Effect) around it is dropped.
 //!
 //! It cannot run if other code drops the borrowing future itself, as `tokio::select!` does to a loser,
 //! since what it borrows may be gone by then. Each such drop is reported to
@@ -38,8 +38,9 @@
 //!
 //! # Panics and interruptions
 //!
-//! As with an awaited effect, the `.await` then never returns. In a fiber, the enclosing async block
-//! ends with the cause. Outside one, the panic goes on.
+//! If a body panics or its fiber is interrupted, the cleanup runs and the `.await` never returns,
+//! as with [an awaited effect](crate::Effect#awaiting). In a fiber, the async block that awaits it
+//! is dropped there, and its effect ends with the cause. Outside one, the panic goes on.
 
 // Each signature names the future and the output as type parameters. With `F::IntoFuture` in a return
 // type, rustc cannot prove `Send` for a block that awaits an effect whose error is `&'static str`.

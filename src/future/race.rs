@@ -31,6 +31,7 @@ use crate::support::site::Site;
 ///
 /// # Cancel safety
 /// Dropping it drops both sides, and the value of a winner that waits for the loser's cleanup.
+#[doc(alias = "select_ok")]
 #[track_caller]
 pub fn race<A, E, L, R>(
     a: impl IntoFuture<Output = Result<A, E>, IntoFuture = L>,
@@ -56,6 +57,7 @@ where
 ///
 /// # Cancel safety
 /// As for [`race`].
+#[doc(alias = "select")]
 #[track_caller]
 pub fn race_first<A, E, L, R>(
     a: impl IntoFuture<Output = Result<A, E>, IntoFuture = L>,

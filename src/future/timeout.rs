@@ -19,8 +19,9 @@ use crate::time::Instant;
 /// If `body` ends while it is being stopped, its output is kept. It is a scope: the fibers that it forks
 /// end with it. This is [`Effect::timeout`](crate::Effect::timeout) for a body that borrows.
 ///
-/// An effect that `body` was the last to poll is interrupted too, even if `body` only borrows it. To
-/// wait a while for such an effect and leave it running, [`fork`](crate::fork) it and lend the `Fiber`.
+/// An effect that `body` was the last to poll is interrupted too, even if `body` only borrows it.
+/// To wait a while for such an effect and leave it running, [`fork`](crate::fork) it and pass
+/// `&mut fiber`.
 ///
 /// ```
 /// use std::time::Duration;
@@ -87,6 +88,7 @@ pub fn timeout_at<T, F: Future<Output = T>>(
 ///
 /// # Cancel safety
 /// It is as safe to drop as `body` and `signal` are.
+#[doc(alias = "run_until_cancelled")]
 #[track_caller]
 pub fn until<T, U, F: Future<Output = T>>(
     signal: impl Future<Output = U>,

@@ -30,6 +30,7 @@ use crate::support::either::Either;
 ///
 /// # Cancel safety
 /// Dropping it drops both sides, and the value of one that has ended.
+#[doc(alias("try_join", "join"))]
 #[track_caller]
 pub fn zip<A, B, E, L, R>(
     a: impl IntoFuture<Output = Result<A, E>, IntoFuture = L>,

@@ -26,6 +26,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// assert_eq!(Effect::<()>::never().until_cancelled(shutdown).await, Ok(None));
     /// # }
     /// ```
+    #[doc(alias = "run_until_cancelled")]
     #[track_caller]
     pub fn until_cancelled(self, token: CancellationToken) -> Effect<Option<A>, E> {
         self.until(token.cancelled_owned())

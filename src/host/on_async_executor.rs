@@ -2,7 +2,8 @@ use std::sync::{Arc, Weak};
 
 use super::{Executor, Job};
 
-/// Puts fibers on an [`async_executor::Executor`], which something else must run.
+/// Puts fibers on an [`async_executor::Executor`], which something else must run. It needs the
+/// feature `async-executor`.
 ///
 /// It does not keep the executor alive. If that is dropped, its fibers clean up on the global runtime.
 ///
@@ -19,6 +20,7 @@ use super::{Executor, Job};
 /// assert_eq!(futures::executor::block_on(executor.run(pair)), Ok((1, 2)));
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias = "smol")]
 #[derive(Clone, Debug)]
 pub struct AsyncExecutor(Weak<async_executor::Executor<'static>>);
 

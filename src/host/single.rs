@@ -25,6 +25,9 @@ use crate::turn;
 /// let threads = Effect::for_each_par(0..3, |_| Effect::<_>::sync(|| std::thread::current().id()));
 /// assert_eq!(futures::executor::block_on(host::single_future(threads)), Ok(vec![here; 3]));
 /// ```
+///
+/// # Cancel safety
+/// Dropping the future interrupts the effect, and its result is lost. Its finalizers still run.
 #[track_caller]
 pub fn single_future<A, E>(effect: impl IntoEffect<A, E>) -> SingleFuture<A, E>
 where

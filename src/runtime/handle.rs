@@ -22,6 +22,19 @@ struct Parts {
 
 impl Handle {
     /// Starts `effect` as a root fiber. After a shutdown, nothing runs and it exits as interrupted.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let runtime = Runtime::new()?;
+    /// let handle = runtime.handle();
+    /// assert_eq!(runtime.block_on(handle.spawn(Effect::<_>::succeed(1)).join()), Ok(1));
+    ///
+    /// drop(runtime);
+    /// let too_late = handle.spawn(Effect::<_>::succeed(2));
+    /// assert!(futures::executor::block_on(too_late).unwrap_err().is_interrupted());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     #[track_caller]
     pub fn spawn<A, E>(&self, effect: impl IntoEffect<A, E>) -> Fiber<A, E>
     where

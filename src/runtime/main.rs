@@ -33,6 +33,7 @@ const SIGINT: u8 = 2;
 ///     })
 /// }
 /// ```
+#[doc(alias("main", "runMain", "IOApp", "ZIOAppDefault", "ctrl_c"))]
 #[track_caller]
 pub fn run_main<A, E>(
     effect: impl IntoEffect<A, E>, // for `Box<dyn Error>`, write `Box<dyn Error + Send + Sync>`

@@ -62,8 +62,21 @@ impl Runtime {
 
     /// Runs `effect` as a root fiber, and blocks this thread until it and its children have ended.
     ///
+    /// ```
+    /// use fibrant::{Cause, Effect, Runtime};
+    ///
+    /// let runtime = Runtime::new()?;
+    /// assert_eq!(runtime.block_on(async { "42".parse::<u32>() }), Ok(42));
+    /// assert_eq!(
+    ///     runtime.block_on(Effect::<(), _>::fail("no route")),
+    ///     Err(Cause::fail("no route"))
+    /// );
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
     /// # Panics
     /// On a thread that the runtime needs in order to make progress, such as one of its workers.
+    #[doc(alias("runSync", "unsafeRunSync"))]
     #[track_caller]
     pub fn block_on<A, E>(&self, effect: impl IntoEffect<A, E>) -> Exit<A, E>
     where
@@ -73,7 +86,18 @@ impl Runtime {
         self.handle.block_on(effect)
     }
 
-    /// Starts `effect` as a root fiber.
+    /// Starts `effect` as a root fiber. Dropping the handle does not interrupt it, but a shutdown
+    /// does.
+    ///
+    /// ```
+    /// use fibrant::Runtime;
+    ///
+    /// let runtime = Runtime::new()?;
+    /// let fiber = runtime.spawn(async { "42".parse::<u32>() });
+    /// assert_eq!(runtime.block_on(fiber.join()), Ok(42));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias = "runFork")]
     #[track_caller]
     pub fn spawn<A, E>(&self, effect: impl IntoEffect<A, E>) -> Fiber<A, E>
     where
@@ -84,11 +108,30 @@ impl Runtime {
     }
 
     /// A handle that can be cloned and sent anywhere. It does not keep the runtime running.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let runtime = Runtime::new()?;
+    /// let handle = runtime.handle();
+    /// let thread = std::thread::spawn(move || handle.block_on(Effect::<_>::succeed(42)));
+    /// assert_eq!(thread.join().unwrap(), Ok(42));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn handle(&self) -> Handle {
         self.handle.clone()
     }
 
     /// Lists the fibers and what each is doing.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Runtime};
+    ///
+    /// let runtime = Runtime::new()?;
+    /// let server = runtime.spawn(Effect::<()>::never());
+    /// assert_eq!(runtime.dump().fibers()[0].id, server.id());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn dump(&self) -> Dump {
         self.handle.dump()
     }
@@ -110,11 +153,25 @@ impl Runtime {
     /// From one of the runtime's own threads it cannot wait: it returns at once, and the shutdown goes on
     /// in the background, where [`wait_for_cleanup`](crate::wait_for_cleanup) waits for it.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, Runtime, channel};
+    ///
+    /// let (log, lines) = channel::unbounded();
+    /// let runtime = Runtime::new()?;
+    /// runtime.spawn(Effect::<()>::never().ensuring(log.send_effect("flushed").ignore()));
+    /// assert!(runtime.shutdown(Duration::from_secs(5)).is_ok());
+    /// assert_eq!(lines.try_recv(), Ok("flushed"));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
     /// # Errors
-    /// The fibers that had not ended. The bundled executor drops them where they stand; on another
-    /// executor they run on. The dump is empty if all that is left is a thread, such as one that runs a
-    /// blocking task of the runtime's own tokio. If every fiber ended, but a finalizer failed because the
-    /// shutdown interrupted a fiber that it joined, the dump names the finalizer's fiber.
+    /// The fibers that had not ended. The bundled executor drops them, and the rest of their
+    /// finalizers never runs; on another executor they run on. The dump is empty if all that is
+    /// left is a thread, such as one that runs a blocking task of the runtime's own tokio. If every
+    /// fiber ended, but a finalizer failed because the shutdown interrupted a fiber that it joined,
+    /// the dump names the finalizer's fiber.
+    #[doc(alias = "shutdown_timeout")]
     #[track_caller]
     pub fn shutdown(mut self, grace: Duration) -> Result<(), Dump> {
         let site = Location::caller();

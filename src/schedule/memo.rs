@@ -45,6 +45,22 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Memo<A, E> {
     /// Has the next caller start a new load, and says whether there was a result or a load to forget.
     ///
     /// A load that is running goes on for the callers that it has, and its result is not remembered.
+    ///
+    /// ```
+    /// use fibrant::{Task, sync::Ref};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let version = Ref::new(1);
+    /// let source = version.clone();
+    /// let config = Task::<u32>::new(move || source.get_effect()).memo();
+    /// assert_eq!(config.get().await, Ok(1));
+    /// version.set(2);
+    /// assert_eq!(config.get().await, Ok(1));
+    /// config.forget();
+    /// assert_eq!(config.get().await, Ok(2));
+    /// # });
+    /// ```
+    #[doc(alias = "invalidate")]
     pub fn forget(&self) -> bool {
         self.0.forget()
     }

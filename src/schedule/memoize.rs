@@ -26,6 +26,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     /// assert_eq!(Runtime::new()?.block_on(config.run().zip_par(config)), Ok((0, 0)));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("cached", "once"))]
     #[track_caller]
     pub fn memoize(&self) -> Self
     where
@@ -36,6 +37,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     }
 
     /// [`memoize`](Self::memoize), with a handle that can forget the result.
+    #[doc(alias = "cachedInvalidate")]
     #[track_caller]
     pub fn memo(&self) -> Memo<A, E> {
         Memo(Arc::new(Cache::new(Inner::new(self), true, Location::caller())))
@@ -55,6 +57,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     /// assert_eq!(runtime.block_on(connection.get()), Ok(7));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[doc(alias("OnceCell", "get_or_try_init"))]
     #[track_caller]
     pub fn memo_ok(&self) -> Memo<A, E> {
         Memo(Arc::new(Cache::new(Inner::new(self), false, Location::caller())))

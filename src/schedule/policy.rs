@@ -18,7 +18,7 @@ struct LastRun {
 
 /// When to run a [`Task`](crate::Task) again, and when to stop.
 ///
-/// After each run it is shown a `T`: the error for [`retry`](crate::Task::retry), the value for
+/// After each run it decides from a `T`: the error for [`retry`](crate::Task::retry), the value for
 /// [`repeat`](crate::Task::repeat). It is a description, so each use starts afresh. Delays saturate
 /// rather than overflow.
 ///
@@ -35,6 +35,7 @@ struct LastRun {
 /// assert_eq!(delays, [1, 2, 4, 5]);
 /// assert_eq!(backoff.start().next_delay(&404), None);
 /// ```
+#[doc(alias("backoff", "RetryPolicy"))]
 #[must_use = "a schedule does nothing until it is given to `retry` or `repeat`"]
 pub struct Schedule<T>(Arc<dyn Fn() -> Decide<T> + Send + Sync>);
 
@@ -58,6 +59,18 @@ impl<T> Recurrence<T> {
 impl<T: 'static> Schedule<T> {
     /// A schedule of your own. For each use, `start` makes a closure. After each run, that is given how
     /// the run ended and the time since the use began, and answers with a delay, or `None` to stop.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// // Waits as long as the server asks, and stops if it does not say.
+    /// let retry_after =
+    ///     Schedule::from_fn(|| |seconds: &Option<u64>, _| seconds.map(Duration::from_secs));
+    /// let mut retries = retry_after.start();
+    /// assert_eq!(retries.next_delay(&Some(30)), Some(Duration::from_secs(30)));
+    /// assert_eq!(retries.next_delay(&None), None);
+    /// ```
     pub fn from_fn<F>(start: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: FnMut(&T, Duration) -> Option<Duration> + Send + 'static,
@@ -86,11 +99,27 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Again at once, `times` more times.
+    ///
+    /// ```
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::recurs(2).start();
+    /// assert_eq!(std::iter::from_fn(|| retries.next_delay(&())).count(), 2);
+    /// ```
     pub fn recurs(times: u64) -> Self {
         Self::forever().max_attempts(times.saturating_add(1))
     }
 
     /// `delay` between the end of one run and the start of the next.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::spaced(Duration::from_secs(5)).start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [5, 5, 5]);
+    /// ```
     pub fn spaced(delay: Duration) -> Self {
         Self::from_fn(move || move |_: &T, _| Some(delay))
     }
@@ -98,8 +127,21 @@ impl<T: 'static> Schedule<T> {
     /// A run at every multiple of `period`, however long each takes. After a run that overshoots, the
     /// next starts at once, and the other missed ones are skipped.
     ///
-    /// Combined with another schedule, it keeps its beat. A run that starts early leaves the next beat
-    /// due, and one that starts late stands for every beat before it.
+    /// Combined with another schedule, it keeps to those multiples. A run that starts early does
+    /// not count for the next one, and a run that starts late counts for all that it missed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, Schedule, Task, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// let work = Task::<()>::new(|| Effect::unit().delay(Duration::from_secs(3)));
+    /// runtime
+    ///     .block_on(work.repeat(Schedule::fixed(Duration::from_secs(10)).max_attempts(3)))
+    ///     .unwrap();
+    /// assert_eq!(runtime.now() - start, Duration::from_secs(23)); // runs began at 0, 10 and 20
+    /// ```
     pub fn fixed(period: Duration) -> Self {
         let period = period.as_nanos().max(1);
         Self::new(move || {
@@ -113,11 +155,29 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Delays of `base`, twice that, four times that, and so on.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::exponential(Duration::from_secs(1)).start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [1, 2, 4, 8]);
+    /// ```
     pub fn exponential(base: Duration) -> Self {
         Self::exponential_by(base, 2.0)
     }
 
     /// Delays that start at `base`, each `factor` times the one before.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::exponential_by(Duration::from_secs(1), 3.0).start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [1, 3, 9]);
+    /// ```
     ///
     /// # Panics
     /// If `factor` is negative or not finite.
@@ -137,6 +197,15 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Delays of 1, 1, 2, 3, 5, … times `base`.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::fibonacci(Duration::from_secs(1)).start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [1, 1, 2, 3, 5]);
+    /// ```
     pub fn fibonacci(base: Duration) -> Self {
         Self::from_fn(move || {
             let (mut last, mut next) = (Duration::ZERO, base);
@@ -148,6 +217,14 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Scales each delay by a random factor between 0.5 and 1.5, so that clients spread out.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::spaced(Duration::from_secs(10)).jittered().start();
+    /// assert!((5..=15).contains(&retries.next_delay(&()).unwrap().as_secs()));
+    /// ```
     pub fn jittered(self) -> Self {
         Self::new(move || {
             let mut inner = (self.0)();
@@ -167,11 +244,37 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Shortens any delay above `cap` to it.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries =
+    ///     Schedule::exponential(Duration::from_secs(1)).max_delay(Duration::from_secs(3)).start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [1, 2, 3, 3]);
+    /// ```
     pub fn max_delay(self, cap: Duration) -> Self {
         self.adjust(move |delay, _, _| Some(delay.min(cap)))
     }
 
     /// Stops after `attempts` runs, counting the first.
+    ///
+    /// ```
+    /// use fibrant::Schedule;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mut calls = 0;
+    /// let result = Schedule::forever()
+    ///     .max_attempts(3)
+    ///     .retry(|| {
+    ///         calls += 1;
+    ///         async { Err::<(), _>("busy") }
+    ///     })
+    ///     .await;
+    /// assert_eq!((result, calls), (Err("busy"), 3));
+    /// # });
+    /// ```
     ///
     /// # Panics
     /// If `attempts` is zero, as the first run always happens.
@@ -185,6 +288,21 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Stops rather than start a run later than `limit` after the first began.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Schedule, Task, testing::TestRuntime};
+    ///
+    /// let patience =
+    ///     Schedule::spaced(Duration::from_secs(4)).max_elapsed(Duration::from_secs(10));
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// assert!(
+    ///     runtime.block_on(Task::new(|| async { Err::<(), _>("busy") }).retry(patience)).is_err()
+    /// );
+    /// assert_eq!(runtime.now() - start, Duration::from_secs(8));
+    /// ```
+    #[doc(alias = "upTo")]
     pub fn max_elapsed(self, limit: Duration) -> Self {
         self.adjust(move |delay, _, elapsed| {
             (elapsed.saturating_add(delay) <= limit).then_some(delay)
@@ -192,11 +310,34 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Goes on only while `condition` holds of the last error or value.
+    ///
+    /// ```
+    /// use fibrant::Schedule;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mut replies = [Err(503), Err(404), Ok("page")].into_iter();
+    /// let transient = Schedule::forever().when(|status| *status == 503);
+    /// assert_eq!(transient.retry(|| std::future::ready(replies.next().unwrap())).await, Err(404));
+    /// # });
+    /// ```
+    #[doc(alias("whileInput", "recurWhile", "retry_if"))]
     pub fn when(self, condition: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
         self.adjust(move |delay, last, _| condition(last).then_some(delay))
     }
 
     /// Goes on while both do, with the longer delay.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::exponential(Duration::from_secs(1))
+    ///     .both(Schedule::spaced(Duration::from_secs(3)))
+    ///     .start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [3, 3, 4, 8]);
+    /// ```
+    #[doc(alias = "intersect")]
     pub fn both(self, other: Self) -> Self {
         Self::new(move || {
             let (mut left, mut right) = ((self.0)(), (other.0)());
@@ -205,6 +346,18 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Goes on while either does, with the shorter delay. A side that has stopped stays stopped.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries = Schedule::exponential(Duration::from_secs(1))
+    ///     .either(Schedule::spaced(Duration::from_secs(3)))
+    ///     .start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [1, 2, 3, 3]);
+    /// ```
+    #[doc(alias = "union")]
     pub fn either(self, other: Self) -> Self {
         Self::new(move || {
             let mut sides = [Some((self.0)()), Some((other.0)())];
@@ -213,6 +366,17 @@ impl<T: 'static> Schedule<T> {
     }
 
     /// Follows this schedule until it stops, and then `next`, whose elapsed time counts from there.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let mut retries =
+    ///     Schedule::recurs(2).then(Schedule::spaced(Duration::from_secs(60))).start();
+    /// let seconds = std::array::from_fn(|_| retries.next_delay(&()).unwrap().as_secs());
+    /// assert_eq!(seconds, [0, 0, 60, 60]);
+    /// ```
+    #[doc(alias = "andThen")]
     pub fn then(self, next: Self) -> Self {
         Self::new(move || {
             let (mut first, mut second, mut switched_at) = (Some((self.0)()), (next.0)(), None);

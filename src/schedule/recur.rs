@@ -13,7 +13,8 @@ use crate::support::unwind;
 use crate::time::sleep_from;
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
-    /// Runs the task until it succeeds, or `schedule` stops and the last failure stands.
+    /// Runs the task until it succeeds, waiting between runs as `schedule` says. If that stops, it
+    /// fails with the last error.
     ///
     /// Only typed errors are retried: not defects, and not interruption.
     ///
@@ -35,7 +36,25 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
         Effect::step(Location::caller(), move |run| retry(task, schedule.start(), run.site))
     }
 
-    /// Runs the task until it fails, or `schedule` stops and the last value stands.
+    /// Runs the task again and again, waiting between runs as `schedule` says. It returns the first
+    /// failure, or the last value once `schedule` stops.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::sync::Ref;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::{Schedule, Task};
+    ///
+    /// let progress = Ref::new(0);
+    /// let poll = Task::<u32>::new(move || {
+    ///     progress.update_effect(|done| {
+    ///         *done += 25;
+    ///         *done
+    ///     })
+    /// });
+    /// let until_done = Schedule::spaced(Duration::from_secs(1)).when(|done| *done < 100);
+    /// assert_eq!(TestRuntime::new(0).block_on(poll.repeat(until_done)), Ok(100));
+    /// ```
     #[track_caller]
     pub fn repeat(&self, schedule: Schedule<A>) -> Effect<A, E> {
         let task = self.clone();
@@ -44,7 +63,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
 }
 
 impl<E: 'static> Schedule<E> {
-    /// Awaits what `attempt` makes until that succeeds, or this schedule stops and the last error stands.
+    /// Calls `attempt` and awaits the result, again and again, until it succeeds. If this schedule
+    /// stops first, it returns the last error.
     ///
     /// `attempt` may borrow. Panics and interruption are not retried. This is [`Task::retry`] for
     /// [code that borrows](crate::future).

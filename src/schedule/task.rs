@@ -26,6 +26,19 @@ pub struct Task<A, E = Infallible> {
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     /// A task whose every run calls `make`.
+    ///
+    /// ```
+    /// use fibrant::Task;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let name = String::from("ada");
+    /// let greet = Task::new(move || {
+    ///     let name = name.clone(); // each run needs its own
+    ///     async move { Ok::<_, String>(format!("hello, {name}")) }
+    /// });
+    /// assert_eq!(greet.run().await, greet.run().await);
+    /// # });
+    /// ```
     #[track_caller]
     pub fn new<I: IntoEffect<A, E>>(make: impl Fn() -> I + Send + Sync + 'static) -> Self {
         let site = Location::caller();
@@ -38,6 +51,22 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     }
 
     /// Applies effect combinators to every run, as in `task.each_run(|run| run.timeout(limit))`.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Cause, Effect, Schedule, Task, testing::TestRuntime};
+    ///
+    /// let ping = Task::new(Effect::<(), &str>::never);
+    /// let bounded = ping.each_run(|run| run.timeout_fail(Duration::from_secs(1), || "too slow"));
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// assert_eq!(
+    ///     runtime.block_on(bounded.retry(Schedule::recurs(2))),
+    ///     Err(Cause::fail("too slow"))
+    /// );
+    /// assert_eq!(runtime.now() - start, Duration::from_secs(3));
+    /// ```
     #[track_caller]
     pub fn each_run<B, E2, I>(
         &self,

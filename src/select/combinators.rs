@@ -123,6 +123,20 @@ impl<A: Filterable, B: Filterable<Output = A::Output, Item = A::Item>> Filterabl
 /// Makes one source of a list. Its output holds the winner's position. An empty list is never ready.
 ///
 /// This is [`select_any`](super::select_any) as a branch of a larger select.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::select::{any_of, select};
+/// use fibrant::{Either, channel, sleep};
+///
+/// # futures::executor::block_on(async {
+/// let (senders, inboxes): (Vec<_>, Vec<_>) = (0..3).map(|_| channel::unbounded()).unzip();
+/// senders[1].try_send('x').unwrap();
+/// let any_inbox = any_of(inboxes.iter().map(|inbox| inbox.recv()));
+/// let winner = select((any_inbox, sleep(Duration::from_secs(60)))).await;
+/// assert_eq!(winner, Either::Left((1, Some('x'))));
+/// # });
+/// ```
 pub fn any_of<S: Source>(sources: impl IntoIterator<Item = S>) -> AnyOf<S> {
     AnyOf(sources.into_iter().enumerate().collect())
 }

@@ -6,7 +6,7 @@ use super::{Attempt, Filterable, Source};
 use crate::cause::Exit;
 use crate::fiber::Fiber;
 
-/// A fiber that loses keeps running, and a lent one keeps its exit for later. Selecting it
+/// A fiber that loses keeps running, and `&mut fiber` keeps its exit for later. Selecting it
 /// again after it has won panics.
 impl<A: Send + 'static, E: Debug + Send + 'static> Source for Fiber<A, E> {
     type Output = Exit<A, E>;

@@ -32,6 +32,11 @@ use crate::wait::blocking;
 /// assert_eq!(log_rx.try_recv(), Ok("idle"));
 /// # });
 /// ```
+///
+/// # Cancel safety
+/// If the future is dropped, no received item is lost. A send among the sources may have been
+/// delivered, and otherwise its item is dropped with it.
+#[doc(alias = "select!")]
 #[track_caller]
 pub fn select<S: Source>(sources: S) -> Select<S> {
     let (site, refused) = (Location::caller(), Refused::default());
@@ -39,10 +44,6 @@ pub fn select<S: Source>(sources: S) -> Select<S> {
 }
 
 /// [`select`] over a list. The output holds the winner's position in it.
-///
-/// # Panics
-///
-/// If `sources` is empty.
 ///
 /// ```
 /// # futures::executor::block_on(async {
@@ -52,6 +53,14 @@ pub fn select<S: Source>(sources: S) -> Select<S> {
 /// assert_eq!(winner, (2, Some('x')));
 /// # });
 /// ```
+///
+/// # Panics
+///
+/// If `sources` is empty.
+///
+/// # Cancel safety
+/// As for [`select`].
+#[doc(alias = "select_all")]
 #[track_caller]
 pub fn select_any<S: Source>(sources: impl IntoIterator<Item = S>) -> Select<AnyOf<S>> {
     let sources = any_of(sources);
@@ -78,12 +87,33 @@ pub struct Select<S: Source> {
 
 impl<S: Source> Select<S> {
     /// Prefers earlier branches to later ones, at every level of nesting.
+    ///
+    /// ```
+    /// use fibrant::{Either, channel, select::select};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let ((urgent_tx, urgent), (bulk_tx, bulk)) = (channel::unbounded(), channel::unbounded());
+    /// bulk_tx.try_send("report").unwrap();
+    /// urgent_tx.try_send("fire").unwrap();
+    /// assert_eq!(select((urgent.recv(), bulk.recv())).biased().await, Either::Left(Some("fire")));
+    /// # });
+    /// ```
+    #[doc(alias = "select_biased")]
     pub fn biased(mut self) -> Self {
         self.biased = true;
         self
     }
 
     /// Completes a branch that is ready now, if there is one.
+    ///
+    /// ```
+    /// use fibrant::{Either, channel, select::select};
+    ///
+    /// let (tx, rx) = channel::bounded(1);
+    /// assert_eq!(select((rx.recv(), tx.send(7))).try_now(), Some(Either::Right(Ok(()))));
+    /// assert_eq!(select(tx.send(8)).try_now(), None); // full
+    /// ```
+    #[doc(alias = "now_or_never")]
     #[must_use = "the output may hold an item"]
     pub fn try_now(mut self) -> Option<S::Output> {
         if self.claim.is_some() {
@@ -95,6 +125,15 @@ impl<S: Source> Select<S> {
     }
 
     /// Blocks this thread until a branch completes.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Either, channel, select::select, sleep};
+    ///
+    /// let (_tx, rx) = channel::unbounded::<u32>();
+    /// let winner = select((rx.recv(), sleep(Duration::from_millis(1)))).wait_blocking();
+    /// assert_eq!(winner, Either::Right(()));
+    /// ```
     ///
     /// # Panics
     ///
@@ -149,6 +188,17 @@ impl<S: Source> Select<S> {
 
 impl<S: Source<Output: Send + 'static> + Send + 'static> Select<S> {
     /// This select as an effect, which never fails. It must own its sources.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::select::select;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::{Effect, Either, channel, sleep};
+    ///
+    /// let (_tx, rx) = channel::unbounded::<u32>();
+    /// let next: Effect<_> = select((rx, sleep(Duration::from_secs(60)))).effect();
+    /// assert_eq!(TestRuntime::new(0).block_on(next), Ok(Either::Right(())));
+    /// ```
     #[track_caller]
     pub fn effect<E: Debug + Send + 'static>(self) -> Effect<S::Output, E> {
         Effect::from_future(self)

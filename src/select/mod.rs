@@ -1,7 +1,8 @@
 //! Waiting for the first of several things, and doing only that one.
 //!
-//! A race of futures drops its losers wherever they have got to. A [`select`] decides first, so a
-//! branch that loses has consumed nothing and sent nothing. Its branches are [`Source`]s:
+//! `tokio::select!` drops the losing futures at whatever `.await` they have reached. A [`select`]
+//! decides first, so a branch that loses has consumed nothing and sent nothing. Its branches are
+//! [`Source`]s:
 //!
 //! | source | output |
 //! |---|---|
@@ -11,6 +12,10 @@
 //! | [`tx.closed()`](crate::channel::Sender::closed) | `()` |
 //! | [`watcher.changed()`](crate::sync::Watcher::changed), or the watcher itself | `Option<T>` |
 //! | [`sleep(duration)`](crate::sleep) | `()` |
+//! | [`interval.tick()`](crate::Interval::tick), or the interval itself | `Instant` |
+//! | [`latch.wait()`](crate::sync::Latch::wait) | `()` |
+//! | [`promise.wait()`](crate::sync::Promise::wait), or a [`Fiber`](crate::Fiber) | `Exit<A, E>` |
+//! | a [`FiberSet`](crate::supervisor::FiberSet) | `Option<Exit<A, E>>` |
 //! | a tuple of sources | [`Either`](crate::Either), [`OneOf3`] and so on |
 //! | [`any_of(sources)`](any_of) | the winner's position and output |
 //! | `&mut source`, `Box<dyn Source>`, `Option<source>` | that of the source |

@@ -5,7 +5,7 @@ use super::{Attempt, Source};
 use crate::time::{Instant, Interval, Sleep, Tick};
 use crate::turn::{self, Wait, WaitKind};
 
-/// The time counts from the first select that tries it, so a lent sleep is one deadline for a loop.
+/// The time counts from the first select that tries it, so `&mut sleep` is one deadline for a loop.
 impl Source for Sleep {
     type Output = ();
 

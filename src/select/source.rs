@@ -65,6 +65,17 @@ pub trait Source {
     fn withdraw(&mut self);
 
     /// Passes the output through `f`, which runs only if this source wins.
+    ///
+    /// ```
+    /// use fibrant::select::{Source, select};
+    /// use fibrant::channel;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = channel::unbounded();
+    /// tx.try_send("four").unwrap();
+    /// assert_eq!(select(rx.recv().map_source(|word| word.map(str::len))).await, Some(4));
+    /// # });
+    /// ```
     fn map_source<T, F>(self, f: F) -> Map<Self, F>
     where
         Self: Sized,
@@ -73,7 +84,7 @@ pub trait Source {
         Map::new(self, f)
     }
 
-    /// Is ready only for an item that `accept` likes. Other items stay where they are.
+    /// Is ready only for an item for which `accept` returns `true`. Others stay where they are.
     ///
     /// On a channel it takes the oldest such item, and gives `None` once the channel is closed and
     /// holds none. `accept` may see an item many times. It runs while the channel is locked, so
@@ -96,6 +107,18 @@ pub trait Source {
     }
 
     /// Completes one of two sources that have the same output.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::select::{Source, select};
+    /// use fibrant::{channel, sleep};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (_tx, rx) = channel::unbounded::<u32>();
+    /// let give_up = sleep(Duration::from_millis(1)).map_source(|()| None);
+    /// assert_eq!(select(rx.recv().race_source(give_up)).await, None);
+    /// # });
+    /// ```
     fn race_source<S>(self, other: S) -> Race<Self, S>
     where
         Self: Sized,
@@ -159,7 +182,7 @@ macro_rules! forward_through {
 }
 
 forward_through! {
-    /// Lends a source to a select, so that it can be used again if it loses.
+    /// Selects a source by reference, so that it can be used again if it loses.
     &mut S
 }
 forward_through! {

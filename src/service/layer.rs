@@ -40,6 +40,7 @@ type Build<In, Out, E> = dyn Fn(In, Assembly) -> Effect<Out, E> + Send + Sync;
 /// assert_eq!(Runtime::new()?.block_on(wired), Ok("db.local"));
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias = "ZLayer")]
 #[must_use = "a layer does nothing until it is given to `provide_layer`"]
 pub struct Layer<In, Out, E = Infallible>(Arc<Build<In, Out, E>>);
 
@@ -79,6 +80,21 @@ impl<In: Send + 'static, S: Send + Sync + 'static, E: Debug + Send + 'static> La
 
     /// Builds a service with `acquire`, masked, and gives it to `release` when the provided effect has
     /// ended and the layers built on it have been released.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel, service::Layer};
+    ///
+    /// # futures::executor::block_on(async {
+    /// struct Database;
+    /// let (log, lines) = channel::unbounded();
+    /// let database = Layer::acquire_release(
+    ///     |()| async { Ok(Database) },
+    ///     move |_database, _outcome| log.send_effect("disconnected"),
+    /// );
+    /// assert_eq!(Effect::succeed(7).provide_layer(database).await, Ok(7));
+    /// assert_eq!(lines.try_recv(), Ok("disconnected"));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn acquire_release<I: IntoEffect<S, E>, J: IntoEffect<(), E>>(
         acquire: impl Fn(In) -> I + Send + Sync + 'static,
@@ -102,6 +118,23 @@ impl<In: Send + 'static, S: ?Sized + Send + Sync + 'static, E: Debug + Send + 's
 {
     /// The general form: builds a service, which may be a trait object, with a [`Scope`] for its
     /// resources and background fibers. The scope ends after the layers built on this one have.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use fibrant::{Effect, FiberHandle, service::Layer};
+    ///
+    /// # futures::executor::block_on(async {
+    /// struct Cache {
+    ///     sweeper: FiberHandle,
+    /// }
+    /// let cache = Layer::scoped(|(), scope| {
+    ///     let sweeper = scope.fork(Effect::<()>::never()).handle();
+    ///     Effect::succeed(Arc::new(Cache { sweeper }))
+    /// });
+    /// let Ok(cache) = Effect::<Arc<Cache>>::service().provide_layer(cache).await;
+    /// assert!(cache.sweeper.is_done());
+    /// # });
+    /// ```
     #[track_caller]
     pub fn scoped<I: IntoEffect<Arc<S>, E>>(
         build: impl Fn(In, Scope) -> I + Send + Sync + 'static,
@@ -126,6 +159,22 @@ impl<In: Send + 'static, S: ?Sized + Send + Sync + 'static, E: Debug + Send + 's
 
 impl<In: Clone + Send + 'static, Out: Services, E: Debug + Send + 'static> Layer<In, Out, E> {
     /// Builds this layer and then `next` from it, and provides the services of both.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use fibrant::{Effect, service, service::Layer};
+    ///
+    /// # futures::executor::block_on(async {
+    /// struct Port(u16);
+    /// struct Url(String);
+    /// let url = Layer::new(|port: Arc<Port>| async move { Ok(Url(format!("db:{}", port.0))) });
+    /// let program =
+    ///     Effect::<_>::sync(|| (service::get::<Port>().0, service::get::<Url>().0.clone()));
+    /// let wired = program.provide_layer(Layer::succeed(Port(5432)).and(url));
+    /// assert_eq!(wired.await, Ok((5432, "db:5432".to_owned())));
+    /// # });
+    /// ```
+    #[doc(alias = "provideMerge")]
     pub fn and<NextIn, NextOut, Path>(
         self,
         next: Layer<NextIn, NextOut, E>,
@@ -145,6 +194,7 @@ impl<In: Clone + Send + 'static, Out: Services, E: Debug + Send + 'static> Layer
     }
 
     /// Builds this layer and then `other`, both from the same services, and provides those of both.
+    #[doc(alias = "merge")]
     pub fn zip<OtherOut: Services>(
         self,
         other: Layer<In, OtherOut, E>,
@@ -179,6 +229,17 @@ impl<In: Clone + Send + 'static, Out: Services, E: Debug + Send + 'static> Layer
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// Builds `layer`, provides its services to this effect, and releases them when it has ended.
+    ///
+    /// ```
+    /// use fibrant::{Effect, service, service::Layer};
+    ///
+    /// # futures::executor::block_on(async {
+    /// struct Port(u16);
+    /// let program = Effect::<_>::sync(|| service::get::<Port>().0);
+    /// assert_eq!(program.provide_layer(Layer::succeed(Port(80))).await, Ok(80));
+    /// # });
+    /// ```
+    #[doc(alias = "provideLayer")]
     #[track_caller]
     pub fn provide_layer<Out: Services>(self, layer: Layer<(), Out, E>) -> Self {
         Self::scoped(move |scope| {

@@ -15,9 +15,6 @@ use crate::wait::blocking;
 /// [`Feed::fail`], by the drop of every feed or of the stream, or by a shutdown. The feed is closed
 /// first, so the canceller may wait for a thread that was blocked on it.
 ///
-/// # Panics
-/// If `capacity` is zero.
-///
 /// ```
 /// use fibrant::{Effect, stream, wait_for_cleanup};
 /// use futures::{StreamExt, TryStreamExt};
@@ -33,6 +30,13 @@ use crate::wait::blocking;
 /// })?;
 /// # Ok::<(), std::io::Error>(())
 /// ```
+///
+/// # Panics
+/// If `capacity` is zero.
+///
+/// # Cancel safety
+/// `next()` is cancel safe. Dropping the stream unsubscribes, and drops the unread items.
+#[doc(alias = "asyncPush")]
 #[track_caller]
 pub fn from_callback<T, E, C>(
     capacity: usize,
@@ -87,6 +91,9 @@ pub struct Feed<T, E = Infallible> {
 
 impl<T, E> Feed<T, E> {
     /// Waits for room, and adds `item` to the stream.
+    ///
+    /// # Cancel safety
+    /// As for [`Sender::send`]: the item has either been delivered or is dropped.
     #[track_caller]
     pub fn send(&self, item: T) -> SendFuture<'_, T> {
         self.items.send(item)
@@ -113,6 +120,20 @@ impl<T, E> Feed<T, E> {
     }
 
     /// Ends the stream with `error`, after the items that it holds. It needs no room.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    /// use futures::StreamExt;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let events = fibrant::stream::from_callback(8, |feed| {
+    ///     feed.try_send("connected").unwrap();
+    ///     feed.fail("reset by peer").unwrap();
+    ///     Ok(Effect::unit())
+    /// });
+    /// assert_eq!(events.collect::<Vec<_>>().await, [Ok("connected"), Err("reset by peer")]);
+    /// # });
+    /// ```
     pub fn fail(&self, error: E) -> Result<(), E> {
         if self.is_closed() {
             return Err(error);

@@ -22,8 +22,26 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
     /// later ones are interrupted. The failure ends the stream after the results of the earlier ones, and
     /// so does a defect in the input or a panic in `f`.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::stream::EffectStreamExt;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::sleep;
+    ///
+    /// let pages = futures::stream::iter([3, 1, 2]).map_par(2, |seconds| async move {
+    ///     sleep(Duration::from_secs(seconds)).await;
+    ///     Ok::<_, String>(seconds)
+    /// });
+    /// assert_eq!(TestRuntime::new(0).block_on(pages.run_collect()), Ok(vec![3, 1, 2]));
+    /// ```
+    ///
     /// # Panics
     /// If `limit` is zero.
+    ///
+    /// # Cancel safety
+    /// `next()` is cancel safe. Dropping the stream interrupts the running items, and drops the
+    /// unread results.
+    #[doc(alias("buffered", "try_buffered", "mapZIOPar", "parEvalMap", "mapEffect"))]
     #[track_caller]
     fn map_par<B, E, I>(
         self,
@@ -44,8 +62,25 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
     /// A failure from upstream lets the earlier items finish: a defect in the input, a panic in `f`, or
     /// the error that one of this module's streams ends with.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::stream::EffectStreamExt;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::sleep;
+    ///
+    /// let pages = futures::stream::iter([3, 1, 2]).map_par_unordered(3, |seconds| async move {
+    ///     sleep(Duration::from_secs(seconds)).await;
+    ///     Ok::<_, String>(seconds)
+    /// });
+    /// assert_eq!(TestRuntime::new(0).block_on(pages.run_collect()), Ok(vec![1, 2, 3]));
+    /// ```
+    ///
     /// # Panics
     /// If `limit` is zero.
+    ///
+    /// # Cancel safety
+    /// As for [`map_par`](Self::map_par).
+    #[doc(alias("buffer_unordered", "mapZIOParUnordered", "parEvalMapUnordered"))]
     #[track_caller]
     fn map_par_unordered<B, E, I>(
         self,
@@ -61,6 +96,23 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
     }
 
     /// An effect that runs `f` on each item, one after another.
+    ///
+    /// ```
+    /// use fibrant::{channel, stream::EffectStreamExt};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (tx, rx) = channel::unbounded();
+    /// let forward =
+    ///     futures::stream::iter([Ok(1), Ok(2)]).run_for_each(move |n| tx.send_effect(n));
+    /// assert_eq!(forward.await, Ok(()));
+    /// assert_eq!((rx.try_recv(), rx.try_recv()), (Ok(1), Ok(2)));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// The effect owns the stream, so cancelling it drops the stream and interrupts the item in
+    /// hand.
+    #[doc(alias("try_for_each", "runForeach", "runForEach"))]
     #[track_caller]
     fn run_for_each<T, E, I>(self, mut f: impl FnMut(T) -> I + Send + 'static) -> Effect<(), E>
     where
@@ -88,6 +140,10 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
     /// assert_eq!(Runtime::new()?.block_on(numbers.run_fold(0, |sum, n| sum + n)), Ok(3));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    ///
+    /// # Cancel safety
+    /// The effect owns the stream, so cancelling it drops the stream and the value so far.
+    #[doc(alias("try_fold", "runFold"))]
     #[track_caller]
     fn run_fold<T, E, B>(
         self,
@@ -110,6 +166,19 @@ pub trait EffectStreamExt: Stream + Send + Sized + 'static {
     }
 
     /// An effect that gathers the items.
+    ///
+    /// ```
+    /// use fibrant::stream::EffectStreamExt;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let numbers = futures::stream::iter(["1", "2"].map(str::parse::<u32>));
+    /// assert_eq!(numbers.run_collect().await, Ok(vec![1, 2]));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// The effect owns the stream, so cancelling it drops the stream and the items so far.
+    #[doc(alias("try_collect", "runCollect"))]
     #[track_caller]
     fn run_collect<T, E>(self) -> Effect<Vec<T>, E>
     where

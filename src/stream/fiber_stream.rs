@@ -28,13 +28,16 @@ pub(super) fn errors_given() -> u64 {
 /// [`from_callback`](super::from_callback) and [`switch_map`](super::switch_map()).
 ///
 /// The fiber starts at the first poll, and the stream ends once the fiber has, with its finalizers.
-/// A failure comes after the items that were sent before it, and acts as in an awaited [`Effect`]: a
-/// typed error is the last item, while a defect ends the enclosing async block or, outside a fiber,
-/// resumes its panic.
+/// A failure comes after the items that were sent before it, and acts as in an awaited [`Effect`]:
+/// a typed error is the last item. After a defect, `next().await` [never returns](Effect#awaiting):
+/// in a fiber the async block that awaits it is dropped, and outside one the panic is resumed.
 ///
 /// Dropping the stream interrupts the fiber. [`wait_for_cleanup`](crate::wait_for_cleanup) waits for its
 /// finalizers, and so does the scope in which the stream was dropped. A failure that was not read goes
 /// to [`Builder::on_unobserved`](crate::Builder::on_unobserved).
+///
+/// # Cancel safety
+/// `next()` is cancel safe: an item stays in the stream until a poll returns it.
 #[must_use = "streams do nothing unless they are polled"]
 pub struct FiberStream<T, E = Infallible> {
     // Dropped first, so that the fiber is interrupted by the time it finds the channel closed.

@@ -24,6 +24,10 @@ use crate::sync::{Permit, Semaphore};
 ///
 /// It starts, fails and is dropped as a [`FiberStream`] is. Its input is dropped last, once every item
 /// has cleaned up.
+///
+/// # Cancel safety
+/// `next()` is cancel safe: the work goes on, and a result stays in the stream until a poll returns
+/// it.
 #[must_use = "streams do nothing unless they are polled"]
 pub struct MapPar<B, E = Infallible>(FiberStream<(B, Permit), E>);
 

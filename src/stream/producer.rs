@@ -24,6 +24,11 @@ use crate::time::yield_now;
 ///     assert_eq!(pages.next().await, None);
 /// });
 /// ```
+///
+/// # Cancel safety
+/// `next()` is cancel safe. Dropping the stream interrupts the producer, and drops the unread
+/// items.
+#[doc(alias("stream!", "try_stream!", "generator"))]
 #[track_caller]
 pub fn from_producer<T, E, I>(
     capacity: usize,
@@ -46,6 +51,10 @@ impl<T> Emitter<T> {
     ///
     /// There is no error to handle, since a producer whose stream is gone has been interrupted. If it
     /// is masked, the item is dropped and it goes on.
+    ///
+    /// # Cancel safety
+    /// As for [`Sender::send`]: the item has either been delivered or is dropped.
+    #[doc(alias = "yield")]
     #[track_caller]
     pub fn emit(&self, item: T) -> impl Future<Output = ()> {
         let send = self.0.send(item);
@@ -60,6 +69,9 @@ impl<T> Emitter<T> {
 
 impl<T: Send + 'static> Emitter<T> {
     /// [`emit`](Self::emit) as an effect, which never fails.
+    ///
+    /// # Cancel safety
+    /// As for [`emit`](Self::emit).
     #[track_caller]
     pub fn emit_effect<E: Debug + Send + 'static>(&self, item: T) -> Effect<(), E> {
         let emitter = self.clone();

@@ -36,6 +36,11 @@ use crate::support::site::Site;
 /// });
 /// assert_eq!(TestRuntime::new(0).block_on(suggestions.run_collect()).unwrap(), ["fiber"]);
 /// ```
+///
+/// # Cancel safety
+/// `next()` is cancel safe. Dropping the stream interrupts the running effect, and drops the unread
+/// results.
+#[doc(alias("switchMap", "flatMapLatest"))]
 #[track_caller]
 pub fn switch_map<S, B, E, I>(
     input: S,

@@ -34,11 +34,29 @@ pub trait TimedStreamExt: Stream {
     /// Gathers items, and gives a batch when it has `size` of them, `limit` after its first, or when the
     /// input ends. No batch is empty.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::stream::TimedStreamExt;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::{Effect, channel};
+    /// use futures::StreamExt;
+    ///
+    /// let (tx, rows) = channel::unbounded();
+    /// (1..=3).for_each(|row| tx.try_send(row).unwrap());
+    /// let batches = rows.batched(2, Duration::from_secs(1)).take(2).collect::<Vec<_>>();
+    /// // The second batch never fills, and is given after a second.
+    /// assert_eq!(
+    ///     TestRuntime::new(0).block_on(Effect::infallible(batches)),
+    ///     Ok(vec![vec![1, 2], vec![3]])
+    /// );
+    /// ```
+    ///
     /// # Cancel safety
     /// A `next()` that is dropped leaves the batch so far, and its deadline, in the stream.
     ///
     /// # Panics
     /// If `size` is zero.
+    #[doc(alias("chunks_timeout", "groupedWithin", "groupWithin"))]
     #[track_caller]
     fn batched(self, size: usize, limit: Duration) -> Batched<Self>
     where
@@ -54,8 +72,23 @@ pub trait TimedStreamExt: Stream {
     /// It does not read ahead, so it sees the end of the input only after a gap, unless
     /// [`size_hint`](Stream::size_hint) tells it sooner.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::stream::TimedStreamExt;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::Effect;
+    /// use futures::StreamExt;
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// let calls = futures::stream::iter(0..3).throttled(Duration::from_secs(2));
+    /// let seconds = calls.map(move |_| start.elapsed().as_secs()).collect::<Vec<_>>();
+    /// assert_eq!(runtime.block_on(Effect::infallible(seconds)), Ok(vec![0, 2, 4]));
+    /// ```
+    ///
     /// # Cancel safety
     /// A `next()` that is dropped has taken no item, and does not start the gap again.
+    #[doc(alias("throttle", "metered"))]
     #[track_caller]
     fn throttled(self, gap: Duration) -> Throttled<Self>
     where
@@ -68,8 +101,24 @@ pub trait TimedStreamExt: Stream {
     /// Gives an item once `quiet` has passed with no newer one. A newer one replaces it. When the input
     /// ends, the last item is given at once.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::stream::TimedStreamExt;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::{Effect, channel};
+    /// use futures::StreamExt;
+    ///
+    /// let (keys, typed) = channel::unbounded();
+    /// for text in ["f", "fi", "fib"] {
+    ///     keys.try_send(text).unwrap();
+    /// }
+    /// let searches = typed.debounced(Duration::from_millis(300)).take(1).collect::<Vec<_>>();
+    /// assert_eq!(TestRuntime::new(0).block_on(Effect::infallible(searches)), Ok(vec!["fib"]));
+    /// ```
+    ///
     /// # Cancel safety
     /// A `next()` that is dropped leaves the latest item, and its deadline, in the stream.
+    #[doc(alias = "debounce")]
     #[track_caller]
     fn debounced(self, quiet: Duration) -> Debounced<Self>
     where

@@ -81,6 +81,22 @@ impl<M: Send + 'static> Actor<M> {
 
     /// Makes the address, and the effect that is the actor. Messages wait until that runs, and dropping
     /// it ends the actor.
+    ///
+    /// ```
+    /// use fibrant::supervisor::{Actor, Reply};
+    /// use fibrant::spawn;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (doubler, effect) = Actor::<(u32, Reply<u32>)>::new(8, |inbox| async move {
+    ///     while let Some((n, reply)) = inbox.recv().await {
+    ///         _ = reply.send(n * 2);
+    ///     }
+    ///     Ok::<_, String>(())
+    /// });
+    /// spawn(effect);
+    /// assert_eq!(doubler.ask(|reply| (21, reply)).await.ok(), Some(42));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn new<A, E, I>(
         capacity: usize,
@@ -99,12 +115,18 @@ impl<M: Send + 'static> Actor<M> {
     }
 
     /// [`tell`](Self::tell) as an effect.
+    ///
+    /// # Cancel safety
+    /// As for [`tell`](Self::tell).
     #[track_caller]
     pub fn tell_effect(&self, message: M) -> Effect<(), SendError<M>> {
         self.inbox.send_effect(message)
     }
 
     /// [`ask`](Self::ask) as an effect.
+    ///
+    /// # Cancel safety
+    /// As for [`ask`](Self::ask).
     #[track_caller]
     pub fn ask_effect<R: Send + 'static>(
         &self,
@@ -117,6 +139,24 @@ impl<M: Send + 'static> Actor<M> {
 
 impl<M> Actor<M> {
     /// Waits for room in the inbox, and leaves `message` there. A closed inbox hands it back.
+    ///
+    /// ```
+    /// use fibrant::channel::SendError;
+    /// use fibrant::supervisor::Actor;
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (printer, effect) =
+    ///     Actor::new(8, |inbox| Effect::infallible(async move { inbox.recv().await }));
+    /// printer.tell("page 1").await.unwrap();
+    /// assert_eq!(effect.await, Ok(Some("page 1")));
+    /// assert_eq!(printer.tell("page 2").await, Err(SendError("page 2"))); // it has ended
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// As for [`Sender::send`]: the message has either been delivered or is dropped.
+    #[doc(alias = "cast")]
     #[track_caller]
     pub fn tell(&self, message: M) -> SendFuture<'_, M> {
         self.inbox.send(message)
@@ -130,6 +170,27 @@ impl<M> Actor<M> {
     /// Tells the actor the message that is built around a [`Reply`], and waits for the answer.
     ///
     /// It fails once the reply has been dropped or the actor has ended, wherever the reply is then.
+    ///
+    /// ```
+    /// use fibrant::supervisor::{Actor, AskError, Reply};
+    /// use fibrant::spawn;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (clock, effect) = Actor::<Reply<u8>>::new(8, |inbox| async move {
+    ///     _ = inbox.recv().await.unwrap().send(12);
+    ///     drop(inbox.recv().await);
+    ///     Ok::<_, String>(())
+    /// });
+    /// spawn(effect);
+    /// assert!(matches!(clock.ask(|reply| reply).await, Ok(12)));
+    /// assert!(matches!(clock.ask(|reply| reply).await, Err(AskError::Unanswered)));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is not cancel safe: if the future is dropped, the actor may still get the
+    /// message and act on it, and the answer is lost.
+    #[doc(alias = "call")]
     #[track_caller]
     pub fn ask<R>(
         &self,
@@ -163,6 +224,9 @@ impl<M> Actor<M> {
     }
 
     /// Waits until the actor has ended, with its finalizers and children.
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: dropping the future does not affect the actor.
     #[track_caller]
     pub fn ended(&self) -> LatchWait {
         self.ended.wait()

@@ -16,9 +16,9 @@ use crate::time::{Instant, now};
 
 /// Runs [`Task`]s side by side, and restarts those that fail as a [`Schedule`] says.
 ///
-/// Unlike [`Task::retry`], it restarts after any failure: an error, a defect, or an interruption of the
-/// child alone. The schedule is shown the cause. When the schedule stops, the supervisor gives up: it
-/// interrupts and awaits the other children, and fails with that cause.
+/// Unlike [`Task::retry`], it restarts after any failure: an error, a defect, or an interruption of
+/// the child alone. The schedule decides from the cause. When the schedule stops, the supervisor
+/// gives up: it interrupts and awaits the other children, and fails with that cause.
 ///
 /// ```
 /// use std::time::Duration;
@@ -54,6 +54,23 @@ impl<E: Debug + Send + 'static> Supervisor<E> {
 
     /// A supervisor that, when one child fails, interrupts and awaits the others and then restarts
     /// them all, those that had succeeded too. They share one use of `schedule`.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::supervisor::Supervisor;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::{Effect, Schedule, Task, channel};
+    ///
+    /// let (log, starts) = channel::unbounded();
+    /// let reader = Task::new(move || log.send_effect("reader").ignore().widen());
+    /// let writer = Task::new(|| Effect::fail("broken pipe").delay(Duration::from_secs(1)));
+    /// let link = Supervisor::all_for_one(Schedule::recurs(1))
+    ///     .child("reader", reader)
+    ///     .child("writer", writer);
+    /// assert!(TestRuntime::new(0).block_on(link.run()).is_err());
+    /// assert_eq!(starts.len(), 2); // the reader was restarted too
+    /// ```
+    #[doc(alias = "one_for_all")]
     pub fn all_for_one(schedule: Schedule<Cause<E>>) -> Self {
         Self { restarts_all: true, ..Self::one_for_one(schedule) }
     }
@@ -70,8 +87,21 @@ impl<E: Debug + Send + 'static> Supervisor<E> {
         Self { reset_after: Some(healthy), ..self }
     }
 
-    /// Shows `f` each cause that will be followed by a restart, and the delay before it. Such a cause
-    /// counts as handled, so this is the place to log it.
+    /// Calls `f` with each cause that will be followed by a restart, and the delay before it. Such
+    /// a cause counts as handled, so this is the place to log it.
+    ///
+    /// ```
+    /// use fibrant::{Schedule, Task, channel, supervisor::Supervisor};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, restarts) = channel::unbounded();
+    /// let mailer = Supervisor::one_for_one(Schedule::recurs(2))
+    ///     .child("mailer", Task::new(|| async { Err("no route") }))
+    ///     .on_restart(move |cause, _delay| log.try_send(cause.to_string()).unwrap());
+    /// assert_eq!(mailer.run().await, Err("no route"));
+    /// assert_eq!(restarts.len(), 2);
+    /// # });
+    /// ```
     pub fn on_restart(self, f: impl Fn(&Cause<E>, Duration) + Send + Sync + 'static) -> Self {
         Self { on_restart: Some(Arc::new(f)), ..self }
     }
@@ -79,6 +109,10 @@ impl<E: Debug + Send + 'static> Supervisor<E> {
     /// Runs the children until all have succeeded or the supervisor gives up.
     ///
     /// However the effect ends, the children have ended first.
+    ///
+    /// # Cancel safety
+    /// Cancelling the effect interrupts the children, whose finalizers still run. None is
+    /// restarted.
     #[track_caller]
     pub fn run(&self) -> Effect<(), E> {
         let (supervisor, site) = (Arc::new(self.clone()), Location::caller());

@@ -36,6 +36,7 @@ use crate::turn::{self, Wait, WaitKind};
 /// });
 /// assert_eq!(order, Ok(vec![2, 3]));
 /// ```
+#[doc(alias("JoinSet", "FuturesUnordered"))]
 pub struct FiberSet<A, E = Infallible> {
     fibers: Branches<A, E, ()>,
     /// The first fiber to have ended, if a select has taken it out of `fibers` and has not had its exit.
@@ -61,6 +62,19 @@ impl<A, E> FiberSet<A, E> {
     }
 
     /// Asks the fibers that are in the set now to stop. Their exits are still there to take.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn, supervisor::FiberSet};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mut set = FiberSet::from_iter([spawn(Effect::<()>::never()), spawn(Effect::never())]);
+    /// set.interrupt_all();
+    /// while let Some(exit) = set.next_exit().await {
+    ///     assert!(exit.unwrap_err().is_interrupted());
+    /// }
+    /// # });
+    /// ```
+    #[doc(alias = "abort_all")]
     #[track_caller]
     pub fn interrupt_all(&self) {
         self.fibers.interrupt_all(Interruption::new(Origin::Request, Location::caller()));
@@ -70,8 +84,23 @@ impl<A, E> FiberSet<A, E> {
 impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
     /// Starts `effect` as [`fork`] does, in the scope around this call, and adds it.
     ///
+    /// ```
+    /// use fibrant::{Runtime, supervisor::FiberSet};
+    ///
+    /// let squares = Runtime::new()?.block_on(async {
+    ///     let mut set = FiberSet::new();
+    ///     for n in 1..=3 {
+    ///         set.fork(async move { Ok::<_, String>(n * n) });
+    ///     }
+    ///     set.join_all().await
+    /// });
+    /// assert_eq!(squares.unwrap().iter().sum::<u32>(), 14);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
     /// # Panics
     /// Outside a fiber. There, [`insert`](Self::insert) what [`Runtime::spawn`](crate::Runtime::spawn) gives.
+    #[doc(alias = "spawn")]
     #[track_caller]
     pub fn fork(&mut self, effect: impl IntoEffect<A, E>) -> FiberHandle {
         self.insert(fork(effect))
@@ -93,7 +122,22 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
         handle
     }
 
-    /// Waits for the next fiber to end. `None` means that the set is empty. Cancelling it loses nothing.
+    /// Waits for the next fiber to end. `None` means that the set is empty.
+    ///
+    /// ```
+    /// use fibrant::{Cause, spawn, supervisor::FiberSet};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let mut set = FiberSet::new();
+    /// set.insert(spawn(async { Err::<(), _>("no route") }));
+    /// assert_eq!(set.next_exit().await, Some(Err(Cause::fail("no route"))));
+    /// assert_eq!(set.next_exit().await, None);
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: if the future is dropped, no exit has been taken from the set.
+    #[doc(alias = "join_next")]
     #[track_caller]
     pub fn next_exit(&mut self) -> impl Future<Output = Option<Exit<A, E>>> + Unpin {
         let site = Location::caller();
@@ -101,6 +145,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
     }
 
     /// The exit of a fiber that has ended, if there is one.
+    #[doc(alias = "try_join_next")]
     pub fn try_next_exit(&mut self) -> Option<Exit<A, E>> {
         let ended = self.take_ended().map(|(_, exit)| exit);
         ended.or_else(|| Some(self.fibers.try_next()?.exit))
@@ -110,6 +155,19 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
     ///
     /// It fails fast: the first fiber to fail or be interrupted has the others interrupted and awaited,
     /// and their failures follow its own in the cause. Interrupting the effect stops them likewise.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn, supervisor::FiberSet};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let set =
+    ///     FiberSet::from_iter([spawn(Effect::<(), _>::never()), spawn(Effect::fail("no route"))]);
+    /// assert_eq!(set.join_all().sandbox().await.unwrap_err().failure(), Some(&"no route"));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// The effect owns the set, so cancelling it interrupts the fibers and drops the values so far.
     #[track_caller]
     pub fn join_all(mut self) -> Effect<Vec<A>, E> {
         let mut values = Vec::new();

@@ -10,6 +10,9 @@ use crate::fiber::{Effect, IntoEffect};
 
 impl Semaphore {
     /// [`acquire`](Self::acquire) as an effect.
+    ///
+    /// # Cancel safety
+    /// Cancelling it loses no permit, only its place in the queue.
     #[track_caller]
     pub fn acquire_effect<E: Debug + Send + 'static>(&self, permits: usize) -> Effect<Permit, E> {
         let (semaphore, site) = (self.clone(), Location::caller());
@@ -20,6 +23,27 @@ impl Semaphore {
     ///
     /// The wait for them can be interrupted. They go back after the finalizers of `effect` have
     /// ended, however it ends.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::sync::Semaphore;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::Effect;
+    ///
+    /// let connections = Semaphore::new(2);
+    /// let query = move |_| {
+    ///     connections.with_permits(1, Effect::<()>::unit().delay(Duration::from_secs(1)))
+    /// };
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let start = runtime.now();
+    /// runtime.block_on(Effect::for_each_par(0..6, query)).unwrap();
+    /// assert_eq!(runtime.now() - start, Duration::from_secs(3)); // two at a time
+    /// ```
+    ///
+    /// # Cancel safety
+    /// Cancelling it loses no permit.
+    #[doc(alias("withPermits", "withPermit"))]
     #[track_caller]
     pub fn with_permits<A: Send + 'static, E: Debug + Send + 'static>(
         &self,
@@ -34,6 +58,9 @@ impl Semaphore {
 
 impl<T: Send + 'static> Mutex<T> {
     /// [`lock_owned`](Self::lock_owned) as an effect.
+    ///
+    /// # Cancel safety
+    /// Cancelling it leaves the lock to the next waiter.
     #[track_caller]
     pub fn lock_effect<E: Debug + Send + 'static>(
         self: &Arc<Self>,
@@ -72,12 +99,27 @@ impl<T: Send + 'static> Ref<T> {
 
 impl Latch {
     /// [`wait`](Self::wait) as an effect.
+    ///
+    /// # Cancel safety
+    /// Cancelling it does not affect the latch.
     #[track_caller]
     pub fn wait_effect<E: Debug + Send + 'static>(&self) -> Effect<(), E> {
         Effect::from_future(self.wait())
     }
 
     /// [`count_down`](Self::count_down) as an effect, such as a finalizer.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn, sync::Latch};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let stopped = Latch::new(1);
+    /// let worker = spawn(Effect::<()>::never().ensuring(stopped.count_down_effect()));
+    /// worker.handle().interrupt();
+    /// stopped.wait().await;
+    /// assert!(stopped.is_open());
+    /// # });
+    /// ```
     #[track_caller]
     pub fn count_down_effect<E: Debug + Send + 'static>(&self) -> Effect<(), E> {
         let latch = self.clone();
@@ -87,6 +129,9 @@ impl Latch {
 
 impl<T: Clone + Send + 'static> Hub<T> {
     /// [`publish`](Self::publish) as an effect.
+    ///
+    /// # Cancel safety
+    /// As for [`publish`](Self::publish): if it is cancelled while it waits, the item is dropped.
     #[track_caller]
     pub fn publish_effect(&self, item: T) -> Effect<usize, SendError<T>> {
         let (hub, site) = (self.clone(), Location::caller());

@@ -32,6 +32,7 @@ pub(super) type Outlets<T> = Arc<Vec<Sender<T>>>;
 /// assert_eq!(bob.recv().await, Some("hello"));
 /// # });
 /// ```
+#[doc(alias("broadcast", "PubSub", "Topic"))]
 pub struct Hub<T>(Arc<Inner<T>>);
 
 struct Inner<T> {
@@ -61,10 +62,6 @@ impl<T> Hub<T> {
     /// Makes a hub whose publishers never wait. A subscriber that is `capacity` items behind loses
     /// its oldest item to each new one, and [`Receiver::missed`] counts those.
     ///
-    /// # Panics
-    ///
-    /// If `capacity` is zero.
-    ///
     /// ```
     /// let prices = fibrant::sync::Hub::sliding(2);
     /// let slow = prices.subscribe();
@@ -73,6 +70,11 @@ impl<T> Hub<T> {
     /// }
     /// assert_eq!((slow.missed(), slow.try_recv(), slow.try_recv()), (3, Ok(4), Ok(5)));
     /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `capacity` is zero.
+    #[doc(alias = "broadcast")]
     #[track_caller]
     pub fn sliding(capacity: usize) -> Self {
         Self::with_turns(capacity, None)
@@ -89,6 +91,16 @@ impl<T> Hub<T> {
     /// Gives a receiver of every item whose publishing starts from now on.
     ///
     /// Clones of that receiver share its items. Drop or close it to unsubscribe.
+    ///
+    /// ```
+    /// use fibrant::sync::Hub;
+    ///
+    /// let news = Hub::new(16);
+    /// news.try_publish("before").unwrap();
+    /// let reader = news.subscribe();
+    /// news.try_publish("after").unwrap();
+    /// assert_eq!(reader.try_recv(), Ok("after"));
+    /// ```
     pub fn subscribe(&self) -> Receiver<T> {
         let (sender, receiver) = channel::bounded(self.0.capacity);
         sender.notify_on_close(Arc::clone(&self.0.departures));
@@ -144,10 +156,6 @@ impl<T> Hub<T> {
     /// Waits until an item would reach nobody: the hub is closed, or it has no subscriber. That is
     /// at once if none has subscribed yet.
     ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future changes nothing.
-    ///
     /// ```
     /// # futures::executor::block_on(async {
     /// let news = fibrant::sync::Hub::<String>::new(16);
@@ -156,6 +164,10 @@ impl<T> Hub<T> {
     /// news.closed().await;
     /// # });
     /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future changes nothing.
     #[track_caller]
     pub fn closed(&self) -> HubClosed<'_, T> {
         let wait = self.wait(WaitKind::Event, Location::caller());
@@ -187,10 +199,26 @@ impl<T> Hub<T> {
 }
 
 impl<T: Clone> Hub<T> {
-    /// Waits until every subscriber has room, gives them all `item`, and counts them.
+    /// Waits until every subscriber has room, gives them all `item`, and returns how many they are.
     ///
     /// With no subscriber the item is dropped. A closed hub hands it back. If `clone` panics, no
     /// subscriber gets the item.
+    ///
+    /// ```
+    /// use fibrant::sync::Hub;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let news = Hub::new(1);
+    /// let slow = news.subscribe();
+    /// assert_eq!(news.publish("first").await, Ok(1));
+    /// let (published, read) = futures::join!(news.publish("waits for room"), slow.recv());
+    /// assert_eq!((published, read), (Ok(1), Some("first")));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is not cancel safe: if the future is dropped while it waits, no subscriber gets
+    /// the item, and the item is dropped. It never reaches only some of them.
     #[track_caller]
     pub fn publish(&self, item: T) -> Publish<'_, T> {
         Publish::new(self, item, Location::caller())
@@ -198,6 +226,16 @@ impl<T: Clone> Hub<T> {
 
     /// Publishes `item` if every subscriber has room and no other publisher is at work. A sliding hub
     /// takes it unless it is closed.
+    ///
+    /// ```
+    /// use fibrant::channel::TrySendError;
+    /// use fibrant::sync::Hub;
+    ///
+    /// let news = Hub::new(1);
+    /// let _slow = news.subscribe();
+    /// assert_eq!(news.try_publish("first"), Ok(1));
+    /// assert_eq!(news.try_publish("second"), Err(TrySendError::Full("second")));
+    /// ```
     pub fn try_publish(&self, item: T) -> Result<usize, TrySendError<T>> {
         let turn = self.turns().map(Turns::try_take);
         let Some(outlets) = self.outlets() else { return Err(TrySendError::Closed(item)) };

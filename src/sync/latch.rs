@@ -19,6 +19,7 @@ use crate::wait::blocking;
 /// futures::executor::block_on(ready.wait());
 /// assert!(ready.is_open());
 /// ```
+#[doc(alias("CountDownLatch", "WaitGroup", "Notify", "Barrier"))]
 #[derive(Clone)]
 pub struct Latch {
     count: Arc<AtomicUsize>,
@@ -37,6 +38,16 @@ impl Latch {
     }
 
     /// Takes one off the count. On an open latch it does nothing.
+    ///
+    /// ```
+    /// use fibrant::sync::Latch;
+    ///
+    /// let ready = Latch::new(2);
+    /// ready.count_down();
+    /// assert!(!ready.is_open());
+    /// ready.count_down();
+    /// assert!(ready.is_open());
+    /// ```
     pub fn count_down(&self) {
         let before =
             self.count.fetch_update(Ordering::AcqRel, Ordering::Acquire, |n| n.checked_sub(1));
@@ -57,6 +68,21 @@ impl Latch {
     }
 
     /// Waits until the latch is open.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn, sync::Latch};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let started = Latch::new(1);
+    /// spawn(Effect::<()>::unit().ensuring(started.count_down_effect()));
+    /// started.wait().await;
+    /// assert_eq!(started.count(), 0);
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: a latch that has opened stays open.
+    #[doc(alias = "notified")]
     #[track_caller]
     pub fn wait(&self) -> LatchWait {
         LatchWait(Listener::new(&self.opened, Location::caller()))

@@ -1,8 +1,8 @@
 //! Ways for fibers, tasks and threads to share state and to wait for each other.
 //!
-//! Every wait is a plain future that works on any executor and is safe to cancel. Waiters are
-//! served in the order in which they came, and a task never waits behind a waiter of its own that it
-//! has stopped polling.
+//! Every wait is a plain future that works on any executor. All are cancel safe except
+//! [`Hub::publish`], which drops its item. Waiters are served in the order in which they came, and
+//! a task never waits behind a waiter of its own that it has stopped polling.
 
 mod effects;
 mod hub;

@@ -49,12 +49,40 @@ impl<T> Mutex<T> {
     }
 
     /// Waits for the lock.
+    ///
+    /// ```
+    /// use fibrant::{sync::Mutex, yield_now};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let total = Mutex::new(0);
+    /// let add = async |n| {
+    ///     let mut total = total.lock().await;
+    ///     yield_now().await;
+    ///     *total += n;
+    /// };
+    /// futures::join!(add(1), add(2));
+    /// assert_eq!(total.into_inner(), 3);
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// If the future is dropped it loses its place in the queue, and nothing else.
     #[track_caller]
     pub fn lock(&self) -> Lock<'_, T> {
         Lock::new(self, Location::caller())
     }
 
     /// Takes the lock if it is free.
+    ///
+    /// ```
+    /// use fibrant::sync::Mutex;
+    ///
+    /// let mutex = Mutex::new(7);
+    /// let guard = mutex.try_lock().unwrap();
+    /// assert!(mutex.try_lock().is_none());
+    /// drop(guard);
+    /// assert_eq!(*mutex.try_lock().unwrap(), 7);
+    /// ```
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         let value = self.try_take()?;
         Some(self.guard(value))
@@ -65,6 +93,7 @@ impl<T> Mutex<T> {
     /// # Panics
     ///
     /// Inside a fiber, or on a thread that tokio needs for its tasks.
+    #[doc(alias = "blocking_lock")]
     #[track_caller]
     pub fn lock_blocking(&self) -> MutexGuard<'_, T> {
         blocking::block_outside_fiber("Mutex::lock_blocking", self.lock())
@@ -73,6 +102,21 @@ impl<T> Mutex<T> {
     /// Waits for the lock, and gives a guard that borrows nothing.
     ///
     /// Such a guard may move to another fiber, so dumps do not say who holds it.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use fibrant::sync::Mutex;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let total = Arc::new(Mutex::new(0));
+    /// let mut guard = total.lock_owned().await;
+    /// std::thread::spawn(move || *guard += 1);
+    /// assert_eq!(*total.lock().await, 1);
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// As for [`lock`](Self::lock).
     #[track_caller]
     pub fn lock_owned(self: &Arc<Self>) -> impl Future<Output = OwnedMutexGuard<T>> + use<T> {
         let (mutex, site) = (Arc::clone(self), Location::caller());

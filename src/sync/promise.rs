@@ -13,8 +13,9 @@ use crate::wait::blocking;
 
 /// An [`Exit`] that is set once, from anywhere, and awaited by many. Clones are the same promise.
 ///
-/// A call that comes too late gets its argument back. Each waiter gets a clone of the exit. A
-/// promise that nobody completes is waited for until the waiter is interrupted.
+/// A call that comes too late gets its argument back. Each waiter gets a clone of the exit. Unlike
+/// with a oneshot channel, dropping the other clones does not end a wait: if nobody completes the
+/// promise, the wait lasts until it is interrupted.
 ///
 /// ```
 /// let port = fibrant::sync::Promise::<u16>::new();
@@ -23,6 +24,7 @@ use crate::wait::blocking;
 /// assert_eq!(futures::executor::block_on(port.wait()).unwrap(), 8080);
 /// assert_eq!(port.succeed(80), Err(80));
 /// ```
+#[doc(alias("oneshot", "Deferred", "SetOnce"))]
 pub struct Promise<A, E = Infallible>(Arc<SetOnce<Exit<A, E>>>);
 
 impl<A, E> Promise<A, E> {
@@ -32,6 +34,14 @@ impl<A, E> Promise<A, E> {
     }
 
     /// Completes the promise with a value or a typed failure.
+    ///
+    /// ```
+    /// use fibrant::sync::Promise;
+    ///
+    /// let port = Promise::new();
+    /// assert!(port.complete("8080".parse::<u16>()).is_ok());
+    /// assert_eq!(port.try_get(), Some(Ok(8080)));
+    /// ```
     pub fn complete(&self, result: Result<A, E>) -> Result<(), Result<A, E>> {
         self.0.set(result, |result| result.map_err(Cause::fail))
     }
@@ -42,6 +52,14 @@ impl<A, E> Promise<A, E> {
     }
 
     /// Completes the promise with a value.
+    ///
+    /// ```
+    /// use fibrant::sync::Promise;
+    ///
+    /// let winner = Promise::<&str>::new();
+    /// assert_eq!(winner.succeed("ann"), Ok(()));
+    /// assert_eq!(winner.succeed("bob"), Err("bob"));
+    /// ```
     pub fn succeed(&self, value: A) -> Result<(), A> {
         self.0.set(value, Ok)
     }
@@ -59,6 +77,21 @@ impl<A, E> Promise<A, E> {
 
 impl<A: Clone, E: Clone> Promise<A, E> {
     /// Waits for the exit.
+    ///
+    /// ```
+    /// use fibrant::{Cause, sync::Promise};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let port = Promise::<u16, &str>::new();
+    /// let server = port.clone();
+    /// std::thread::spawn(move || server.fail("address in use"));
+    /// assert_eq!(port.wait().await, Err(Cause::fail("address in use")));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: the exit stays in the promise.
+    #[doc(alias = "await")]
     #[track_caller]
     pub fn wait(&self) -> PromiseWait<A, E> {
         PromiseWait(Listener::new(&self.0, Location::caller()))
@@ -82,6 +115,20 @@ impl<A: Clone, E: Clone> Promise<A, E> {
 
 impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Promise<A, E> {
     /// An effect that waits for the promise, and ends as it did.
+    ///
+    /// ```
+    /// use fibrant::{spawn, sync::Promise};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let port = Promise::<u16>::new();
+    /// let url = spawn(port.wait_effect().map(|port| format!("localhost:{port}")));
+    /// port.succeed(80).unwrap();
+    /// assert_eq!(url.await.unwrap(), "localhost:80");
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// Cancelling it does not affect the promise.
     #[track_caller]
     pub fn wait_effect(&self) -> Effect<A, E> {
         Effect::from_future(self.wait()).flat_map(Effect::from_exit)

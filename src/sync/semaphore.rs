@@ -43,6 +43,21 @@ impl Semaphore {
     ///
     /// A request for more permits than exist waits for [`add_permits`](Self::add_permits), and holds
     /// up later requests meanwhile.
+    ///
+    /// ```
+    /// use fibrant::sync::Semaphore;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let megabytes = Semaphore::new(64);
+    /// let buffer = megabytes.acquire(48).await;
+    /// std::thread::spawn(move || drop(buffer));
+    /// assert_eq!(megabytes.acquire(32).await.count(), 32);
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// If the future is dropped it loses its place in the queue. No permit is lost.
+    #[doc(alias("acquire_many", "acquire_owned"))]
     #[inline]
     #[track_caller]
     pub fn acquire(&self, permits: usize) -> Acquire<'_> {
@@ -55,6 +70,14 @@ impl Semaphore {
     }
 
     /// Takes `permits` if they are free and nobody is waiting.
+    ///
+    /// ```
+    /// use fibrant::sync::Semaphore;
+    ///
+    /// let requests = Semaphore::new(1);
+    /// let _serving = requests.try_acquire(1).unwrap();
+    /// assert!(requests.try_acquire(1).is_none()); // shed the load
+    /// ```
     #[inline]
     pub fn try_acquire(&self, permits: usize) -> Option<Permit> {
         let is_taken = self.with(|state, wakes| state.try_take(permits, wakes));
@@ -72,11 +95,20 @@ impl Semaphore {
     }
 
     /// The number of permits that nobody holds.
+    #[doc(alias = "available_permits")]
     pub fn available(&self) -> usize {
         self.with(Permits::available)
     }
 
     /// Raises the limit by `permits`, for good.
+    ///
+    /// ```
+    /// use fibrant::sync::Semaphore;
+    ///
+    /// let workers = Semaphore::new(2);
+    /// workers.add_permits(3);
+    /// assert_eq!(workers.available(), 5);
+    /// ```
     ///
     /// # Panics
     ///
@@ -107,6 +139,7 @@ impl fmt::Debug for Semaphore {
 }
 
 /// Permits of a [`Semaphore`], which go back when this is dropped.
+#[doc(alias("SemaphorePermit", "OwnedSemaphorePermit"))]
 #[derive(Debug)]
 #[must_use = "dropping it gives the permits back"]
 pub struct Permit {
@@ -135,16 +168,16 @@ impl Permit {
 
     /// Takes over the permits of `other`.
     ///
-    /// # Panics
-    ///
-    /// If `other` is of another semaphore. Its permits then go back there.
-    ///
     /// ```
     /// let semaphore = fibrant::sync::Semaphore::new(3);
     /// let mut permit = semaphore.try_acquire(1).unwrap();
     /// permit.merge(semaphore.try_acquire(2).unwrap());
     /// assert_eq!(permit.count(), 3);
     /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `other` is of another semaphore. Its permits then go back there.
     #[track_caller]
     pub fn merge(&mut self, mut other: Self) {
         assert!(

@@ -52,6 +52,15 @@ impl<T> Ref<T> {
     }
 
     /// Stores `value`, and returns what was there.
+    ///
+    /// ```
+    /// use fibrant::sync::Ref;
+    ///
+    /// let pending = Ref::new(vec!["a", "b"]);
+    /// assert_eq!(pending.replace(Vec::new()), ["a", "b"]);
+    /// assert!(pending.get().is_empty());
+    /// ```
+    #[doc(alias = "getAndSet")]
     #[track_caller]
     pub fn replace(&self, value: T) -> T {
         self.update(|current| std::mem::replace(current, value))
@@ -61,9 +70,20 @@ impl<T> Ref<T> {
     ///
     /// If `f` panics, the value stays as `f` left it.
     ///
+    /// ```
+    /// use fibrant::sync::Ref;
+    ///
+    /// let stock = Ref::new(3_u32);
+    /// let take = |wanted| {
+    ///     stock.update(|left| left.checked_sub(wanted).map(|rest| *left = rest).is_some())
+    /// };
+    /// assert_eq!((take(2), take(2), stock.get()), (true, false, 1));
+    /// ```
+    ///
     /// # Panics
     ///
     /// If `f` uses this same `Ref`.
+    #[doc(alias = "modify")]
     #[track_caller]
     pub fn update<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
         struct Unmark<'a>(&'a AtomicUsize);

@@ -28,6 +28,7 @@ use crate::wait::Condition;
 /// assert_eq!(watcher.changed().await, None);
 /// # });
 /// ```
+#[doc(alias("SubscriptionRef", "SignallingRef", "Notify"))]
 pub struct Watch<T>(Arc<Shared<T>>);
 
 pub(super) struct Shared<T> {
@@ -86,7 +87,17 @@ impl<T> Watch<T> {
         }))
     }
 
-    /// Gives a watcher that has seen the present value.
+    /// Returns a watcher for which the present value counts as seen, so that it waits for the next.
+    ///
+    /// ```
+    /// use fibrant::sync::Watch;
+    ///
+    /// let level = Watch::new("info");
+    /// let mut watcher = level.subscribe();
+    /// assert_eq!((watcher.get(), watcher.try_changed()), ("info", None));
+    /// level.set("debug");
+    /// assert_eq!(watcher.try_changed(), Some("debug"));
+    /// ```
     pub fn subscribe(&self) -> Watcher<T> {
         Watcher::new(&self.0, self.0.version())
     }
@@ -100,23 +111,33 @@ impl<T> Watch<T> {
         self.with(T::clone)
     }
 
-    /// Shows `f` the value, while other threads are kept out. Keep `f` short.
+    /// Calls `f` with a reference to the value, which is locked meanwhile. Keep `f` short.
+    ///
+    /// ```
+    /// use fibrant::sync::Watch;
+    ///
+    /// let members = Watch::new(vec!["ann", "bob"]);
+    /// assert_eq!(members.with(Vec::len), 2);
+    /// ```
     ///
     /// # Panics
     ///
     /// If `f` reads or writes this same value.
+    #[doc(alias = "borrow")]
     #[track_caller]
     pub fn with<R>(&self, f: impl FnOnce(&T) -> R) -> R {
         self.0.with(|value| f(value))
     }
 
     /// Stores `value` and tells the watchers, even if it equals the last.
+    #[doc(alias = "send")]
     #[track_caller]
     pub fn set(&self, value: T) {
         drop(self.replace(value));
     }
 
     /// [`set`](Self::set), which also returns what was there.
+    #[doc(alias = "send_replace")]
     #[track_caller]
     pub fn replace(&self, value: T) -> T {
         self.update(|current| std::mem::replace(current, value))
@@ -126,16 +147,17 @@ impl<T> Watch<T> {
     ///
     /// If `f` panics, the value stays as `f` left it, and that counts as a change.
     ///
-    /// # Panics
-    ///
-    /// If `f` reads or writes this same value.
-    ///
     /// ```
     /// let members = fibrant::sync::Watch::new(vec!["ann"]);
     /// let watcher = members.subscribe();
     /// members.update(|members| members.push("bob"));
     /// assert!(watcher.has_changed());
     /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `f` reads or writes this same value.
+    #[doc(alias = "send_modify")]
     #[track_caller]
     pub fn update<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
         self.change(f, |_| true)
@@ -149,6 +171,7 @@ impl<T> Watch<T> {
     /// peak.update_if(|peak| std::mem::replace(peak, (*peak).max(4)) < 4);
     /// assert!(!watcher.has_changed());
     /// ```
+    #[doc(alias = "send_if_modified")]
     #[track_caller]
     pub fn update_if(&self, f: impl FnOnce(&mut T) -> bool) -> bool {
         self.change(f, |&has_changed| has_changed)
@@ -160,6 +183,18 @@ impl<T> Watch<T> {
     }
 
     /// Waits until there is no watcher, which is at once if none has subscribed.
+    ///
+    /// ```
+    /// use fibrant::sync::Watch;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let level = Watch::new("info");
+    /// let watcher = level.subscribe();
+    /// std::thread::spawn(move || drop(watcher));
+    /// level.closed().await;
+    /// assert_eq!(level.watcher_count(), 0);
+    /// # });
+    /// ```
     ///
     /// # Cancel safety
     ///

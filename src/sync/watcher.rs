@@ -19,6 +19,7 @@ use crate::wait::{Condition, ConditionWait, blocking};
 ///
 /// It is a [`Stream`] and a [`Source`] of what [`changed`](Self::changed) gives. To begin with the
 /// present value, call [`mark_changed`](Self::mark_changed) first.
+#[doc(alias = "WatchStream")]
 pub struct Watcher<T> {
     shared: Arc<Shared<T>>,
     /// The version that it saw last. No value has version zero.
@@ -34,7 +35,9 @@ impl<T> Watcher<T> {
         Self { shared: Arc::clone(shared), seen, waiter, ended: false }
     }
 
-    /// Shows `f` the value as [`Watch::with`](super::Watch::with) does. It does not count as seen.
+    /// Calls `f` with the value, as [`Watch::with`](super::Watch::with) does. It does not count as
+    /// seen.
+    #[doc(alias = "borrow")]
     #[track_caller]
     pub fn with<R>(&self, f: impl FnOnce(&T) -> R) -> R {
         self.shared.with(|value| f(value))
@@ -46,11 +49,23 @@ impl<T> Watcher<T> {
     }
 
     /// Counts the present value as not seen.
+    ///
+    /// ```
+    /// use fibrant::sync::Watch;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let level = Watch::new("info");
+    /// let mut watcher = level.subscribe();
+    /// watcher.mark_changed();
+    /// assert_eq!(watcher.changed().await, Some("info"));
+    /// # });
+    /// ```
     pub fn mark_changed(&mut self) {
         (self.seen, self.ended) = (0, false);
     }
 
     /// Counts the present value as seen.
+    #[doc(alias = "mark_unchanged")]
     pub fn mark_seen(&mut self) {
         self.seen = self.shared.version();
     }
@@ -74,6 +89,17 @@ impl<T: Clone> Watcher<T> {
     }
 
     /// A copy of the value, which now counts as seen.
+    ///
+    /// ```
+    /// use fibrant::sync::Watch;
+    ///
+    /// let level = Watch::new("info");
+    /// let mut watcher = level.subscribe();
+    /// level.set("debug");
+    /// assert_eq!(watcher.latest(), "debug");
+    /// assert!(!watcher.has_changed());
+    /// ```
+    #[doc(alias = "borrow_and_update")]
     #[track_caller]
     pub fn latest(&mut self) -> T {
         let (value, version) = self.shared.with(|value| (value.clone(), self.shared.version()));
@@ -84,6 +110,18 @@ impl<T: Clone> Watcher<T> {
     /// Waits for a value that this watcher has not seen, and gives a copy.
     ///
     /// `None` means that every `Watch` is gone, and that the last value has been seen.
+    ///
+    /// ```
+    /// use fibrant::sync::Watch;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let level = Watch::new("info");
+    /// let mut watcher = level.subscribe();
+    /// std::thread::spawn(move || level.set("debug"));
+    /// assert_eq!(watcher.changed().await, Some("debug"));
+    /// assert_eq!(watcher.changed().await, None);
+    /// # });
+    /// ```
     ///
     /// # Cancel safety
     ///
@@ -109,13 +147,10 @@ impl<T: Clone> Watcher<T> {
         blocking::block_outside_fiber("Watcher::changed_blocking", self.changed())
     }
 
-    /// Waits for a value that `accept` likes, beginning with the present one, seen or not.
+    /// Waits for a value for which `accept` returns `true`, beginning with the present one, seen or
+    /// not.
     ///
-    /// `None` means that every `Watch` is gone, and that `accept` did not like the last value.
-    ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future loses no value that `accept` would have liked.
+    /// `None` means that every `Watch` is gone, and that `accept` refused the last value.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -125,6 +160,10 @@ impl<T: Clone> Watcher<T> {
     /// assert_eq!(watcher.wait_for(|&count| count == 3).await, Some(3));
     /// # });
     /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no value that `accept` would have accepted.
     #[track_caller]
     pub fn wait_for(
         &mut self,

@@ -125,6 +125,27 @@ impl Checker {
 
     /// Runs `task` under each seed and budget. Every run must succeed, unless failures are allowed.
     ///
+    /// ```
+    /// use fibrant::sync::Ref;
+    /// use fibrant::testing::Checker;
+    /// use fibrant::{Effect, Task, yield_now};
+    ///
+    /// let lost_update = Task::new(|| async {
+    ///     let total = Ref::new(0);
+    ///     let add_one = |total: Ref<u32>| {
+    ///         Effect::from_future(async move {
+    ///             let seen = total.get();
+    ///             yield_now().await;
+    ///             total.set(seen + 1);
+    ///         })
+    ///     };
+    ///     add_one(total.clone()).zip_par(add_one(total.clone())).await?;
+    ///     if total.get() == 2 { Ok(()) } else { Err("an update was lost") }
+    /// });
+    /// let found = Checker::new().schedules(&lost_update).unwrap_err();
+    /// assert!(found.fault.contains("an update was lost"));
+    /// ```
+    ///
     /// # Errors
     /// The first run at fault.
     #[track_caller]
@@ -149,6 +170,26 @@ impl Checker {
     ///
     /// The points are the waits and the starts of steps in all of the task's fibers, masked or not. The
     /// task must end by itself.
+    ///
+    /// ```
+    /// use fibrant::sync::Ref;
+    /// use fibrant::testing::Checker;
+    /// use fibrant::{Task, yield_now};
+    ///
+    /// let busy = Ref::new(false);
+    /// let flag = busy.clone();
+    /// let careless = Task::<()>::new(move || {
+    ///     let flag = flag.clone();
+    ///     async move {
+    ///         flag.set(true);
+    ///         yield_now().await;
+    ///         flag.set(false); // belongs in a finalizer
+    ///         Ok(())
+    ///     }
+    /// });
+    /// let found = Checker::new().interruptions(&careless, |_exit| !busy.get()).unwrap_err();
+    /// assert!(found.interrupted_at.is_some());
+    /// ```
     ///
     /// # Errors
     /// The first run at fault, or after which `invariant` was false or panicked.

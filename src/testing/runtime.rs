@@ -75,6 +75,7 @@ enum Step {
 /// }));
 /// assert_eq!(slept, Ok(Duration::from_secs(3600)));
 /// ```
+#[doc(alias("TestClock", "TestControl", "start_paused", "pause"))]
 pub struct TestRuntime {
     seed: u64,
     chance: Mutex<u64>,
@@ -133,6 +134,14 @@ impl TestRuntime {
 
     /// Runs `effect` until it and its children have ended.
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let next_day = Effect::<_>::succeed("no real wait").delay(Duration::from_secs(86_400));
+    /// assert_eq!(TestRuntime::new(0).block_on(next_day), Ok("no real wait"));
+    /// ```
+    ///
     /// # Panics
     /// With the dump, on a deadlock.
     #[track_caller]
@@ -148,6 +157,19 @@ impl TestRuntime {
     }
 
     /// Runs `effect` until it and its children have ended.
+    ///
+    /// ```
+    /// use fibrant::sync::Mutex;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::Effect;
+    ///
+    /// let locks_twice = Effect::infallible(async {
+    ///     let mutex = Mutex::new(());
+    ///     let _guards = (mutex.lock().await, mutex.lock().await);
+    /// });
+    /// let dump = TestRuntime::new(0).try_block_on(locks_twice).unwrap_err();
+    /// assert!(dump.to_string().contains("a lock"));
+    /// ```
     ///
     /// # Errors
     /// The dump, on a deadlock.
@@ -192,12 +214,35 @@ impl TestRuntime {
     }
 
     /// Runs until every fiber waits and every blocking job has ended, and leaves the time as it is.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel, testing::TestRuntime};
+    ///
+    /// let (tx, rx) = channel::bounded(2);
+    /// let runtime = TestRuntime::new(0);
+    /// runtime.spawn(Effect::for_each(0..10, move |n| tx.send_effect(n)));
+    /// runtime.run_until_idle();
+    /// assert_eq!(rx.len(), 2); // the sender waits for room
+    /// ```
     #[track_caller]
     pub fn run_until_idle(&self) {
         self.advance(Duration::ZERO);
     }
 
     /// Moves the time on by `duration`, running each timer on the way at its exact moment.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let alarm = runtime.spawn(Effect::<_>::succeed("ring").delay(Duration::from_secs(60)));
+    /// runtime.advance(Duration::from_secs(59));
+    /// assert!(!alarm.is_done());
+    /// runtime.advance(Duration::from_secs(1));
+    /// assert!(alarm.is_done());
+    /// ```
+    #[doc(alias = "adjust")]
     #[track_caller]
     pub fn advance(&self, duration: Duration) {
         let end = ticks_after(self.env().clock.now(), duration);
@@ -227,11 +272,28 @@ impl TestRuntime {
     }
 
     /// Takes the failures that have reached nobody. Any that are not taken are logged on drop.
+    ///
+    /// ```
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// drop(runtime.spawn(Effect::<(), _>::fail("nobody joins this")));
+    /// runtime.run_until_idle();
+    /// assert_eq!(runtime.take_unobserved().len(), 1);
+    /// ```
     pub fn take_unobserved(&self) -> Vec<UnobservedFailure> {
         std::mem::take(&mut self.unobserved.lock())
     }
 
     /// Checks that no fiber is left, then cleans up as dropping does.
+    ///
+    /// ```
+    /// use fibrant::{Effect, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// runtime.block_on(Effect::<()>::never().fork_daemon()).unwrap();
+    /// assert_eq!(runtime.check_for_leaks().unwrap_err().len(), 1);
+    /// ```
     ///
     /// # Errors
     /// The fibers that were still alive, such as daemons.

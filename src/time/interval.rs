@@ -32,6 +32,9 @@ const TOLERANCE: Duration = Duration::from_millis(5);
 ///
 /// # Panics
 /// If `period` is zero.
+///
+/// # Cancel safety
+/// [`tick`](Interval::tick) and the stream's `next()` are cancel safe.
 #[track_caller]
 pub fn interval(period: Duration) -> Interval {
     assert!(!period.is_zero(), "the `period` of an interval must not be zero");
@@ -41,8 +44,22 @@ pub fn interval(period: Duration) -> Interval {
 
 /// Ticks at `start`, and then every `period`.
 ///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{Effect, interval_at, testing::TestRuntime};
+///
+/// let (runtime, minute) = (TestRuntime::new(0), Duration::from_secs(60));
+/// let first = runtime.now() + minute;
+/// let mut ticks = interval_at(first, minute);
+/// let due = Effect::infallible(async move { [ticks.tick().await, ticks.tick().await] });
+/// assert_eq!(runtime.block_on(due), Ok([first, first + minute]));
+/// ```
+///
 /// # Panics
 /// If `period` is zero.
+///
+/// # Cancel safety
+/// As for [`interval`].
 #[track_caller]
 pub fn interval_at(start: Instant, period: Duration) -> Interval {
     let mut interval = interval(period);
@@ -80,6 +97,18 @@ pub struct Interval {
 
 impl Interval {
     /// Waits for the next tick, and gives the time at which it was due.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::interval;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let period = Duration::from_millis(1);
+    /// let mut ticks = interval(period);
+    /// let first = ticks.tick().await;
+    /// assert_eq!(ticks.tick().await, first + period);
+    /// # });
+    /// ```
     ///
     /// # Cancel safety
     /// A wait that is dropped has taken no tick.
@@ -125,6 +154,21 @@ impl Interval {
     }
 
     /// Sets what it does after a tick that was taken late. The default is to burst.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, MissedTickBehavior, interval, sleep, testing::TestRuntime};
+    ///
+    /// let next = TestRuntime::new(0).block_on(Effect::infallible(async {
+    ///     let mut ticks = interval(Duration::from_secs(10));
+    ///     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    ///     let start = ticks.tick().await;
+    ///     sleep(Duration::from_secs(35)).await;
+    ///     ticks.tick().await; // the late one
+    ///     ticks.tick().await - start
+    /// }));
+    /// assert_eq!(next, Ok(Duration::from_secs(40)));
+    /// ```
     pub fn set_missed_tick_behavior(&mut self, behavior: MissedTickBehavior) {
         self.missed = behavior;
     }

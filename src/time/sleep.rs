@@ -12,9 +12,6 @@ use crate::turn::{self, Refused, Wait, WaitKind};
 ///
 /// A sleep never ends early. Zero yields once, and [`Duration::MAX`] never ends.
 ///
-/// # Cancel safety
-/// Dropping it loses nothing but the time waited. To keep the deadline over several selects, lend it.
-///
 /// ```
 /// # use std::time::Duration;
 /// # futures::executor::block_on(async {
@@ -23,6 +20,11 @@ use crate::turn::{self, Refused, Wait, WaitKind};
 /// assert!(start.elapsed() >= Duration::from_millis(2));
 /// # });
 /// ```
+///
+/// # Cancel safety
+/// Dropping it loses nothing but the time waited. To keep one deadline over several selects, pass
+/// `&mut sleep` to each.
+#[doc(alias = "delay")]
 #[track_caller]
 pub fn sleep(duration: Duration) -> Sleep {
     sleep_from(duration, Location::caller())
@@ -34,6 +36,16 @@ pub(crate) fn sleep_from(duration: Duration, site: Site) -> Sleep {
 }
 
 /// Waits until `deadline`. If that has passed, it is ready at once.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{Effect, sleep_until, testing::TestRuntime};
+///
+/// let runtime = TestRuntime::new(0);
+/// let deadline = runtime.now() + Duration::from_secs(60);
+/// runtime.block_on(Effect::infallible(sleep_until(deadline))).unwrap();
+/// assert_eq!(runtime.now(), deadline);
+/// ```
 ///
 /// # Cancel safety
 /// Dropping it loses nothing.

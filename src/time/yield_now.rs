@@ -13,6 +13,10 @@ use crate::turn;
 /// fibrant::yield_now().await;
 /// # });
 /// ```
+///
+/// # Cancel safety
+/// This function is cancel safe: it holds nothing.
+#[doc(alias("yieldNow", "cede"))]
 #[track_caller]
 pub fn yield_now() -> YieldNow {
     YieldNow { yielded: false, site: Location::caller() }

@@ -22,6 +22,7 @@ use crate::support::site::Site;
 ///
 /// When it ends, for any reason, it interrupts and awaits its fibers, and then releases its resources
 /// in reverse order. Once a release has failed, those after it are not told that the scope succeeded.
+#[doc(alias("nursery", "TaskGroup", "Resource"))]
 #[derive(Clone)]
 pub struct Scope(Arc<Shared>);
 
@@ -142,12 +143,31 @@ impl Scope {
         })
     }
 
-    /// Acquires a resource, masked, and has the scope release it.
+    /// Runs `acquire`, which cannot be interrupted, and has the scope call `release` when it ends.
     ///
     /// `release` runs with the services and the overrides of refs that this effect has.
     ///
     /// An error from `release` fails the scope, as a defect if the scope has another error type. If the
     /// scope has ended, this dies, and whatever it had acquired is released at once.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel, channel::SendError};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, closed) = channel::unbounded();
+    /// let copy = Effect::scoped(|scope| async move {
+    ///     let open = |name: &'static str| {
+    ///         let log = log.clone();
+    ///         scope.acquire(Effect::succeed(name), move |file, _outcome| log.send_effect(file))
+    ///     };
+    ///     let (input, output) = (open("in.txt").await?, open("out.txt").await?);
+    ///     Ok::<_, SendError<&str>>(format!("{} to {}", *input, *output))
+    /// });
+    /// assert_eq!(copy.await.unwrap(), "in.txt to out.txt");
+    /// assert_eq!([closed.try_recv(), closed.try_recv()], [Ok("out.txt"), Ok("in.txt")]);
+    /// # });
+    /// ```
+    #[doc(alias = "acquireRelease")]
     #[track_caller]
     pub fn acquire<R, E, J>(
         &self,
@@ -164,6 +184,21 @@ impl Scope {
 
     /// Like [`acquire`](Self::acquire), but the wait for the resource can be interrupted. See
     /// [`Effect::acquire_release_interruptible`].
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::sync::Semaphore;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant::Effect;
+    ///
+    /// let exhausted = Semaphore::new(0);
+    /// let query: Effect<()> = Effect::scoped(move |scope| {
+    ///     scope
+    ///         .acquire_interruptible(exhausted.acquire_effect(1), |_permit, _| Effect::unit())
+    ///         .map(drop)
+    /// });
+    /// assert_eq!(TestRuntime::new(0).block_on(query.timeout(Duration::from_secs(1))), Ok(None));
+    /// ```
     #[track_caller]
     pub fn acquire_interruptible<R, E, J>(
         &self,
@@ -201,6 +236,21 @@ impl Scope {
     }
 
     /// Has the scope run `finalizer` when it ends. If it has ended, `finalizer` starts now.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, lines) = channel::unbounded();
+    /// let work = Effect::<(), _>::scoped(move |scope| {
+    ///     scope.defer(log.send_effect("unlocked").ignore());
+    ///     Effect::fail("disk full")
+    /// });
+    /// assert_eq!(work.await, Err("disk full"));
+    /// assert_eq!(lines.try_recv(), Ok("unlocked"));
+    /// # });
+    /// ```
+    #[doc(alias = "addFinalizer")]
     #[track_caller]
     pub fn defer(&self, finalizer: impl IntoEffect<(), Infallible>) {
         let finalizer = finalizer.into_effect();
@@ -208,6 +258,21 @@ impl Scope {
     }
 
     /// Like [`defer`](Self::defer), with a finalizer that depends on how the scope ended.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Outcome, channel};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, outcomes) = channel::unbounded();
+    /// let work = Effect::<(), _>::scoped(move |scope| {
+    ///     scope.defer_with(move |outcome| log.send_effect(outcome).ignore());
+    ///     Effect::fail("disk full")
+    /// });
+    /// assert_eq!(work.await, Err("disk full"));
+    /// assert_eq!(outcomes.try_recv(), Ok(Outcome::Failed));
+    /// # });
+    /// ```
+    #[doc(alias = "addFinalizerExit")]
     #[track_caller]
     pub fn defer_with<I: IntoEffect<(), Infallible>>(
         &self,
@@ -230,6 +295,18 @@ impl Scope {
     /// Starts a fiber in this scope, from any fiber or thread.
     ///
     /// If the scope has ended, nothing runs and the fiber exits as interrupted.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let session =
+    ///     Effect::<_>::scoped(|scope| Effect::succeed(scope.fork(Effect::<()>::never())));
+    /// let Ok(heartbeat) = session.await;
+    /// assert!(heartbeat.is_done()); // it ended with the scope
+    /// # });
+    /// ```
+    #[doc(alias("forkIn", "forkScoped"))]
     #[track_caller]
     pub fn fork<A, E>(&self, effect: impl IntoEffect<A, E>) -> Fiber<A, E>
     where
@@ -248,6 +325,18 @@ impl Scope {
 
     /// Starts a fiber in this scope whose failure stops the scope, as [`fork_linked`](crate::fork_linked)
     /// does in the innermost one.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let server = Effect::<(), &str>::scoped(|scope| {
+    ///     scope.fork_linked(async { Err("lost the lease") });
+    ///     Effect::never()
+    /// });
+    /// assert_eq!(server.await, Err("lost the lease"));
+    /// # });
+    /// ```
     #[track_caller]
     pub fn fork_linked<E: Debug + Send + 'static>(
         &self,
@@ -258,6 +347,9 @@ impl Scope {
     }
 
     /// Ends the scope now, as succeeded. See [`close_as`](Self::close_as).
+    ///
+    /// # Cancel safety
+    /// As for [`close_as`](Self::close_as).
     #[track_caller]
     pub fn close(&self) -> Effect<()> {
         self.close_as(Outcome::Succeeded)
@@ -267,6 +359,26 @@ impl Scope {
     ///
     /// A fiber of the scope, or one under it, that calls this is interrupted with the rest, and leaves
     /// the releases to the end of [`Effect::scoped`].
+    ///
+    /// ```
+    /// use fibrant::{Effect, Outcome, channel};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, outcomes) = channel::unbounded();
+    /// let work = Effect::scoped(move |scope| {
+    ///     let transaction = scope.child();
+    ///     transaction.defer_with(move |outcome| log.send_effect(outcome).ignore());
+    ///     transaction.close_as(Outcome::Failed)
+    /// });
+    /// assert_eq!(work.await, Ok(()));
+    /// assert_eq!(outcomes.try_recv(), Ok(Outcome::Failed));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// If it is cancelled while it waits for the scope's fibers, those stay interrupted, and the
+    /// releases run when the scope would have ended anyway. Releases that have begun run to their
+    /// end.
     #[track_caller]
     pub fn close_as(&self, outcome: Outcome) -> Effect<()> {
         let (scope, site) = (self.clone(), Location::caller());

@@ -11,10 +11,26 @@ use crate::fiber::tree::{Caller, CleanupGuard, CleanupWait, Record, ambient};
 
 /// Waits until the effects that were dropped before this call have run their finalizers.
 ///
-/// Call it before a program exits, as the process does not wait for them. It covers every effect that
-/// was dropped outside a fiber and, inside one, those that the calling fiber dropped. That includes the
-/// streams and [disconnected](crate::Effect::disconnect) effects inside them. Called from such a
-/// cleanup, it does not wait for that one. [`EffectFuture`](crate::EffectFuture) has an example.
+/// Call it before a program exits, as the process does not wait for them. It covers every effect
+/// that was dropped outside a fiber and, inside one, those that the calling fiber dropped. That
+/// includes the streams and [disconnected](crate::Effect::disconnect) effects inside them. Called
+/// from such a cleanup, it does not wait for that one.
+///
+/// ```
+/// use std::time::Duration;
+/// use fibrant::{Effect, channel, wait_for_cleanup};
+/// use futures::FutureExt;
+///
+/// # futures::executor::block_on(async {
+/// let (log, lines) = channel::unbounded();
+/// let flush = log.send_effect("flushed").ignore().delay(Duration::from_millis(1));
+/// let work = Effect::<()>::never().ensuring(flush);
+/// assert_eq!(work.into_future().now_or_never(), None); // polled once, and dropped
+///
+/// wait_for_cleanup().await;
+/// assert_eq!(lines.try_recv(), Ok("flushed"));
+/// # });
+/// ```
 ///
 /// # Cancel safety
 /// Dropping the future only ends the wait.

@@ -45,6 +45,18 @@ pub struct Callback<A, E = Infallible>(Arc<CallbackState<A, E>>);
 impl<A, E> Callback<A, E> {
     /// Resumes with a value.
     ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let first = Effect::<_>::async_callback(|callback| {
+    ///     assert_eq!(callback.succeed("first"), Ok(()));
+    ///     assert_eq!(callback.succeed("second"), Err("second"));
+    /// });
+    /// assert_eq!(first.await, Ok("first"));
+    /// # });
+    /// ```
+    ///
     /// # Errors
     /// Gives `value` back if the wait has already been decided.
     pub fn succeed(&self, value: A) -> Result<(), A> {
@@ -60,6 +72,17 @@ impl<A, E> Callback<A, E> {
     }
 
     /// Resumes with a value or an error.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let port = Effect::async_callback(|callback| {
+    ///     std::thread::spawn(move || callback.complete("8080".parse::<u16>()));
+    /// });
+    /// assert_eq!(port.await, Ok(8080));
+    /// # });
+    /// ```
     ///
     /// # Errors
     /// Gives `result` back if the wait has already been decided.
@@ -200,6 +223,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// If every clone of the callback is dropped uncalled, the fiber waits until it is interrupted. If
     /// `register` panics after the callback has won, the fiber goes on with the callback's result, and
     /// the panic goes to [`Builder::on_unobserved`](crate::Builder::on_unobserved).
+    #[doc(alias = "asyncInterrupt")]
     #[track_caller]
     pub fn async_interrupt(
         register: impl FnOnce(Callback<A, E>) -> Registration<A, E> + Send + 'static,

@@ -26,13 +26,19 @@ use crate::support::deep_drop;
 ///
 /// # Awaiting
 ///
-/// `effect.await` gives a `Result<A, E>`. Inside a fiber, the effect runs as part of that fiber, and a
-/// defect or an interruption ends the enclosing async block. Outside, it becomes a root fiber that is
-/// polled in place: a defect resumes its panic, and an interruption panics. Await
-/// [`sandbox`](Self::sandbox) to get either as a value.
+/// `effect.await` gives a `Result<A, E>`. That has no room for a panic or an interruption, so after
+/// either of those **the `.await` never returns**:
 ///
-/// Dropping the future interrupts the effect, and its finalizers still run. See
-/// [`EffectFuture`](crate::EffectFuture).
+/// - Inside a fiber, the effect runs as part of that fiber. The async block that awaits it is dropped
+///   at that `.await`, and the block's own effect ends with the cause.
+/// - Outside a fiber, as in a tokio task, the effect is a root fiber that the task polls. A defect
+///   resumes its panic, and an interruption panics.
+///
+/// Await [`sandbox`](Self::sandbox) to get the cause as a value.
+///
+/// Dropping the future interrupts the effect, and its finalizers still run, in the background. For
+/// that and for cancel safety, see [`EffectFuture`](crate::EffectFuture).
+#[doc(alias("ZIO", "IO"))]
 #[must_use = "an effect does nothing until it is awaited, forked or run"]
 pub struct Effect<A, E = Infallible>(pub(crate) Repr<A, E>);
 

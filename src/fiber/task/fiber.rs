@@ -36,6 +36,10 @@ use crate::turn::{self, Refused, WaitKind};
 /// });
 /// # Ok::<(), std::io::Error>(())
 /// ```
+///
+/// # Cancel safety
+/// Awaiting `&mut fiber` is cancel safe: the exit stays in the fiber until a poll returns it.
+#[doc(alias = "JoinHandle")]
 pub struct Fiber<A, E = Infallible> {
     pub(crate) record: Arc<Record>,
     is_taken: bool,
@@ -49,6 +53,7 @@ impl<A, E> Fiber<A, E> {
     }
 
     /// A cloneable, untyped handle to this fiber.
+    #[doc(alias = "abort_handle")]
     pub fn handle(&self) -> FiberHandle {
         FiberHandle(Arc::clone(&self.record))
     }
@@ -64,11 +69,22 @@ impl<A, E> Fiber<A, E> {
     }
 
     /// What the fiber is doing at this moment.
+    ///
+    /// ```
+    /// use fibrant::{Effect, FiberStatus, testing::TestRuntime};
+    ///
+    /// let runtime = TestRuntime::new(0);
+    /// let fiber = runtime.spawn(Effect::<()>::never());
+    /// assert_eq!(fiber.status(), FiberStatus::Runnable);
+    /// runtime.run_until_idle();
+    /// assert_eq!(fiber.status(), FiberStatus::Waiting);
+    /// ```
     pub fn status(&self) -> FiberStatus {
         self.record.snapshot().0
     }
 
     /// Whether the fiber has ended, with its finalizers and children.
+    #[doc(alias = "is_finished")]
     pub fn is_done(&self) -> bool {
         self.record.is_done()
     }
@@ -79,7 +95,25 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     /// [`FiberRef`](crate::FiberRef)s is merged into the joiner's.
     ///
     /// If the fiber was interrupted, the joiner fails with that cause, from which
-    /// [`catch_cause`](Effect::catch_cause) can recover. Interrupting the joiner leaves the fiber alone.
+    /// [`catch_cause`](Effect::catch_cause) can recover. After that or a panic, `join().await`
+    /// [never returns](Effect#awaiting). Await the fiber itself to get its [`Exit`] in every case.
+    ///
+    /// ```
+    /// use std::num::ParseIntError;
+    /// use fibrant::{Runtime, fork};
+    ///
+    /// let total = Runtime::new()?.block_on(async {
+    ///     let child = fork(async { "41".parse::<u32>() });
+    ///     Ok::<_, ParseIntError>(child.join().await? + 1)
+    /// });
+    /// assert_eq!(total, Ok(42));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Cancel safety
+    /// Cancelling the join leaves the fiber running, but drops this handle and so the result. To
+    /// keep that, await `&mut fiber`.
+    #[doc(alias = "joinWithNever")]
     #[track_caller]
     pub fn join(mut self) -> Effect<A, E> {
         Effect::waiting_idly(Location::caller(), move |run| {
@@ -100,6 +134,22 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     /// Interrupts the fiber when first polled, then waits until its finalizers and children have ended.
     ///
     /// The exit is the fiber's value or error if it got to its end first.
+    ///
+    /// ```
+    /// use fibrant::{Effect, channel, spawn};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let (log, lines) = channel::unbounded();
+    /// let worker = spawn(Effect::<()>::never().ensuring(log.send_effect("flushed").ignore()));
+    /// assert!(worker.interrupt().await.unwrap_err().is_interrupted());
+    /// assert_eq!(lines.try_recv(), Ok("flushed"));
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// Once it has been polled the fiber stays interrupted. Dropping the future ends the wait, and
+    /// gives up the exit.
+    #[doc(alias("abort", "cancel"))]
     #[track_caller]
     pub fn interrupt(self) -> Interrupting<A, E> {
         Interrupting { fiber: self, site: Location::caller() }

@@ -23,28 +23,64 @@ use crate::turn::{self, Refused, Wait, WaitKind};
 /// assert!(handle.is_done());
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias = "AbortHandle")]
 #[derive(Clone)]
 pub struct FiberHandle(pub(crate) Arc<Record>);
 
 impl FiberHandle {
     /// The fiber that is running on this thread, if any.
+    ///
+    /// ```
+    /// use fibrant::{Effect, FiberHandle, Runtime};
+    ///
+    /// assert_eq!(FiberHandle::current(), None);
+    /// let name = Effect::<_>::sync(|| FiberHandle::current()?.name()).named("indexer");
+    /// assert_eq!(Runtime::new()?.block_on(name), Ok(Some("indexer")));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn current() -> Option<Self> {
         Current::with(|fiber| fiber.map(|fiber| Self(Arc::clone(&fiber.record))))
     }
 
     /// Asks the fiber to stop, and returns at once. Await [`ended`](Self::ended) to wait for it.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let worker = spawn(Effect::<()>::never());
+    /// let handle = worker.handle();
+    /// std::thread::spawn(move || handle.interrupt());
+    /// assert!(worker.await.unwrap_err().is_interrupted());
+    /// # });
+    /// ```
+    #[doc(alias("abort", "interruptFork"))]
     #[track_caller]
     pub fn interrupt(&self) {
         self.0.interrupt(Interruption::new(Origin::Request, Location::caller()));
     }
 
     /// Waits until the fiber has ended, with its finalizers and children.
+    ///
+    /// ```
+    /// use fibrant::{Effect, spawn, yield_now};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let handle = spawn(Effect::infallible(yield_now())).handle();
+    /// handle.ended().await;
+    /// assert!(handle.is_done());
+    /// # });
+    /// ```
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: dropping the future does not affect the fiber.
     #[track_caller]
     pub fn ended(&self) -> Ended {
         Ended::new(Arc::clone(&self.0), Location::caller())
     }
 
     /// Whether the fiber has ended, with its finalizers and children.
+    #[doc(alias = "is_finished")]
     pub fn is_done(&self) -> bool {
         self.0.is_done()
     }

@@ -23,6 +23,9 @@ use crate::support::shim::Mutex;
 /// assert_eq!(pair, Ok(("verbose", "verbose")));
 /// # Ok::<(), std::io::Error>(())
 /// ```
+///
+/// # Cancel safety
+/// Awaiting it is cancel safe: the fiber goes on, and every clone can still get the exit.
 pub struct SharedFiber<A, E = Infallible> {
     result: Arc<Mutex<Cache<A, E>>>,
     handle: FiberHandle,
@@ -37,6 +40,16 @@ struct Cache<A, E> {
 
 impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Fiber<A, E> {
     /// Turns this into a handle that can be cloned, where each clone gives a clone of the exit.
+    ///
+    /// ```
+    /// use fibrant::spawn;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let config = spawn(async { Ok::<_, String>("verbose") }).shared();
+    /// assert_eq!(config.clone().await, Ok("verbose"));
+    /// assert_eq!(config.try_exit(), Some(Ok("verbose")));
+    /// # });
+    /// ```
     pub fn shared(self) -> SharedFiber<A, E> {
         let handle = self.handle();
         SharedFiber {
@@ -57,6 +70,9 @@ impl<A, E> SharedFiber<A, E> {
 impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> SharedFiber<A, E> {
     /// Waits for the fiber, and succeeds or fails as it did. It does not merge
     /// [`FiberRef`](crate::FiberRef)s.
+    ///
+    /// # Cancel safety
+    /// This method is cancel safe: the fiber goes on, and its exit can still be had.
     #[track_caller]
     pub fn join(&self) -> Effect<A, E> {
         let site = Location::caller();
