@@ -55,6 +55,10 @@ pages! {
 #[doc = include_str!("../README.md")]
 mod readme {}
 
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guarantees.md")]
+mod guarantees {}
+
 #[cfg(test)]
 mod tests {
     use super::PAGES;
