@@ -48,7 +48,7 @@
 //! | let fibers talk | [`channel`], [`select`], [`sync`] | [channels](manual::channels) |
 //! | build a pipeline | [`stream`], [`supervisor`] | [streams](manual::streams) |
 //! | pass context down | [`FiberRef`], [`service`] | [scopes](manual::scopes#fiber-refs) |
-//! | serve requests | `host::FiberLayer`, `Pool` | [services](manual/services/index.html) |
+//! | serve requests | `host::FiberLayer`, [`Pool`] | [services](manual/services/index.html) |
 //! | test and debug | [`testing`], [`diagnostics`] | [testing](manual::testing), [debugging](manual::debugging) |
 //!
 //! Workflows that survive a crash are in the crate `fibrant-durable`, whose manual is `docs/durable.md`.
@@ -105,7 +105,7 @@ pub use fiber::{
     Callback, Effect, EffectFuture, Ended, Fiber, FiberHandle, FiberStatus, Interrupting,
     IntoEffect, Registration, SharedFiber, fork, fork_daemon, fork_linked, spawn, wait_for_cleanup,
 };
-pub use pool::*;
+pub use pool::{Pool, PoolBuilder, PoolCounts, PoolError, Pooled};
 pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Memo, Recurrence, Schedule, Task};
 pub use support::either::Either;

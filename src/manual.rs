@@ -39,6 +39,7 @@ pages! {
     borrowing "../docs/borrowing.md" [];
     channels "../docs/channels.md" ["select", "waits-that-are-no-longer-polled", "what-is-safe-to-cancel"];
     debugging "../docs/debugging.md" ["dumps"];
+    guarantees "../docs/guarantees.md" [];
     guide "../docs/guide.md" ["effects-among-futures"];
     hosts "../docs/hosts.md" ["a-whole-program", "when-the-host-dies-first"] if all(feature = "tokio", feature = "tracing");
     interruption "../docs/interruption.md" ["where-a-value-can-be-dropped"];
@@ -46,6 +47,8 @@ pages! {
     migration "../MIGRATION.md" [] if feature = "tokio-util";
     performance "../docs/performance.md" [];
     scopes "../docs/scopes.md" ["bounding-cleanup", "races-timeouts-and-parallel-work", "resources"];
+    // Its code needs axum and hyper, so the package `fibrant-integration` tests it.
+    services "../docs/services.md" [] if any();
     streams "../docs/streams.md" ["callbacks"];
     testing "../docs/testing.md" [];
     time "../docs/time.md" ["paused-tokio"] if feature = "tokio";
@@ -54,10 +57,6 @@ pages! {
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 mod readme {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/guarantees.md")]
-mod guarantees {}
 
 #[cfg(test)]
 mod tests {

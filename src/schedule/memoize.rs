@@ -39,6 +39,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     /// [`memoize`](Self::memoize), with a handle that can forget the result.
     #[doc(alias = "cachedInvalidate")]
     #[track_caller]
+    #[must_use]
     pub fn memo(&self) -> Memo<A, E> {
         Memo(Arc::new(Cache::new(Inner::new(self), true, Location::caller())))
     }
@@ -59,6 +60,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Task<A, E> {
     /// ```
     #[doc(alias("OnceCell", "get_or_try_init"))]
     #[track_caller]
+    #[must_use]
     pub fn memo_ok(&self) -> Memo<A, E> {
         Memo(Arc::new(Cache::new(Inner::new(self), false, Location::caller())))
     }

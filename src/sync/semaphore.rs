@@ -161,6 +161,7 @@ impl Permit {
     /// drop(permit.split(2));
     /// assert_eq!((permit.count(), semaphore.available()), (1, 2));
     /// ```
+    #[must_use = "the permits that are split off are released when they are dropped"]
     pub fn split(&mut self, count: usize) -> Option<Self> {
         self.count = self.count.checked_sub(count)?;
         Some(Self { semaphore: self.semaphore.clone(), count })

@@ -98,6 +98,7 @@ impl<T> Watch<T> {
     /// level.set("debug");
     /// assert_eq!(watcher.try_changed(), Some("debug"));
     /// ```
+    #[must_use]
     pub fn subscribe(&self) -> Watcher<T> {
         Watcher::new(&self.0, self.0.version())
     }

@@ -21,9 +21,17 @@ async fn busy(stop: Arc<AtomicBool>) {
     }
 }
 
+/// Runs `body` wherever there is a budget: this crate's, or tokio's.
+fn on_any_budget<F: Future<Output = ()> + Send + 'static>(body: fn() -> F) {
+    on_every_host(body);
+    if cfg!(feature = "tokio") {
+        in_tokio_tasks(body);
+    }
+}
+
 #[test]
 fn a_busy_effect_or_loop_lets_an_effect_beside_it_advance() {
-    anywhere(|| async {
+    on_any_budget(|| async {
         for is_effect in [false, true] {
             let stop = Arc::<AtomicBool>::default();
             let hog = busy(Arc::clone(&stop));
@@ -37,7 +45,7 @@ fn a_busy_effect_or_loop_lets_an_effect_beside_it_advance() {
 
 #[test]
 fn a_busy_loop_lets_a_plain_wait_or_the_other_side_of_a_zip_advance() {
-    anywhere(|| async {
+    on_any_budget(|| async {
         let sibling = async |stop: Arc<AtomicBool>| {
             let (tx, rx) = channel::bounded(1);
             for _ in 0..3 {

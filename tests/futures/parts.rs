@@ -54,8 +54,8 @@ pub async fn lose(future: impl IntoFuture, is_over: impl FnMut() -> bool) {
     }
 }
 
-/// Runs `body` in a plain task on each flavour of tokio, and under a plain `block_on`.
-pub fn outside_fibers<F: Future<Output = ()> + Send + 'static>(body: fn() -> F) {
+/// Runs `body` in a plain task on each flavour of tokio.
+pub fn in_tokio_tasks<F: Future<Output = ()> + Send + 'static>(body: fn() -> F) {
     use tokio::runtime::Builder;
 
     crate::support::watchdog(move || {
@@ -63,8 +63,13 @@ pub fn outside_fibers<F: Future<Output = ()> + Send + 'static>(body: fn() -> F) 
             let tokio = builder.worker_threads(2).enable_all().build().unwrap();
             tokio.block_on(tokio.spawn(body())).unwrap();
         }
-        futures::executor::block_on(body());
     });
+}
+
+/// The same, and under a plain `block_on`.
+pub fn outside_fibers<F: Future<Output = ()> + Send + 'static>(body: fn() -> F) {
+    in_tokio_tasks(body);
+    crate::support::watchdog(move || futures::executor::block_on(body()));
 }
 
 /// Runs `body` in a fiber on every host, and outside any fiber.

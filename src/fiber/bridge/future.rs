@@ -33,7 +33,7 @@ const MAX_BACKLOG: usize = 64;
 ///
 /// Dropping it interrupts the effect, whose finalizers still run, async ones too:
 ///
-/// - Inside a fiber they run beside the enclosing async block, which does not finish before them.
+/// - Inside a fiber they run while the enclosing async block goes on, and the block waits for them at its end.
 /// - Outside, the runtime takes them over, and [`wait_for_cleanup`](crate::wait_for_cleanup) waits for
 ///   them.
 ///
