@@ -16,7 +16,7 @@ impl<E: Debug + Send + 'static> OwnedFiber<E> {
     pub(super) fn start(effect: Effect<(), E>, site: Site) -> Self {
         Self(Current::with(|fiber| match fiber {
             Some(fiber) => fiber.fork_owned(effect, site, false),
-            None => effect.into_fiber(Launch::new(ambient_roots().local(), site, None)),
+            None => effect.into_fiber(Launch::new(ambient_roots().local(), site, None).revocable()),
         }))
     }
 }

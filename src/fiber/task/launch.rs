@@ -8,7 +8,7 @@ use super::{Body, Fiber};
 use crate::cause::Lineage;
 use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current};
-use crate::fiber::tree::flags::{FINALIZING, LINKED};
+use crate::fiber::tree::flags::{FINALIZING, LINKED, REVOCABLE};
 use crate::fiber::tree::{Job, Nursery, Placement, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::turn;
@@ -49,6 +49,11 @@ impl<'a> Launch<'a> {
     #[inline]
     pub(crate) fn of_kind(self, flags: u16) -> Self {
         Self { kind: self.kind | flags, ..self }
+    }
+
+    /// For a fiber whose owner revokes it when that is dropped.
+    pub(crate) fn revocable(self) -> Self {
+        self.of_kind(REVOCABLE)
     }
 
     /// Counts the fiber as the work of a finalizer, if the code that `fiber` runs is.
