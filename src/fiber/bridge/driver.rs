@@ -251,7 +251,7 @@ impl Driver {
         fiber.with_request(self.awaits().own_request, || {
             self.awaits().listen(cx.waker());
             let mut has_result = false;
-            if !was_polled {
+            if !was_polled && !self.is_deserted(fiber) {
                 match self.poll_round(future, fiber, cx) {
                     Some(found) => has_result = found,
                     None => return Poll::Ready(None),
@@ -259,6 +259,12 @@ impl Driver {
             }
             self.after_pending(future, fiber, cx, has_result)
         })
+    }
+
+    /// Whether all that a stopping block waited for has moved on. A poll could only take it back.
+    fn is_deserted(&mut self, fiber: &Current) -> bool {
+        let awaits = self.awaits();
+        awaits.is_stopping && awaits.registry.take_deserted() && self.request(fiber).is_some()
     }
 
     /// Polls the future, and then the entries that it should have polled and did not. Says whether one
@@ -325,7 +331,7 @@ impl Driver {
         let awaits = self.awaits();
         if let Some(why) = request {
             awaits.drop_spare();
-            if !has_result && awaits.registry.counts().awaited == 0 {
+            if !has_result && !awaits.registry.wait_for_entries() {
                 if fiber.record.is_interrupted() {
                     fiber.record.pass_checkpoint(self.wait_site());
                 }

@@ -87,9 +87,7 @@ impl Entry {
         let old = std::mem::replace(&mut state.registry, Arc::clone(registry));
         let old_key = std::mem::replace(&mut state.key, key);
         drop(state);
-        old.remove(old_key, self);
-        // It may have been all that a stopping block was waiting for.
-        old.wake_block();
+        old.take_away(old_key, self);
     }
 
     /// Takes the entry off its block's list.

@@ -34,19 +34,24 @@ impl Hold {
     /// While the block is stopping, gives the waker to poll with.
     fn begin_poll(&mut self, waker: &Waker) -> Option<Waker> {
         BlockContext::with(|block| {
-            let listed = self.0.as_ref()?;
-            let Some((fiber, block)) = block.filter(|(_, b)| b.has_registry(listed.registry))
-            else {
+            let listed = self.0.as_mut()?;
+            let Some((fiber, block)) = block else {
                 self.release();
                 return None;
             };
+            if !block.has_registry(listed.registry) {
+                let registry = Arc::clone(&block.awaits(fiber).registry);
+                listed.entry.move_to(&registry);
+                (listed.registry, listed.has_inner) = (Arc::as_ptr(&registry).addr(), false);
+            }
             let is_foreign = fiber.is_foreign(waker);
             let mut state = listed.entry.lock();
             let _stale = state.begin_poll(is_foreign.then_some(waker));
             let was_let_go = matches!(state.work, Work::Gone);
             drop(state);
             if was_let_go {
-                self.0 = None;
+                // It may have been listed again by a move.
+                self.release();
                 return None;
             }
             if !block.awaits(fiber).is_stopping {

@@ -31,6 +31,10 @@ struct State {
     due: Vec<Arc<Entry>>,
     block: Option<Waker>,
     is_closed: bool,
+    /// Whether the block is stopping, and was last seen to wait for its entries.
+    is_waiting: bool,
+    /// Whether the last of those has been taken away since.
+    is_deserted: bool,
 }
 
 struct Slot {
@@ -72,6 +76,31 @@ impl Registry {
             state.orphans -= usize::from(slot.is_orphan);
             state.entries.remove(key);
         }
+    }
+
+    /// Removes an entry from outside the block, and wakes the block only if it can now end.
+    ///
+    /// A block that is woken for less polls a shared future, takes the entry back, and so wakes the other.
+    pub(super) fn take_away(&self, key: usize, entry: &Arc<Entry>) {
+        self.remove(key, entry);
+        let mut state = self.state.lock();
+        if state.is_waiting && state.entries.len() == state.orphans {
+            (state.is_waiting, state.is_deserted) = (false, true);
+            drop(state);
+            self.wake_block();
+        }
+    }
+
+    /// Says whether any entry is awaited. If so, the block is woken when the last is taken away.
+    pub(super) fn wait_for_entries(&self) -> bool {
+        let mut state = self.state.lock();
+        state.is_waiting = state.entries.len() > state.orphans;
+        state.is_waiting
+    }
+
+    /// Whether the block was woken only because its last entry has been taken away.
+    pub(super) fn take_deserted(&self) -> bool {
+        std::mem::take(&mut self.state.lock().is_deserted) && !self.is_woken()
     }
 
     /// Counts an entry as an orphan, and makes it due. It fails if the block has ended.
