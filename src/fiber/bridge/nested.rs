@@ -304,7 +304,9 @@ impl State {
     #[cold]
     fn abandon(&mut self, record: &Record) {
         let site = self.driver.site;
-        if let Some(name) = self.rules.promised_by {
+        // A masked block is itself the promised work, which may not have begun, or may be over.
+        let is_owed = !self.rules.is_masked || self.driver.phase == Phase::Running;
+        if let Some(name) = self.rules.promised_by.filter(|_| is_owed) {
             record.report(skipped_cleanup(name, site));
         }
         if let Some(cause) = self.cause.take() {
