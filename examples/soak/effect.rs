@@ -1,56 +1,43 @@
 //! Turning a program into an effect that keeps a ledger.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use fibrant::{
-    Effect, FiberHandle, FiberRef, Registration, Restore, Schedule, Task, fork, yield_now,
-};
+use fibrant::{Effect, FiberHandle, Registration, Schedule, Task, fork, yield_now};
 use futures::future::{self, Either};
 
 use super::ledger::{Balance, Ledger, Value};
+use super::place::{DEPTH, Place};
 use super::program::Program;
 
 /// What a program's sleeps and limits count in.
 const TICK: Duration = Duration::from_micros(50);
-
-static DEPTH: LazyLock<FiberRef<u32>> = LazyLock::new(|| FiberRef::new(0));
+/// A limit that no program reaches.
+pub const NEVER_DUE: Duration = Duration::from_secs(3600);
 
 pub type Work = Effect<Value, Value>;
-
-/// Where in a program a part stands.
-#[derive(Clone)]
-pub struct Place {
-    ledger: Arc<Ledger>,
-    /// Called at each step and each finalizer.
-    on_step: Arc<dyn Fn() + Send + Sync>,
-    /// Whether each scope around it has ended.
-    scopes: Vec<Arc<AtomicBool>>,
-    restore: Option<Restore>,
-    depth: u32,
-}
 
 pub fn build(
     program: &Program,
     ledger: &Arc<Ledger>,
     on_step: impl Fn() + Send + Sync + 'static,
 ) -> Work {
-    let (ledger, on_step) = (Arc::clone(ledger), Arc::new(on_step));
-    Place { ledger, on_step, scopes: Vec::new(), restore: None, depth: 0 }.build(program)
+    Place::new(ledger, on_step).build(program)
+}
+
+pub fn ticks(count: u8) -> Duration {
+    TICK * count.into()
 }
 
 impl Place {
-    fn build(&self, program: &Program) -> Work {
+    pub fn build(&self, program: &Program) -> Work {
         let here = self.clone();
         match program.clone() {
             Program::Succeed(n) => Effect::succeed(self.ledger.value(n)),
             Program::Fail(n) => Effect::fail(self.ledger.value(n)),
             Program::Panic => Effect::sync(|| std::panic::resume_unwind(Box::new("planned"))),
-            Program::Step(n) => Effect::sync(move || {
-                here.ledger.steps.lock().unwrap().push(n);
-                here.step(n)
-            }),
+            Program::Step(n) => Effect::sync(move || here.logged_step(n)),
             Program::Yield => Effect::from_future(yield_now()).map(move |()| here.step(0)),
             Program::InterruptSelf => Effect::sync(move || {
                 FiberHandle::current().unwrap().interrupt();
@@ -67,12 +54,16 @@ impl Place {
             Program::CatchCause(inner, handler) => {
                 self.build(&inner).catch_cause(move |_| here.build(&handler))
             }
-            Program::Ensuring(inner, finalizer) => self.guarded(self.build(&inner), &finalizer),
+            Program::Ensuring(inner, finalizer) => {
+                let (inside, has_begun) = self.before_finalizer();
+                let begin = Effect::sync(move || has_begun.store(true, SeqCst));
+                self.guarded(inside.build(&inner).ensuring(begin), &finalizer)
+            }
             Program::OnInterrupt(inner, finalizer) => {
                 self.build(&inner).on_interrupt(self.cleanup(&finalizer).or_die())
             }
             Program::Mask(inner) => Effect::uninterruptible_mask(move |restore| {
-                Self { restore: Some(restore), ..here }.build(&inner)
+                here.with_restore(Some(restore)).build(&inner)
             }),
             Program::Restore(inner) => match self.restore {
                 Some(restore) => restore.apply(self.build(&inner)),
@@ -87,6 +78,9 @@ impl Place {
             }),
             Program::Bracket(acquire, body, release) => self.bracket(&acquire, *body, *release),
             Program::Scoped(resources, body) => self.scoped(resources, *body),
+            Program::Future(form) => {
+                Effect::new(async move { here.in_block().run_block(&form).await })
+            }
             concurrent => self.build_concurrent(concurrent),
         }
     }
@@ -94,7 +88,7 @@ impl Place {
     fn build_concurrent(&self, program: Program) -> Work {
         let here = self.clone();
         match program {
-            Program::Sleep(ticks) => self.build(&Program::Step(0)).delay(TICK * ticks.into()),
+            Program::Sleep(n) => self.build(&Program::Step(0)).delay(ticks(n)),
             Program::Callback => self.callback(),
             Program::Send => {
                 let (item, delivery) = self.ledger.item();
@@ -115,16 +109,21 @@ impl Place {
                 Task::new(move || here.build(&inner)).retry(Schedule::recurs(1))
             }
             Program::Locally(inner) => {
-                DEPTH.locally(self.depth + 1, Self { depth: self.depth + 1, ..here }.build(&inner))
+                let mut inside = here;
+                inside.depth = self.depth.map(|depth| depth + 1);
+                DEPTH.locally(inside.depth.unwrap_or(0), inside.build(&inner))
             }
-            Program::ForkJoin(inner) => self.child(&inner).fork().flat_map(|child| child.join()),
+            Program::ForkJoin(inner) => {
+                self.in_fork().child(&inner).fork().flat_map(|child| child.join())
+            }
             Program::ForkForget(inner) => {
-                let lingers = self.build(&inner).flat_map(|_| Effect::never());
-                self.guarded(lingers, &Program::Yield).fork().map(move |_| here.step(0))
+                let at = self.in_fork();
+                let lingers = at.build(&inner).flat_map(|_| Effect::never());
+                at.guarded(lingers, &Program::Yield).fork().map(move |_| here.step(0))
             }
             Program::ForkInterrupt(child, meanwhile) => Effect::new(async move {
                 let (inside, has_ended) = here.nested();
-                let child = fork(inside.child(&child));
+                let child = fork(inside.in_fork().child(&child));
                 let result = here.build(&meanwhile).await;
                 drop(child.interrupt().await);
                 has_ended.store(true, SeqCst);
@@ -157,41 +156,27 @@ impl Place {
         }
     }
 
-    /// Checks what must hold wherever a program's code runs, and makes a value.
-    fn step(&self, number: u8) -> Value {
-        let has_outlived = self.scopes.iter().any(|has_ended| has_ended.load(SeqCst));
-        self.ledger.require(!has_outlived, "work went on after its scope had ended");
-        self.ledger.require(DEPTH.get() == self.depth, "an override leaked or was lost");
-        (self.on_step)();
-        self.ledger.value(number)
-    }
-
-    fn nested(&self) -> (Self, Arc<AtomicBool>) {
-        let (mut inside, has_ended) = (self.clone(), Arc::default());
-        inside.scopes.push(Arc::clone(&has_ended));
-        (inside, has_ended)
-    }
-
     /// Nothing that `make` starts may run after its effect has ended.
     fn scope(&self, make: impl FnOnce(&Self) -> Work) -> Work {
         let (inside, has_ended) = self.nested();
         make(&inside).ensuring(Effect::sync(move || has_ended.store(true, SeqCst)))
     }
 
-    fn within<A: Send + 'static>(&self, ticks: u8, work: Effect<A, Value>) -> Work {
+    fn within<A: Send + 'static>(&self, limit: u8, work: Effect<A, Value>) -> Work {
         let here = self.clone();
-        work.timeout(TICK * ticks.into()).map(move |_| here.step(0))
+        work.timeout(ticks(limit)).map(move |_| here.step(0))
     }
 
     fn child(&self, program: &Program) -> Work {
-        self.guarded(self.build(program), &Program::Yield)
+        let at = self.in_branch();
+        at.guarded(at.build(program), &Program::Yield)
     }
 
     fn cleanup(&self, program: &Program) -> Effect<(), Value> {
-        Self { restore: None, ..self.clone() }.build(program).map(drop)
+        self.with_restore(None).build(program).map(drop)
     }
 
-    fn guarded(&self, work: Work, finalizer: &Program) -> Work {
+    pub fn guarded(&self, work: Work, finalizer: &Program) -> Work {
         let (entered, left) = (Arc::clone(&self.ledger), Arc::clone(&self.ledger));
         let counted = Effect::suspend(move || {
             entered.finalizers.add(1);
@@ -255,7 +240,7 @@ impl Place {
     }
 }
 
-fn add(mut sum: Value, other: Value) -> Value {
+pub fn add(mut sum: Value, other: Value) -> Value {
     sum.number = sum.number.wrapping_add(other.number);
     sum
 }

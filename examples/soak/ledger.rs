@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use fibrant::channel::{self, Receiver, Sender};
 use fibrant::sync::Semaphore;
+use fibrant::{Reason, UnobservedFailure};
 
 const PERMITS: usize = 2;
 
@@ -17,6 +18,8 @@ pub struct Ledger {
     pub resources: Balance,
     pub registrations: Balance,
     pub items: Balance,
+    /// Borrowed cleanups that foreign code dropped. Each must have been reported.
+    pub skipped: Balance,
     values: Arc<Balance>,
     pub steps: Mutex<Vec<u8>>,
     faults: Mutex<Vec<&'static str>>,
@@ -40,6 +43,7 @@ impl Ledger {
             resources: Balance::default(),
             registrations: Balance::default(),
             items: Balance::default(),
+            skipped: Balance::default(),
             values: Arc::default(),
             steps: Mutex::default(),
             faults: Mutex::default(),
@@ -90,6 +94,12 @@ impl Ledger {
         let was_accepted = item.item.as_ref().is_some_and(|delivery| delivery.0.swap(true, SeqCst));
         self.items.add(-i64::from(was_accepted));
     }
+}
+
+/// The number of skipped cleanups that `failure` reports.
+pub fn skips_in(failure: &UnobservedFailure) -> i64 {
+    let is_skip = |reason: &&Reason<String>| matches!(reason, Reason::Die(defect) if defect.message().contains("was skipped"));
+    failure.cause().reasons().iter().filter(is_skip).count() as i64
 }
 
 /// Set by whichever comes first of an item's acceptance and its receipt.

@@ -4,6 +4,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::strategy::Union;
 
+use super::form::{self, Form};
+
 pub type Part = Box<Program>;
 
 /// Each gives a number, or fails with one.
@@ -54,9 +56,18 @@ pub enum Program {
     JoinAwaits(Part, Part),
     /// `select` over two awaited effects, which drops the loser.
     DropAwait(Part, Part),
+
+    /// Plain async code. Where an effect is needed, it gets an async block of its own.
+    Future(Form),
 }
 
-type Programs = BoxedStrategy<Program>;
+impl Program {
+    pub fn may_unwind(&self) -> bool {
+        matches!(self, Self::Future(form) if form.may_unwind())
+    }
+}
+
+pub type Programs = BoxedStrategy<Program>;
 
 /// Programs that run in one fiber and never depend on the clock.
 pub fn sequential() -> Programs {
@@ -65,19 +76,57 @@ pub fn sequential() -> Programs {
         .boxed()
 }
 
-/// Programs with everything in them. Each of them ends.
+/// Programs with every kind of effect in them. Each of them ends.
 pub fn concurrent() -> Programs {
-    let waits = [
+    let nodes =
+        |part| Union::new(sequential_nodes(&part).into_iter().chain(concurrent_nodes(&part)));
+    let tree =
+        Union::new(sequential_leaves().into_iter().chain(waits())).prop_recursive(5, 64, 2, nodes);
+    nodes(tree.boxed()).boxed()
+}
+
+/// Effects among other crates' futures and futures that borrow. Each of them ends.
+pub fn mixed() -> Programs {
+    let quiet = quiet();
+    let nodes = move |part: Programs| {
+        let effects = sequential_nodes(&part).into_iter().chain(concurrent_nodes(&part));
+        prop_oneof![
+            3 => Union::new(effects),
+            1 => two(&part, Program::Ensuring),
+            4 => Union::new(form::foreign_nodes(&part, &quiet)),
+            4 => Union::new(form::borrowing_nodes(&part)),
+        ]
+    };
+    let leaves = Union::new(sequential_leaves().into_iter().chain(waits()).chain(form::leaves()));
+    nodes(leaves.prop_recursive(3, 24, 2, nodes.clone()).boxed()).boxed()
+}
+
+/// Programs that wait and clean up, and never fail or leave a fiber behind.
+fn quiet() -> Programs {
+    let leaves = prop_oneof![Just(Program::Yield), (0..4_u8).prop_map(Program::Sleep)];
+    let nodes = |part: Programs| {
+        Union::new([
+            two(&part, Program::Add),
+            two(&part, Program::Ensuring),
+            two(&part, Program::Race),
+            two(&part, Program::DropAwait),
+            one(&part, Program::Mask),
+            form::one(&part, Form::TaskLocal),
+            form::two(&part, &part, Form::Join),
+            form::two(&part, &part, Form::Race),
+            form::two(&part, &part, Form::Settle),
+        ])
+    };
+    leaves.prop_recursive(3, 12, 2, nodes).boxed()
+}
+
+fn waits() -> [Programs; 4] {
+    [
         (0..4_u8).prop_map(Program::Sleep).boxed(),
         Just(Program::Callback).boxed(),
         Just(Program::Send).boxed(),
         Just(Program::Receive).boxed(),
-    ];
-    let nodes =
-        |part| Union::new(sequential_nodes(&part).into_iter().chain(concurrent_nodes(&part)));
-    let tree =
-        Union::new(sequential_leaves().into_iter().chain(waits)).prop_recursive(5, 64, 2, nodes);
-    nodes(tree.boxed()).boxed()
+    ]
 }
 
 fn sequential_leaves() -> Vec<Programs> {
@@ -93,11 +142,11 @@ fn sequential_leaves() -> Vec<Programs> {
     ]
 }
 
-fn one(part: &Programs, node: fn(Part) -> Program) -> Programs {
+pub fn one(part: &Programs, node: fn(Part) -> Program) -> Programs {
     part.clone().prop_map(move |inner| node(inner.into())).boxed()
 }
 
-fn two(part: &Programs, node: fn(Part, Part) -> Program) -> Programs {
+pub fn two(part: &Programs, node: fn(Part, Part) -> Program) -> Programs {
     [part.clone(), part.clone()].prop_map(move |[a, b]| node(a.into(), b.into())).boxed()
 }
 

@@ -13,10 +13,19 @@ use crate::support::watchdog;
 
 /// Runs `program` through `host`, interrupted at its `point`th step. Says whether it got that far.
 fn run_interrupted(program: &Program, point: i64, host: impl FnOnce(Work)) -> bool {
-    let (ledger, steps) = (Ledger::new(), Arc::new(Balance::default()));
+    run_with_ledger(program, &Ledger::new(), point, host)
+}
+
+pub fn run_with_ledger(
+    program: &Program,
+    ledger: &Arc<Ledger>,
+    point: i64,
+    host: impl FnOnce(Work),
+) -> bool {
+    let steps = Arc::new(Balance::default());
     let root = Arc::new(OnceLock::<FiberHandle>::new());
     let (counted, target) = (Arc::clone(&steps), Arc::downgrade(&root));
-    let work = build(program, &ledger, move || {
+    let work = build(program, ledger, move || {
         if counted.add(1) == point {
             target.upgrade().unwrap().get().unwrap().interrupt();
         }

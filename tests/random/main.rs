@@ -1,15 +1,33 @@
 //! Random programs, from fixed seeds. The soak example runs the same ones for longer.
 
+#[path = "../../examples/soak/borrowing.rs"]
+mod borrowing;
+#[path = "../../examples/soak/contention.rs"]
+mod contention;
 #[path = "../../examples/soak/effect.rs"]
 mod effect;
+#[path = "../../examples/soak/foreign.rs"]
+mod foreign;
+#[path = "../../examples/soak/form.rs"]
+mod form;
 #[path = "../../examples/soak/ledger.rs"]
 mod ledger;
+#[path = "../../examples/soak/moves.rs"]
+mod moves;
+#[path = "../../examples/soak/place.rs"]
+mod place;
 #[path = "../../examples/soak/program.rs"]
 mod program;
 #[path = "../support/mod.rs"]
 pub mod support;
+#[path = "../../examples/soak/wrappers.rs"]
+mod wrappers;
 
 mod concurrent;
+mod differential;
+mod found;
+mod mixed;
+mod plain;
 mod reference;
 mod sequential;
 

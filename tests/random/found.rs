@@ -1,0 +1,55 @@
+//! Faults that the random programs have found, each as its smallest program.
+
+use crate::form::{Destination, Form};
+use crate::mixed::{drop_after_every_poll, interrupt_at_every_step, interrupt_at_every_wait};
+use crate::program::{Part, Program};
+use crate::support::watchdog;
+
+fn check(program: impl Into<Program>) {
+    let program = program.into();
+    watchdog(move || {
+        for seed in 0..8 {
+            interrupt_at_every_step(&program, seed);
+            drop_after_every_poll(&program, seed);
+            interrupt_at_every_wait(program.clone(), seed);
+        }
+    });
+}
+
+fn part(program: impl Into<Program>) -> Part {
+    Box::new(program.into())
+}
+
+const ELSEWHERE: [Destination; 3] =
+    [Destination::InnerBlock, Destination::BorrowedTimeout, Destination::Fiber];
+
+#[test]
+fn blocks_that_share_an_effect_do_not_wake_each_other_without_end() {
+    let work = Program::Ensuring(part(Program::Sleep(1)), part(Program::Sleep(1)));
+    for there in ELSEWHERE {
+        check(Form::Shared(there, part(work.clone())));
+    }
+}
+
+#[test]
+fn blocks_that_share_a_borrowing_future_do_not_wake_each_other_without_end() {
+    let work = Form::Ensuring(part(Form::Sleep(1)), part(Form::Sleep(1)));
+    for there in ELSEWHERE {
+        check(Form::Shared(there, part(work.clone())));
+    }
+}
+
+#[test]
+fn borrowed_cleanup_that_has_ended_is_not_reported_as_skipped() {
+    // It ends at once, and its form waits for the finalizer of an effect that it has dropped.
+    let slow = Program::Ensuring(part(Program::Sleep(3)), part(Program::Sleep(3)));
+    let cleanup = || part(Form::Select(part(slow.clone()), part(Form::Step(0))));
+    let body = || part(Form::Step(0));
+    for form in [
+        Form::Ensuring(body(), cleanup()),
+        Form::Settle(body(), cleanup()),
+        Form::Uninterruptible(cleanup()),
+    ] {
+        check(Form::Select(part(form), part(Form::Sleep(1))));
+    }
+}
