@@ -147,7 +147,9 @@ where
     }
 
     fn needs_cleanup(&self) -> bool {
-        self.driver.needs_cleanup()
+        // Its orphans do not need its own future, but they run inside the future that awaits it.
+        let awaits = self.driver.awaits.as_ref();
+        self.driver.needs_cleanup() || awaits.is_some_and(|a| a.registry.counts().orphans > 0)
     }
 }
 
