@@ -108,6 +108,8 @@ impl Drop for Awaited {
 struct Root<A, E> {
     fiber: RootEffect<A, E>,
     hold: Hold,
+    /// Whether it began in a block, which may have interrupted it before it was polled here.
+    has_left_block: bool,
 }
 
 type Running<'a> = (&'a Current, &'a BlockContext);
@@ -189,13 +191,16 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             // It has left its block for a plain task, so it gets a fiber and a block to be awaited in.
             moved => {
                 let block = Block::new(Self::new(moved, self.site), self.site);
-                self.poll_root(self.root(Effect::from_instruction(block)), cx)
+                let mut root = self.root(Effect::from_instruction(block));
+                root.has_left_block = true;
+                self.poll_root(root, cx)
             }
         }
     }
 
     fn root(&self, effect: Effect<A, E>) -> Box<Root<A, E>> {
-        Box::new(Root { fiber: RootEffect::new(effect, self.site), hold: Hold::default() })
+        let fiber = RootEffect::new(effect, self.site);
+        Box::new(Root { fiber, hold: Hold::default(), has_left_block: false })
     }
 
     fn poll_root(&mut self, mut root: Box<Root<A, E>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
@@ -211,11 +216,17 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             }
             Some(Held::Root(Arc::clone(record), fiber.mask.get()))
         });
-        let Root { fiber, hold } = &mut *root;
+        let Root { fiber, hold, .. } = &mut *root;
         let poll = hold.around(cx, |cx| fiber.poll(cx));
-        if poll.is_pending() {
-            hold.keep(held, cx);
-            self.state = State::Root(root);
+        match &poll {
+            Poll::Pending => {
+                hold.keep(held, cx);
+                self.state = State::Root(root);
+            }
+            Poll::Ready(Err(cause)) if root.has_left_block && cause.is_interrupted_only() => {
+                return self.poll_other(State::Halted(Halted::known(HaltReason::of(cause))), cx);
+            }
+            Poll::Ready(_) => {}
         }
         poll
     }

@@ -83,7 +83,7 @@ impl Halted {
     #[cold]
     pub(super) fn poll(&mut self, site: Site, cx: &Context<'_>) {
         BlockContext::with(|block| {
-            let Some((fiber, block)) = block else { raise(&self.reason.cause(site)) };
+            let Some((fiber, block)) = block else { return self.poll_outside(site) };
             if !self.is_in(block) {
                 let is_news = block.awaits(fiber).halted.is_none();
                 self.tell(is_news.then(|| self.reason.cause(site)), fiber, block);
@@ -102,6 +102,30 @@ impl Halted {
             }
         });
     }
+
+    /// A library may give a half-polled future to a task of its own, as hyper's pool does, and the block
+    /// that it left may be interrupted before that task has run. Nothing is wrong, so no hook hears of it.
+    fn poll_outside(&self, site: Site) {
+        let cause = self.reason.cause(site);
+        if !cause.is_interrupted_only() || !is_in_tokio_task() {
+            raise(&cause);
+        }
+        // Where unwinding would end the process, the task is left waiting.
+        if cfg!(panic = "unwind") {
+            let message = format!(
+                "the work awaited at {site} was interrupted with the block that polled it last: \
+                 {cause:?}"
+            );
+            std::panic::resume_unwind(Box::new(message));
+        }
+    }
+}
+
+fn is_in_tokio_task() -> bool {
+    #[cfg(feature = "tokio")]
+    return tokio::task::try_id().is_some();
+    #[cfg(not(feature = "tokio"))]
+    false
 }
 
 impl Drop for Halted {
