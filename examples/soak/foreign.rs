@@ -33,8 +33,9 @@ impl Place {
 
     /// Runs `form` as a whole block. It gives up on one that spins, which would hold virtual time still.
     pub async fn run_block(self, form: &Form) -> Output {
-        let (ledger, mut block, mut polls) =
-            (Arc::clone(&self.ledger), self.run_form(form), 0..MAX_POLLS);
+        let (ledger, mut polls) = (Arc::clone(&self.ledger), 0..MAX_POLLS);
+        let (inside, _local) = self.after_local();
+        let mut block = inside.run_form(form);
         future::poll_fn(|cx| {
             if polls.next().is_some() {
                 return block.poll_unpin(cx);

@@ -53,3 +53,27 @@ fn borrowed_cleanup_that_has_ended_is_not_reported_as_skipped() {
         check(Form::Select(part(form), part(Form::Sleep(1))));
     }
 }
+
+#[test]
+fn a_dropped_block_outlives_the_orphans_of_an_effect_that_it_awaits() {
+    let slow = Program::Ensuring(part(Program::Sleep(1)), part(Program::Sleep(1)));
+    let with_orphan = Program::DropAwait(part(slow), part(Program::Yield));
+    check(Form::TaskLocal(part(with_orphan)));
+}
+
+#[cfg(all(feature = "tokio", panic = "unwind"))]
+#[test]
+fn a_task_that_is_given_an_interrupted_effect_ends_with_the_reason() {
+    use fibrant::{Effect, future};
+
+    let ended = watchdog(|| {
+        let tokio = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        tokio.block_on(async {
+            let mut work = Effect::<()>::never().ensuring(Effect::<()>::unit()).into_future();
+            assert_eq!(future::until(async {}, &mut work).await, None);
+            tokio::spawn(work).await
+        })
+    });
+    let message = ended.unwrap_err().into_panic().downcast::<String>().unwrap();
+    assert!(message.contains("interrupted with the block that polled it last"), "{message}");
+}
