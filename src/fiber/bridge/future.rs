@@ -220,7 +220,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         let poll = hold.around(cx, |cx| fiber.poll(cx));
         match &poll {
             Poll::Pending => {
-                hold.keep(held, cx);
+                hold.keep(Some(held.unwrap_or(Held::Nothing)), cx);
                 self.state = State::Root(root);
             }
             Poll::Ready(Err(cause)) if root.has_left_block && cause.is_interrupted_only() => {

@@ -36,7 +36,9 @@ impl Hold {
         BlockContext::with(|block| {
             let listed = self.0.as_mut()?;
             let Some((fiber, block)) = block else {
-                self.release();
+                // The block lets go of it if it has moved for good. If it is shared, a release would
+                // wake the block to take it back. But a drop of that block must not reach it any more.
+                listed.set_inner(Held::Nothing);
                 return None;
             };
             if !block.has_registry(listed.registry) {
@@ -75,8 +77,8 @@ impl Hold {
         let Some(held) = held else { return self.release() };
         let has_inner = !matches!(held, Held::Nothing);
         if let Some(listed) = &mut self.0 {
-            if has_inner && !std::mem::replace(&mut listed.has_inner, true) {
-                listed.entry.lock().work = Work::Hold(held);
+            if has_inner && !listed.has_inner && BlockContext::with(|block| block.is_some()) {
+                listed.set_inner(held);
             }
             return;
         }
@@ -104,6 +106,14 @@ impl Hold {
 }
 
 impl Listed {
+    fn set_inner(&mut self, inner: Held) {
+        self.has_inner = !matches!(inner, Held::Nothing);
+        let _stale = match &mut self.entry.lock().work {
+            Work::Hold(held) => std::mem::replace(held, inner),
+            _ => inner,
+        };
+    }
+
     fn remove(self) {
         let _held = std::mem::replace(&mut self.entry.lock().work, Work::Gone);
         let registry = self.entry.unregister();
