@@ -17,7 +17,8 @@ use super::place::{Exposure, Place};
 use super::program::Program;
 use super::wrappers::{self, TASK_LOCAL};
 
-const MAX_POLLS: u32 = 20_000;
+/// Far more than any program needs.
+pub const MAX_POLLS: u32 = 20_000;
 
 pub type Output = Result<Value, Value>;
 pub type Running<'a> = BoxFuture<'a, Output>;

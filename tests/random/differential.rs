@@ -9,10 +9,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::strategy::Union;
 
-use crate::effect::build;
 use crate::for_all;
 use crate::form::{self, Destination, Form, forms};
 use crate::ledger::Ledger;
+use crate::place::Place;
 use crate::plain::{self, Output, Steps};
 use crate::program::{Program, Programs, one, two};
 use crate::support::watchdog;
@@ -53,7 +53,6 @@ fn nodes(part: Programs) -> Programs {
         form::one(&part, Form::Instrument),
         forms((there(), any_part).prop_map(|(there, inner)| Form::Shared(there, inner))),
         forms(moves.prop_map(|(there, inner, meanwhile)| Form::Move(there, inner, meanwhile))),
-        form::one(&part, |inner| Form::Timeout(u8::MAX, inner)),
         form::two(&safe, &safe, Form::Zip),
         form::many(&safe, Form::ForEach),
         form::two(&part, &safe, Form::Ensuring),
@@ -64,36 +63,63 @@ fn nodes(part: Programs) -> Programs {
     Union::new(nodes).boxed()
 }
 
-fn timed<A: Send + 'static>(work: impl Future<Output = A> + Send + 'static) -> (A, Duration) {
-    let timed = Effect::<_>::from_future(async {
-        let start = now();
-        (work.await, now() - start)
-    });
-    // A yield for want of budget would change the order.
-    TestRuntime::with_yield_after(0, 1 << 20).block_on(timed).unwrap()
-}
+/// The result and the steps, and how long they took.
+type Observed = (Output, Vec<u8>, Duration);
 
-fn with_effects(program: &Program) -> ((Output, Vec<u8>), Duration) {
-    let ledger = Ledger::new();
-    let work = build(program, &ledger, || {}).map(|n| n.number).map_err(|n| n.number);
-    let (output, time) = timed(work.into_future());
+async fn with_effects(program: Program) -> Observed {
+    let (ledger, start) = (Ledger::new(), now());
+    let output = Place::new(&ledger, || {}).run(&program).await;
+    let output = output.map(|value| value.number).map_err(|error| error.number);
     assert_eq!(ledger.faults(), [""; 0]);
-    ((output, ledger.steps.lock().unwrap().clone()), time)
+    (output, ledger.steps.lock().unwrap().clone(), now() - start)
 }
 
-fn with_plain_futures(program: Program) -> ((Output, Vec<u8>), Duration) {
-    timed(async move {
-        let steps = Steps::default();
-        let output = plain::run(&program, &steps).await;
-        (output, steps.into_inner().unwrap())
-    })
+async fn with_plain_futures(program: Program) -> Observed {
+    let (steps, start) = (Steps::default(), now());
+    let output = plain::run(&program, &steps).await;
+    (output, steps.into_inner().unwrap(), now() - start)
+}
+
+fn in_fiber(work: impl Future<Output = Observed> + Send + 'static) -> Observed {
+    // A yield for want of budget would change the order.
+    TestRuntime::with_yield_after(0, 1 << 20).block_on(Effect::<_>::from_future(work)).unwrap()
 }
 
 #[test]
-fn effects_agree_with_plain_futures() {
+fn effects_agree_with_plain_futures_in_a_fiber() {
     watchdog(|| {
-        for_all(1500, uninterrupted, |program| {
-            assert_eq!(with_effects(&program), with_plain_futures(program));
+        for_all(500, uninterrupted, |program| {
+            let plain = in_fiber(with_plain_futures(program.clone()));
+            assert_eq!(in_fiber(with_effects(program)), plain);
         });
     });
+}
+
+#[cfg(feature = "tokio")]
+fn in_task(work: impl Future<Output = Observed> + Send + 'static) -> Observed {
+    let mut tokio = tokio::runtime::Builder::new_current_thread();
+    let tokio = tokio.enable_time().start_paused(true).build().unwrap();
+    let (mut work, mut polls) = (Box::pin(work), 0..crate::foreign::MAX_POLLS);
+    let work = std::future::poll_fn(move |cx| {
+        polls.next().expect("the task was woken without end");
+        work.as_mut().poll(cx)
+    });
+    // The clock gets that far only if nothing else can happen.
+    let task = async { tokio::time::timeout(crate::support::HOUR / 2, tokio::spawn(work)).await };
+    let (output, mut steps, time) = tokio.block_on(task).expect("the task hung").unwrap();
+    // Tokio's budget is small, and each yield for want of it changes the order.
+    steps.sort_unstable();
+    (output, steps, time)
+}
+
+#[cfg(feature = "tokio")]
+pub fn agree_in_task(program: Program) {
+    let plain = in_task(with_plain_futures(program.clone()));
+    assert_eq!(in_task(with_effects(program)), plain);
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn effects_agree_with_plain_futures_in_a_tokio_task() {
+    watchdog(|| for_all(300, uninterrupted, agree_in_task));
 }

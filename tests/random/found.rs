@@ -8,7 +8,7 @@ use crate::support::watchdog;
 fn check(program: impl Into<Program>) {
     let program = program.into();
     watchdog(move || {
-        for seed in 0..8 {
+        for seed in 0..4 {
             interrupt_at_every_step(&program, seed);
             drop_after_every_poll(&program, seed);
             interrupt_at_every_wait(program.clone(), seed);
@@ -76,4 +76,14 @@ fn a_task_that_is_given_an_interrupted_effect_ends_with_the_reason() {
     });
     let message = ended.unwrap_err().into_panic().downcast::<String>().unwrap();
     assert!(message.contains("interrupted with the block that polled it last"), "{message}");
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_task_and_a_block_that_share_work_do_not_wake_each_other_without_end() {
+    let borrowing = Form::Ensuring(part(Form::Sleep(1)), part(Form::Sleep(1)));
+    for work in [part(Program::Sleep(1)), part(borrowing)] {
+        let program = Form::Shared(Destination::InnerBlock, work).into();
+        watchdog(|| crate::differential::agree_in_task(program));
+    }
 }

@@ -53,9 +53,7 @@ pub fn run<'a>(program: &'a Program, steps: &'a Steps) -> BoxFuture<'a, Output> 
 async fn run_form(form: &Form, steps: &Steps) -> Output {
     let run = |part| run(part, steps);
     match form {
-        Form::TaskLocal(inner) | Form::Instrument(inner) | Form::Timeout(_, inner) => {
-            run(inner).await
-        }
+        Form::TaskLocal(inner) | Form::Instrument(inner) => run(inner).await,
         Form::Zip(a, b) => {
             let (mut a, mut b) = (future::maybe_done(run(a)), future::maybe_done(run(b)));
             let (mut a, mut b) = (Pin::new(&mut a), Pin::new(&mut b));
