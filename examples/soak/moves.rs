@@ -54,7 +54,7 @@ impl Place {
         let work = numbers(at.build(inner)).ensuring(Effect::sync(move || drop(alive)));
         let start = async move {
             let work = poll_once(work.into_future().boxed()).await;
-            tokio.spawn(work.map(|output| _ = reply.send(output)))
+            tokio.spawn(work.map(|output| _ = reply.send(output))).abort_handle()
         };
         Effect::acquire_release(
             Effect::from_future(start),

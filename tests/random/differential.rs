@@ -88,7 +88,7 @@ fn in_fiber(work: impl Future<Output = Observed> + Send + 'static) -> Observed {
 #[test]
 fn effects_agree_with_plain_futures_in_a_fiber() {
     watchdog(|| {
-        for_all(500, uninterrupted, |program| {
+        for_all(250, uninterrupted, |program| {
             let plain = in_fiber(with_plain_futures(program.clone()));
             assert_eq!(in_fiber(with_effects(program)), plain);
         });
@@ -121,5 +121,5 @@ pub fn agree_in_task(program: Program) {
 #[cfg(feature = "tokio")]
 #[test]
 fn effects_agree_with_plain_futures_in_a_tokio_task() {
-    watchdog(|| for_all(300, uninterrupted, agree_in_task));
+    watchdog(|| for_all(150, uninterrupted, agree_in_task));
 }

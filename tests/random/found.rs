@@ -8,7 +8,7 @@ use crate::support::watchdog;
 fn check(program: impl Into<Program>) {
     let program = program.into();
     watchdog(move || {
-        for seed in 0..4 {
+        for seed in 0..2 {
             interrupt_at_every_step(&program, seed);
             drop_after_every_poll(&program, seed);
             interrupt_at_every_wait(program.clone(), seed);

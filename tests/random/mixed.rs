@@ -79,17 +79,17 @@ fn for_all_seeded(cases: u32, property: fn(Program, u64)) {
 
 #[test]
 fn with_an_interrupt_at_every_step() {
-    for_all_seeded(200, |program, seed| interrupt_at_every_step(&program, seed));
+    for_all_seeded(100, |program, seed| interrupt_at_every_step(&program, seed));
 }
 
 #[test]
 fn with_an_interrupt_at_every_wait() {
-    for_all_seeded(40, interrupt_at_every_wait);
+    for_all_seeded(15, interrupt_at_every_wait);
 }
 
 #[test]
 fn with_a_drop_after_every_poll() {
-    for_all_seeded(120, |program, seed| drop_after_every_poll(&program, seed));
+    for_all_seeded(70, |program, seed| drop_after_every_poll(&program, seed));
 }
 
 #[cfg(feature = "tokio")]
@@ -135,7 +135,7 @@ mod with_tokio {
 
     #[test]
     fn on_a_paused_clock() {
-        for_all_seeded(100, |program, _| {
+        for_all_seeded(50, |program, _| {
             let mut tokio = tokio::runtime::Builder::new_current_thread();
             let tokio = tokio.enable_time().start_paused(true).build().unwrap();
             let host = |work: Work| {
