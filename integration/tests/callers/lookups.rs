@@ -45,7 +45,7 @@ fn get(client: &Client, url: (&str, u16, &str), limit: Option<Duration>) -> BoxF
 
 /// Makes the `n`th request of a load. Most are given up, each in its own way and at its own point.
 async fn request(client: &Client, port: u16, n: u64) {
-    let (way, is_stuck, limit) = (n % 7, n % 5 == 0, MILLI * (n % 3) as u32);
+    let (way, is_stuck, limit) = (n % 7, n.is_multiple_of(5), MILLI * (n % 3) as u32);
     let host = if is_stuck && way > 0 { "stuck.test".into() } else { format!("{}.test", n % 4) };
     let reply = get(client, (&host, port, &format!("/{n}")), (way == 1).then_some(limit));
     match way {
