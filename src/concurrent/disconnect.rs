@@ -59,9 +59,11 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
                     if grace.is_zero() { Effect::unit() } else { ended().timeout(grace).map(drop) };
                 let stop = Interruption::new(Origin::Combinator, site);
                 let waited = restore.apply(ended());
-                let waited = waited.on_interrupt(
-                    Effect::sync(move || record.interrupt(stop)).flat_map(|()| linger),
-                );
+                let waited = waited.on_interrupt(Effect::step(site, move |run| {
+                    run.fiber.share_cleanup(&record);
+                    record.interrupt(stop);
+                    linger
+                }));
                 waited.then(site, move |waited, run| match daemon.try_take() {
                     Some(Ok(value)) => {
                         run.fiber.merge_from(&daemon.record);

@@ -43,6 +43,11 @@ pub(crate) fn reserve() -> impl Sized {
     })
 }
 
+/// Makes sure that `steps` are left in this turn.
+pub(crate) fn top_up(steps: u8) {
+    TURN.with(|turn| turn.budget.set(turn.budget.get().max(steps.into())));
+}
+
 /// Spends one step if there is one left, and says whether there was.
 #[inline]
 pub(crate) fn spend() -> bool {

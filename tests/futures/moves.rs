@@ -205,8 +205,10 @@ fn its_branches_outlive_the_drop_of_the_effect_that_started_them() {
             std::future::pending::<()>().await
         });
         let mut branch = starter.zip_par(Effect::<()>::never()).into_future();
-        assert!(poll!(&mut branch).is_pending());
-        let mut work = receiver.await.unwrap();
+        let mut work = tokio::select! {
+            _ = &mut branch => unreachable!(),
+            work = receiver => work.unwrap(),
+        };
         assert!(poll!(&mut work).is_pending());
         drop(branch);
         wait_for_cleanup().await;

@@ -171,25 +171,20 @@ fn a_block_drives_the_effect_that_its_future_has_stopped_polling() {
 #[test]
 fn every_sibling_that_acquires_during_an_interruption_gets_to_release() {
     on_every_host(|| async {
-        let (log, gate) = (Log::default(), fibrant::sync::Latch::new(1));
-        let (inner, acquired) = (log.clone(), gate.clone());
-        let user = move |_| {
-            let (acquire, release) =
-                (acquired.wait_effect::<std::convert::Infallible>(), inner.note_later("released"));
+        let (log, started, gate) = (Log::default(), Latch::new(20), Latch::new(1));
+        let users = Vec::from_iter((0..20).map(|_| {
+            let acquire: Effect<_> = started.count_down_effect().zip(gate.wait_effect());
+            let release = log.note_later("released");
             async move {
-                let Ok(()) = acquire.uninterruptible().await;
+                let Ok(_) = acquire.uninterruptible().await;
                 Effect::<()>::never().ensuring(release).await
             }
-        };
-        let waiting = log.clone();
-        let fiber = fork_waiting(&log, async move {
-            let users = futures::future::join_all((0..20).map(user));
-            futures::join!(users, async { waiting.push("waiting") })
-        })
-        .await;
+        }));
+        let fiber = fork(plain(futures::future::join_all(users)));
+        started.wait().await;
         fiber.handle().interrupt();
         gate.count_down();
         assert!(fiber.await.is_err());
-        assert_eq!(log.take().iter().filter(|event| *event == "released").count(), 20);
+        assert_eq!(log.take().len(), 20);
     });
 }

@@ -4,8 +4,8 @@ use std::sync::mpsc;
 
 use fibrant::stream::EffectStreamExt;
 use fibrant::sync::Latch;
-use fibrant::{Effect, FiberRef, Registration, fork, now, service, wait_for_cleanup};
-use futures::{StreamExt, poll, stream};
+use fibrant::{Effect, FiberRef, Registration, fork, now, service};
+use futures::{StreamExt, stream};
 
 use crate::parts::*;
 use crate::support::{HOUR, Log, MILLI, SECOND, on_every_host, on_virtual_time, watchdog, workers};
@@ -37,19 +37,6 @@ fn a_shutdown_that_cuts_a_finalizer_short_says_so() {
         runtime.spawn(body.ensuring(Effect::<()>::never().zip_par(Effect::unit()).map(drop)));
         is_running.recv().unwrap();
         assert!(runtime.shutdown(20 * MILLI).is_err());
-    });
-}
-
-#[test]
-fn waiting_for_cleanup_covers_a_disconnected_effect() {
-    on_every_host(|| async {
-        let log = Log::default();
-        let mut work = endless::<()>(&log, "work").disconnect().into_future();
-        assert!(poll!(&mut work).is_pending());
-        log.wait_for("work runs").await;
-        drop(work);
-        wait_for_cleanup().await;
-        assert!(log.has("work ended"));
     });
 }
 

@@ -22,7 +22,7 @@ use crate::turn::{self, TypeName};
 
 /// Polls, besides one for each entry, that a busy future may take to get round to an entry that is due.
 /// `FuturesUnordered`, for one, yields after polling only a few of its futures.
-const PATIENCE: u64 = 64;
+const PATIENCE: u64 = 1024;
 
 /// A block's future, with its type hidden.
 pub(super) trait BlockFuture {
@@ -397,7 +397,8 @@ impl Awaits {
     }
 
     fn adopt_passed_over(&mut self, is_idle: bool, fiber: &Current) -> bool {
-        let patience = PATIENCE + self.registry.counts().awaited as u64;
+        // An entry that has ended may still have a future in the queue of a set.
+        let patience = PATIENCE + self.registry.counts().awaited.max(self.awaited_at_stop) as u64;
         let mut has_result = false;
         while let Some(asked) = self.asked.front() {
             let is_answered = asked.entry.lock().polls != asked.polls;

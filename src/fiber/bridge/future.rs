@@ -270,7 +270,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         match (&effect.0, block) {
             (Repr::Pending(_), None) => self.state = State::Root(self.root(effect)),
             (Repr::Pending(_), Some((fiber, block)))
-                if prepare_start(fiber, block, self.site).or(fiber.interruption()).is_none() =>
+                if prepare_start(fiber, block, self.site).is_none() =>
             {
                 self.park(trampoline::machine_for(effect.into_op(), fiber), (fiber, block), cx);
             }

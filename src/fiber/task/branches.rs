@@ -162,6 +162,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T: Send + 'static> Branches<A
     }
 }
 
+/// More than the instructions that a caller puts round a [`BranchEnded`].
+const STEPS_TO_WAIT: u8 = 8;
+
 /// A wait for the end of one branch, which the caller interrupts if the wait is interrupted.
 struct BranchEnded {
     ended: Ended,
@@ -190,6 +193,8 @@ impl Waiting<(), Infallible> for BranchEnded {
 impl Effect<()> {
     /// Waits for the end of `branch`. If this is interrupted, the caller must interrupt `branch`.
     pub(crate) fn branch_ended(branch: &Arc<Record>, site: Site) -> Self {
+        // A drop finds the branch only through this wait, so no yield may come between the two.
+        turn::top_up(STEPS_TO_WAIT);
         let parent = Current::with(|fiber| fiber.map(|fiber| fiber.record.id));
         Self::waiting_on(site, BranchEnded { ended: Ended::new(Arc::clone(branch), site), parent })
     }
