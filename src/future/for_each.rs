@@ -14,7 +14,7 @@ use crate::concurrent::InOrder;
 use crate::fiber::{Borrowing, Current, Ending, Form, Hold, NestedBlock, Rules};
 use crate::support::site::Site;
 use crate::support::unwind;
-use crate::turn;
+use crate::turn::{self, Wait, WaitKind};
 
 /// Runs `f` on each item, at most `limit` at a time, and gives the values in the order of the items.
 ///
@@ -157,6 +157,10 @@ where
                 hold.take(cx);
             }
             this.hold = hold;
+            // A turn may poll no job, and the deadlock detector passes over a fiber that names no wait.
+            if turn::last_site().is_none() {
+                turn::note_idle(Wait::new(WaitKind::Children, this.site));
+            }
         }
         poll.map(|()| this.failures.finish(fiber, || this.values.take()))
     }
