@@ -14,7 +14,7 @@ use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::context::{Cancelling, Current, HostTask};
 use crate::fiber::run::{Effect, Revocation};
 use crate::fiber::tree::flags::{IN_PLACE, REVOCABLE};
-use crate::fiber::tree::{HostedFiber, Record, Source, ambient};
+use crate::fiber::tree::{Cleaners, CleanupGuard, HostedFiber, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
@@ -50,9 +50,15 @@ impl HostLink {
         poll
     }
 
-    fn clean_up(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>) {
+    /// Call it before any destructor runs, so that it covers the cleanup which those start.
+    fn begin_cleanup(&self) -> Arc<CleanupGuard> {
+        self.record.begin_cleanup(Cleaners::Tree(self.record.id))
+    }
+
+    fn clean_up(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>, guard: Arc<CleanupGuard>) {
         let hosted = HostedFiber::new(Source::Direct(task), Arc::clone(&self.record));
-        ambient::spawn(hosted.expecting_tokio(self.expects_tokio).abandon(Origin::Dropped));
+        let hosted = hosted.expecting_tokio(self.expects_tokio).in_cleanup(guard);
+        ambient::spawn(hosted.abandon(Origin::Dropped));
     }
 }
 
@@ -107,10 +113,11 @@ impl<A: Send + 'static, E: Debug + Send + 'static> RootEffect<A, E> {
 impl Drop for RootTask {
     fn drop(&mut self) {
         let Some(mut task) = self.task.take() else { return };
+        let guard = self.host.begin_cleanup();
         self.host.record.revoke();
         let why = Interruption::new(Origin::Dropped, self.host.record.site);
         task.as_mut().revoke(why, !self.host.expects_tokio || TokioContext::current().is_some());
-        self.host.clean_up(task);
+        self.host.clean_up(task, guard);
     }
 }
 
@@ -139,12 +146,13 @@ impl BorrowedRoot {
 
     /// Ends a fiber that is not ready. `drop_body` runs inside it.
     pub(crate) fn abandon(mut self, drop_body: impl FnOnce()) {
+        let guard = self.host.begin_cleanup();
         let _cancelling = Cancelling::begin();
         self.state.visit(drop_body);
         let body = EffectBody::<(), Infallible>::new(Effect::done(Ok(())));
         let mut task = Box::pin(FiberTask::new(body, self.state));
         if self.host.record.children.get().is_some() {
-            return self.host.clean_up(task);
+            return self.host.clean_up(task, guard);
         }
         // With no children to wait for, one turn ends it.
         let cx = &mut Context::from_waker(Waker::noop());

@@ -109,6 +109,11 @@ impl HostedFiber {
         Self { expects_tokio, ..self }
     }
 
+    /// For a fiber whose [cleanup](Record::begin_cleanup) has begun.
+    pub(crate) fn in_cleanup(self, guard: Arc<CleanupGuard>) -> Self {
+        Self { guard: Some(guard), ..self }
+    }
+
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // Not the context that it had: once that has shut down, even a new timer panics.
         let stand_in = (self.is_on_global_pool && self.expects_tokio).then(TokioContext::stand_in);
@@ -155,13 +160,12 @@ impl HostedFiber {
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
     pub(crate) fn abandon(mut self, origin: Origin) -> Job {
-        if self.fiber.nursery.owner().is_none() && self.guard.is_none() {
+        if self.fiber.nursery.owner().is_none() {
             let cleaners = match self.source.get_mut() {
                 Source::Runtime(_, roots) => Cleaners::all_of(roots.env()),
                 _ => Cleaners::Tree(self.fiber.id),
             };
-            let guard = ambient::roots().env().cleanups.begin(Some(cleaners), Vec::new());
-            self.fiber.join_cleanup(Arc::clone(self.guard.insert(guard)));
+            self.guard.get_or_insert_with(|| self.fiber.begin_cleanup(cleaners));
             self.fiber.interrupt(Interruption::new(origin, self.fiber.site));
         }
         Job(Some(self))
@@ -169,6 +173,13 @@ impl HostedFiber {
 }
 
 impl Record {
+    /// Has all that a root does from now on waited for, as the cleanup after a drop.
+    pub(crate) fn begin_cleanup(&self, cleaners: Cleaners) -> Arc<CleanupGuard> {
+        let guard = ambient::roots().env().cleanups.begin(Some(cleaners), Vec::new());
+        self.join_cleanup(Arc::clone(&guard));
+        guard
+    }
+
     /// Takes a turn of a fiber that has no task, and has interruptions wake the host's. `known` is the
     /// waker that they wake so far.
     #[inline]
