@@ -223,10 +223,10 @@ impl Placement {
         Current::with(|fiber| {
             work.into_fiber(match (&self.runtime, fiber) {
                 (Some(runtime), _) => Launch::new(runtime.roots().local(), self.site, None),
-                // Not the innermost scope, which may end while the response is still wanted.
-                (None, Some(fiber)) => {
-                    Launch::new(fiber.own_nursery(), self.site, Some(fiber)).working_for(fiber)
-                }
+                // The innermost scope, and the fiber too, may end while the response is still wanted.
+                (None, Some(fiber)) => Launch::new(fiber.own_nursery(), self.site, Some(fiber))
+                    .working_for(fiber)
+                    .branch(),
                 (None, None) => Launch::new(ambient_roots().local(), self.site, None),
             })
         })
@@ -247,9 +247,16 @@ impl<T: Send + 'static, E: Send + 'static> Future for ResponseFuture<T, E> {
             panic!("a response of the `FiberLayer` at {site} was polled after it had finished")
         };
         let exit = ready!(fiber.poll_exit(site, cx.waker()));
+        let record = Arc::clone(&fiber.record);
         self.state = State::Finished;
         Poll::Ready(exit.unwrap_or_else(|cause| match (cause.defect(), &self.fallback) {
-            (Some(defect), _) => defect.resume(),
+            (Some(defect), _) => {
+                // A panic carries one reason, and the others must not vanish.
+                if cause.reasons().len() > 1 {
+                    record.report(cause.clone());
+                }
+                defect.resume()
+            }
             (None, Some(Fallback(respond))) => Ok(respond()),
             (None, None) => panic!(
                 "a request behind the `FiberLayer` at {site} was interrupted, or its runtime has shut \

@@ -139,7 +139,11 @@ fn in_background<R: Send + 'static>(
     runtime: &RuntimeRef,
     work: Effect<()>,
 ) {
-    let site = shared.settings.site;
+    let (site, tokio) = (shared.settings.site, opener.missing_tokio());
     let work = opener.surround(work, site);
-    clean_up_later(runtime, Effect::sync(move || shared.enlist_fiber()).flat_map(|()| work), site);
+    let work = Effect::sync(move || shared.enlist_fiber()).flat_map(|()| work);
+    match tokio {
+        Some(tokio) => tokio.enter(|| clean_up_later(runtime, work, site)),
+        None => clean_up_later(runtime, work, site),
+    }
 }

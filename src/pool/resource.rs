@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::fiber::{Current, Effect, Environment, RuntimeRef, discard};
+use crate::fiber::{Current, Effect, Environment, Host, RuntimeRef, discard};
 use crate::support::site::Site;
 use crate::time::{Instant, now};
+use crate::tokio_context::TokioContext;
 
 pub(super) struct Resource<R> {
     pub(super) value: R,
@@ -21,7 +22,9 @@ impl<R> Resource<R> {
         let opener = Current::with(|fiber| {
             let fiber = fiber.expect("an effect runs in a fiber");
             let runtime = fiber.record.nursery.runtime().clone();
-            Opener { runtime, environment: Arc::new(fiber.environment()) }
+            let borrows_tokio =
+                matches!(runtime.env().host, Host::Ambient) && TokioContext::current().is_some();
+            Opener { runtime, environment: Arc::new(fiber.environment()), borrows_tokio }
         });
         let end_of_life = max_lifetime.and_then(|lifetime| now().checked_add(lifetime));
         Self { value, opener, end_of_life, expires_at: end_of_life }
@@ -42,6 +45,8 @@ impl<R> Resource<R> {
 pub(super) struct Opener {
     runtime: RuntimeRef,
     environment: Arc<Environment>,
+    /// Whether it had a tokio context that its runtime does not give to every fiber.
+    borrows_tokio: bool,
 }
 
 impl Opener {
@@ -50,6 +55,11 @@ impl Opener {
         Current::with(|fiber| {
             fiber.map_or(&self.runtime, |fiber| fiber.record.nursery.runtime()).clone()
         })
+    }
+
+    /// The context in which to start a fiber, if this thread lacks one that the resource may need.
+    pub(super) fn missing_tokio(&self) -> Option<&'static TokioContext> {
+        (self.borrows_tokio && TokioContext::current().is_none()).then(TokioContext::stand_in)?
     }
 
     fn now(&self) -> Instant {

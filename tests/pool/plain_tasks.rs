@@ -85,3 +85,21 @@ fn lifetimes_follow_a_paused_tokio_clock() {
         });
     });
 }
+
+#[test]
+fn a_resource_that_was_opened_under_tokio_is_closed_under_tokio() {
+    crate::support::watchdog(|| {
+        let (closed, had_tokio) = std::sync::mpsc::channel();
+        let close = move |()| {
+            let closed = closed.clone();
+            fibrant::Effect::sync(move || {
+                _ = closed.send(tokio::runtime::Handle::try_current().is_ok())
+            })
+        };
+        let pool = fibrant::Pool::new(1, || fibrant::Effect::<_>::succeed(()), close);
+        let tokio = Builder::new_current_thread().build().unwrap();
+        tokio.block_on(async { drop(pool.get().await) });
+        drop(pool);
+        assert_eq!(had_tokio.recv(), Ok(true));
+    });
+}

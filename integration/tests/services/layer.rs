@@ -182,3 +182,18 @@ fn it_meets_the_bounds_that_a_tonic_server_puts_on_a_layer() {
     accept(FiberLayer::new());
     accept(FiberLayer::new().fallback(|| Response::new(Body::empty())));
 }
+
+#[test]
+fn a_request_outlives_a_timeout_round_its_first_poll() {
+    watchdog(|| {
+        block_on(async {
+            let gate = Latch::new(1);
+            let opened = gate.clone();
+            let service = service_fn(move |()| opened.wait_effect::<Infallible>().into_future());
+            let mut response = FiberLayer::new().layer(service).call(());
+            assert_eq!(future::until(yield_now(), &mut response).await, None);
+            gate.count_down();
+            assert_eq!(response.await, Ok(()));
+        });
+    });
+}

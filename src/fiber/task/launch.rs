@@ -51,6 +51,12 @@ impl<'a> Launch<'a> {
         Self { kind: self.kind | flags, ..self }
     }
 
+    /// For a fiber that goes on after its parent's end, unless it has been revoked by then.
+    #[cfg(feature = "tower")]
+    pub(crate) fn branch(self) -> Self {
+        self.of_kind(crate::fiber::tree::flags::BRANCH)
+    }
+
     /// For a fiber whose owner revokes it when that is dropped.
     pub(crate) fn revocable(self) -> Self {
         self.of_kind(REVOCABLE)

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::flags::{BRANCH, FINALIZING, HAD_SCOPES, LINKED, REVOCABLE, REVOKED};
+use super::flags::{BRANCH, DONE, FINALIZING, HAD_SCOPES, LINKED, REVOCABLE, REVOKED};
 use super::{Nursery, Record};
 use crate::cause::{Interruption, Origin};
 
@@ -87,8 +87,8 @@ impl Record {
         }
     }
 
-    /// For a fiber whose body has ended. Any branch or inner scope that is left belongs to an effect
-    /// that has moved elsewhere, so its fibers run on, and the runtime keeps them in sight.
+    /// For a fiber whose body has ended. Any inner scope or unrevoked branch that is left belongs to an
+    /// effect that has moved elsewhere, so its fibers run on, and the runtime keeps them in sight.
     #[inline]
     pub(crate) fn disown_moved(&self) {
         if self.is_revoked() {
@@ -97,7 +97,7 @@ impl Record {
             self.linked().for_each(|fiber| fiber.interrupt(why));
         }
         let mut moved = match self.children.get() {
-            Some(own) => own.take_if(|child| child.has(BRANCH) && !child.is_done()),
+            Some(own) => own.take_if(|child| child.has(BRANCH) && !child.has(DONE | REVOKED)),
             None => Vec::new(),
         };
         if self.has(HAD_SCOPES) {
