@@ -106,3 +106,7 @@ pub(crate) fn muted<R>(f: impl FnOnce() -> R) -> R {
 pub(crate) fn take_awaited_lock() -> Option<Arc<Holder>> {
     AWAITED_LOCK.take()
 }
+
+pub(crate) fn last_wait() -> Wait {
+    TURN.with(|turn| turn.waits().last)
+}

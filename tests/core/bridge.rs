@@ -208,14 +208,19 @@ fn a_foreign_block_on_inside_a_fiber_works_or_panics_clearly() {
         assert_eq!(runtime.block_on(in_step), Ok(Ok(10_000)));
         let cause = in_block(Effect::die("defect")).unwrap_err();
         assert!(cause.to_string().contains("foreign `block_on`"), "{cause}");
+        let forking = Effect::succeed(1).zip_par(Effect::succeed(2)).map(|(a, b)| a + b);
+        let cause = in_block(forking).unwrap_err();
+        assert!(cause.to_string().contains("a thread that the runtime needs"), "{cause}");
     });
 }
 
 #[test]
-fn a_foreign_block_on_over_a_fiber_works_with_a_spare_worker() {
+fn a_foreign_block_on_over_a_fiber_works_with_a_spare_worker_and_panics_without() {
     watchdog(|| {
         let blocks = || Effect::<_>::sync(|| block_on(fork(Effect::<_>::succeed(1))));
         assert_eq!(workers(2).block_on(blocks()), Ok(Ok(1)));
+        let cause = TestRuntime::new(0).block_on(blocks()).unwrap_err();
+        assert!(cause.to_string().contains("foreign `block_on`"), "{cause}");
     });
 }
 

@@ -30,6 +30,10 @@ impl Record {
         false
     }
 
+    pub(crate) fn is_branch(&self) -> bool {
+        self.has(BRANCH)
+    }
+
     #[inline]
     pub(crate) fn is_revocable(&self) -> bool {
         self.has(REVOCABLE)

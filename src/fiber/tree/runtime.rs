@@ -84,6 +84,8 @@ pub(crate) struct Totals {
 
 pub(crate) struct RuntimeShared {
     pub(crate) host: Host,
+    /// Whether it is known that no two of its fibers can run at once.
+    pub(crate) has_one_thread: bool,
     pub(crate) clock: Arc<Clock>,
     pub(crate) blocking: Arc<BlockingPool>,
     pub(crate) settings: Settings,
@@ -277,10 +279,15 @@ pub(crate) struct Roots {
 }
 
 impl Roots {
-    /// Makes a runtime for about `threads` threads to use at once.
+    /// Makes a runtime for about `threads` threads to use at once. For a pool, that is its workers and one.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
         unwind::note_panic_locations();
         let env = Arc::new(RuntimeShared {
+            has_one_thread: match host {
+                Host::Inbox(_) => true,
+                Host::Pool(_) => threads == 2,
+                Host::Foreign(_) | Host::Ambient => false,
+            },
             host,
             clock,
             blocking: BlockingPool::new(
