@@ -1,3 +1,4 @@
+use std::cell::OnceCell;
 use std::fmt;
 use std::panic::Location;
 use std::sync::{Arc, Mutex};
@@ -15,6 +16,8 @@ const NO_REACTOR_REMEDY: &str = if cfg!(feature = "tokio") {
     ". To give fibers one, turn on fibrant's feature `tokio`. Then build their runtime with \
      `Builder::enable_tokio`, or await the effect inside tokio"
 };
+
+scoped_tls::scoped_thread_local!(static FIRST_NOTED: OnceCell<Defect>);
 
 /// A panic or a misuse: a failure that the effect's type does not announce.
 ///
@@ -59,7 +62,22 @@ impl Defect {
         }
         // Resuming tokio's own panic would print nothing, and nobody would see the remedy.
         let payload = Mutex::new((!needs_remedy).then_some(payload));
-        Self(Arc::new(Details { message, site, panicked_at, payload }))
+        Self(Arc::new(Details { message, site, panicked_at, payload })).noted()
+    }
+
+    /// Runs `f`, and gives the first defect that was [noted](Self::noted) in it, caught or not.
+    pub(crate) fn first_noted_in(f: impl FnOnce()) -> Option<Self> {
+        let first = OnceCell::new();
+        FIRST_NOTED.set(&first, f);
+        first.into_inner()
+    }
+
+    /// Marks this as a mistake in the program. Every panic is one.
+    pub(crate) fn noted(self) -> Self {
+        if FIRST_NOTED.is_set() {
+            FIRST_NOTED.with(|first| _ = first.set(self.clone()));
+        }
+        self
     }
 
     pub(crate) fn into_cause<E>(self) -> Cause<E> {

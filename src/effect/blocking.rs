@@ -50,6 +50,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[track_caller]
     pub fn blocking(f: impl FnOnce(AbortSignal) -> Result<A, E> + Send + 'static) -> Self {
         Self::checked_step(Location::caller(), |run| {
+            if run.fiber.record.env().settings.is_replayed {
+                let message = "`Effect::blocking` cannot be replayed";
+                return Self::done(Err(Defect::new(message, run.site).noted().into_cause()));
+            }
             let (mut unsubmitted, mut call) = (Some(f), None);
             Self::waiting(run.site, move |run| {
                 let Some(f) = unsubmitted.take() else {

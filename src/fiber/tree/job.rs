@@ -80,6 +80,13 @@ impl Job {
         Self(Some(HostedFiber::new(Source::Inbox(inbox), fiber)))
     }
 
+    /// Undoes [`for_fiber`](Self::for_fiber), for an executor that takes the turns itself.
+    pub(crate) fn into_parts(mut self) -> Option<(Arc<Inbox>, Arc<Record>)> {
+        let mut work = self.0.take()?;
+        let Source::Inbox(inbox) = work.source.get_mut() else { return None };
+        Some((Arc::clone(inbox), work.fiber))
+    }
+
     pub(crate) fn for_global_pool(mut self) -> Self {
         if let Some(work) = &mut self.0 {
             work.note_tokio();

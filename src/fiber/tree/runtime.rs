@@ -40,6 +40,8 @@ pub(crate) struct Settings {
     pub(crate) on_unobserved: Arc<dyn Fn(UnobservedFailure) + Send + Sync>,
     /// Called at every point where a fiber could be interrupted.
     pub(crate) probe: Option<Arc<dyn Fn(Site) + Send + Sync>>,
+    /// Whether the fibers may be run again, and must then do the same.
+    pub(crate) is_replayed: bool,
 }
 
 impl Default for Settings {
@@ -51,6 +53,7 @@ impl Default for Settings {
             blocking_keep_alive: Duration::from_secs(10),
             on_unobserved: Arc::new(|failure| span::log_error(&failure)),
             probe: None,
+            is_replayed: false,
         }
     }
 }
