@@ -13,7 +13,7 @@ use futures_util::stream::FuturesUnordered;
 
 use super::locals::Locals;
 use super::stall::Stall;
-use super::{DropSignal, Mask, Overrides, ScopeSlot, Stop};
+use super::{DropSignal, Link, Mask, Overrides, ScopeSlot, Stop};
 use crate::fiber::tree::{CleanupGuard, Cleanups, ErasedExit, Record};
 use crate::support::span::{self, Span};
 use crate::time::{NEVER, Ticks};
@@ -36,6 +36,8 @@ pub(crate) struct ColdLocal {
     pub(super) orphans: Option<Arc<Cleanups>>,
     /// The fiber's exit, while it waits for its children.
     pub(crate) exit: Option<Box<dyn ErasedExit>>,
+    /// The link of the fiber's own scope.
+    pub(crate) link: Option<Arc<Link>>,
     span: Option<Span>,
 }
 
@@ -73,6 +75,8 @@ pub(crate) struct Current {
     pub(crate) level: Cell<u32>,
     pub(crate) mask: Cell<Mask>,
     pub(crate) stop: Cell<Option<Stop>>,
+    /// The level at which the fiber's own revocation counts.
+    pub(super) revocation_level: Cell<u32>,
     /// When work that never waits must yield, so that an enclosing timeout can expire.
     pub(crate) deadline: Cell<Ticks>,
     pub(super) just_read_clock: Cell<bool>,
@@ -98,6 +102,7 @@ impl Current {
             level: Cell::new(0),
             mask: Cell::default(),
             stop: Cell::new(None),
+            revocation_level: Cell::new(0),
             deadline: Cell::new(NEVER),
             just_read_clock: Cell::new(false),
             parked_masked: Cell::new(None),
