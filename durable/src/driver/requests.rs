@@ -1,0 +1,128 @@
+//! What a workflow's fibers ask of the driver, and the signals that it has for them.
+//!
+//! The two never run at once. The lock is there only because `Durable` is `Sync`.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use fibrant::Callback;
+use fibrant::sync::Promise;
+
+use super::step::Body;
+use crate::error::Error;
+use crate::journal::Outcome;
+use crate::lock::lock;
+use crate::payload::Json;
+
+thread_local! {
+    /// The address of the requests of the workflow that is running on this thread.
+    static ACTIVE: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Names a request until the driver has given it a place in the journal. It is never stored.
+pub(super) type Ticket = u64;
+
+pub(super) enum Work {
+    Step { name: Arc<str>, body: Body },
+    Call { workflow: &'static str, version: u32, input: Json },
+}
+
+pub(super) struct Request {
+    pub(super) ticket: Ticket,
+    /// Of the fiber that asked.
+    pub(super) path: Vec<u32>,
+    pub(super) work: Work,
+    pub(super) reply: Promise<Arc<Outcome>>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Requests(Arc<Mutex<State>>);
+
+#[derive(Default)]
+pub(super) struct State {
+    tickets: Ticket,
+    pub(super) started: Vec<Request>,
+    pub(super) aborted: Vec<Ticket>,
+    /// Why the attempt must stop.
+    pub(super) error: Option<Error>,
+    signals: HashMap<String, VecDeque<Json>>,
+    /// Neither map holds an empty entry.
+    listeners: HashMap<String, BTreeMap<Ticket, Callback<Json>>>,
+}
+
+impl Requests {
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        lock(&self.0)
+    }
+
+    /// Runs `f`, which polls this workflow's fibers.
+    pub(super) fn activate<R>(&self, f: impl FnOnce() -> R) -> R {
+        struct Reset(usize);
+        impl Drop for Reset {
+            fn drop(&mut self) {
+                ACTIVE.set(self.0);
+            }
+        }
+        let _reset = Reset(ACTIVE.replace(Arc::as_ptr(&self.0).addr()));
+        f()
+    }
+
+    /// The path of the running fiber, if it is one of this workflow's.
+    pub(super) fn caller(&self) -> Option<Vec<u32>> {
+        fibrant::host::stepped::path().filter(|_| ACTIVE.get() == Arc::as_ptr(&self.0).addr())
+    }
+
+    /// Gives a signal to whoever has listened longest, or keeps it.
+    pub(super) fn deliver(&self, name: String, mut value: Json) {
+        loop {
+            let mut state = self.lock();
+            let first = state.listeners.get(&name).and_then(|all| all.keys().next().copied());
+            let Some(listener) = first.and_then(|ticket| state.stop_listening(&name, ticket))
+            else {
+                return state.signals.entry(name).or_default().push_back(value);
+            };
+            drop(state);
+            // A listener that has been interrupted gives the value back.
+            match listener.succeed(value) {
+                Ok(()) => return,
+                Err(refused) => value = refused,
+            }
+        }
+    }
+}
+
+impl State {
+    pub(super) fn next_ticket(&mut self) -> Ticket {
+        self.tickets += 1;
+        self.tickets
+    }
+
+    pub(super) fn take_signal(&mut self, name: &str) -> Option<Json> {
+        let values = self.signals.get_mut(name)?;
+        let value = values.pop_front();
+        if values.is_empty() {
+            self.signals.remove(name);
+        }
+        value
+    }
+
+    pub(super) fn listen(&mut self, name: &str, listener: Callback<Json>) -> Ticket {
+        let ticket = self.next_ticket();
+        self.listeners.entry(name.to_owned()).or_default().insert(ticket, listener);
+        ticket
+    }
+
+    pub(super) fn stop_listening(&mut self, name: &str, ticket: Ticket) -> Option<Callback<Json>> {
+        let listeners = self.listeners.get_mut(name)?;
+        let listener = listeners.remove(&ticket);
+        if listeners.is_empty() {
+            self.listeners.remove(name);
+        }
+        listener
+    }
+
+    pub(super) fn is_listening(&self) -> bool {
+        !self.listeners.is_empty()
+    }
+}

@@ -1,0 +1,102 @@
+//! Making an engine.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::Arc;
+
+use fibrant::{Effect, Handle};
+use rusqlite::Connection;
+
+use super::clock::Clock;
+use super::database;
+use super::engine::Engine;
+use super::queue::Queue;
+use super::transaction::Key;
+use super::writer::{Closed, Setting, Writer};
+use crate::error::{Error, ErrorKind};
+use crate::journal;
+use crate::workflows::Workflows;
+
+impl Workflows {
+    /// Opens or creates one SQLite file, and resumes its unfinished runs on `runtime`.
+    ///
+    /// It blocks while it checks the whole file. After that, a thread of the engine's own does all the
+    /// writing. A run that cannot be resumed is [stopped](crate::RunState::Stopped), and the others go on.
+    ///
+    /// # Errors
+    /// If the file has another owner, is damaged, is not a database of workflows, is of a newer format,
+    /// or cannot be opened. It is then left as it was.
+    pub fn open(self, path: impl AsRef<Path>, runtime: Handle) -> Result<Engine, Error> {
+        let path = path.as_ref();
+        let engine = database::open(path).and_then(|database| self.on_thread(database, runtime));
+        engine.map_err(|error| error.within(format_args!("cannot open `{}`", path.display())))
+    }
+
+    pub(super) fn on_thread(self, database: Connection, runtime: Handle) -> Result<Engine, Error> {
+        let random = RandomState::new();
+        let chance =
+            Box::new(move |key, index| random.hash_one((key, index, journal::system_time())));
+        let setting = Setting { database, clock: Clock::System, chance, runtime: Some(runtime) };
+        let (workflows, queue, closed) = (Arc::new(self), Queue::default(), Closed::new());
+        let mut writer =
+            Writer::new(setting, Arc::clone(&workflows), queue.clone(), closed.clone());
+        writer.resume_all()?;
+        let jobs = queue.clone();
+        let write = move || {
+            while let Some(jobs) = jobs.take_blocking() {
+                writer.commit(jobs);
+            }
+        };
+        let thread = std::thread::Builder::new().name("fibrant-durable".to_owned()).spawn(write);
+        let thread = thread.map_err(|error| Error::new(ErrorKind::Io, error))?;
+        Ok(Engine::new(queue, workflows, closed, Some(thread)))
+    }
+
+    /// An engine that keeps its journals in memory, for tests.
+    ///
+    /// It uses the runtime and the clock of the fiber that calls this. On a
+    /// [`TestRuntime`](fibrant::testing::TestRuntime) time is virtual, and each test goes the same way
+    /// every time.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::testing::TestRuntime;
+    /// use fibrant_durable::{Error, Workflow, Workflows};
+    ///
+    /// const REMIND: Workflow<u64, bool, String> = Workflow::new("remind", 1);
+    ///
+    /// let workflows = Workflows::new().add(REMIND, |durable, days| {
+    ///     let limit = Duration::from_secs(days * 24 * 3600);
+    ///     durable.signal::<(), _>("paid").timeout(limit).map(|paid| paid.is_some())
+    /// });
+    /// let exit = TestRuntime::new(0).block_on(async {
+    ///     workflows.in_memory().start(REMIND, "invoice-1", 30).await?.result().await
+    /// });
+    /// assert_eq!(exit, Ok(Ok(false)));
+    /// ```
+    ///
+    /// # Panics
+    /// If SQLite cannot get the memory for an empty database.
+    pub fn in_memory(self) -> Engine {
+        let (engine, mut writer, queue) = memory_parts(self, 0);
+        let write = Effect::infallible(async move {
+            while let Some(jobs) = queue.take().await {
+                writer.commit(jobs);
+            }
+        });
+        drop(fibrant::spawn(write.named("durable writer")));
+        engine
+    }
+}
+
+/// An engine in memory, whose writer the caller must run in a fiber.
+pub(crate) fn memory_parts(workflows: Workflows, seed: u64) -> (Engine, Writer, Queue) {
+    let database = database::in_memory().expect("SQLite could not make a database in memory");
+    let chance = Box::new(move |key: Key, index| {
+        journal::hash(&[&[index], &key.to_le_bytes(), &seed.to_le_bytes()])
+    });
+    let setting = Setting { database, clock: Clock::of_runtime(), chance, runtime: None };
+    let (workflows, queue, closed) = (Arc::new(workflows), Queue::default(), Closed::new());
+    let writer = Writer::new(setting, Arc::clone(&workflows), queue.clone(), closed.clone());
+    (Engine::new(queue.clone(), workflows, closed, None), writer, queue)
+}
