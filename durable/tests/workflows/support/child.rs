@@ -1,0 +1,69 @@
+//! This test binary again, as a process that can be killed.
+
+use std::io::{BufRead, BufReader, Lines};
+use std::process::{ChildStdout, Command, Stdio};
+
+const ARGUMENTS: &str = "FIBRANT_CHILD_ARGUMENTS";
+
+pub struct Child {
+    process: std::process::Child,
+    lines: Option<Lines<BufReader<ChildStdout>>>,
+}
+
+impl Child {
+    /// Runs the ignored test `name`.
+    pub fn start(name: &str, arguments: &[String]) -> Self {
+        let mut process = Command::new(std::env::current_exe().unwrap())
+            .args(["--exact", name, "--ignored", "--nocapture", "--quiet"])
+            .env(ARGUMENTS, arguments.join("\n"))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        Self { process, lines: Some(lines) }
+    }
+
+    /// Adds lines to `log` until `is_last` says so. Says whether it did, or the output ended first.
+    pub fn read_until(
+        &mut self,
+        log: &mut Vec<String>,
+        mut is_last: impl FnMut(&str) -> bool,
+    ) -> bool {
+        self.lines.as_mut().unwrap().map(Result::unwrap).any(|line| {
+            let is_last = is_last(&line);
+            log.push(line);
+            is_last
+        })
+    }
+
+    /// Gives the rest of the lines, once the process has ended.
+    #[cfg(feature = "restate")]
+    pub fn read_in_background(&mut self) -> std::thread::JoinHandle<Vec<String>> {
+        let lines = self.lines.take().unwrap();
+        std::thread::spawn(|| lines.map(Result::unwrap).collect())
+    }
+
+    /// Sends SIGKILL, and adds to `log` what was written before it struck.
+    pub fn kill(mut self, log: &mut Vec<String>) {
+        self.process.kill().unwrap();
+        self.read_until(log, |_| false);
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}
+
+/// In a child, its arguments. It then also ends when its parent does.
+pub fn arguments() -> Option<Vec<String>> {
+    let arguments = std::env::var(ARGUMENTS).ok()?;
+    std::thread::spawn(|| {
+        _ = std::io::stdin().read_line(&mut String::new());
+        std::process::exit(1);
+    });
+    Some(arguments.lines().map(str::to_owned).collect())
+}
