@@ -43,8 +43,10 @@ pub fn idempotency_key() -> String {
 
 pub(super) type Ending = Pin<Box<dyn Future<Output = (Op, Result<Outcome, Error>)> + Send>>;
 
+type Starter = dyn FnOnce(Op, &str) -> (Running, Ending) + Send;
+
 /// A body that has not started, with its types erased.
-pub(super) struct Body(Box<dyn FnOnce(Op, &str) -> (Running, Ending) + Send>);
+pub(super) struct Body(Box<Starter>);
 
 pub(super) struct Running {
     fiber: FiberHandle,

@@ -1,6 +1,12 @@
 //! Where an engine's stamps come from.
 
+use std::time::Duration;
+
 use crate::journal::{Stamp, system_time};
+
+/// The runtime's clock may stand still while the machine is suspended, and deadlines go by the system's.
+/// So that is read again this often.
+const LONGEST_SLEEP: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy)]
 pub(super) enum Clock {
@@ -12,6 +18,11 @@ pub(super) enum Clock {
 impl Clock {
     pub(super) fn of_runtime() -> Self {
         Self::Runtime(system_time(), fibrant::now())
+    }
+
+    /// Sleeps for `time`, or until this clock should be read again.
+    pub(super) fn sleep_up_to(self, time: Duration) -> fibrant::Sleep {
+        fibrant::sleep(if matches!(self, Self::System) { time.min(LONGEST_SLEEP) } else { time })
     }
 
     pub(super) fn now(self) -> Stamp {

@@ -56,12 +56,13 @@ impl Workflows {
     ///
     /// It uses the runtime and the clock of the fiber that calls this. On a
     /// [`TestRuntime`](fibrant::testing::TestRuntime) time is virtual, and each test goes the same way
-    /// every time.
+    /// every time. Its fibers are daemons, which that runtime reports unless you
+    /// [`close`](Engine::close) the engine.
     ///
     /// ```
     /// use std::time::Duration;
     /// use fibrant::testing::TestRuntime;
-    /// use fibrant_durable::{Error, Workflow, Workflows};
+    /// use fibrant_durable::{Workflow, Workflows};
     ///
     /// const REMIND: Workflow<u64, bool, String> = Workflow::new("remind", 1);
     ///
@@ -70,7 +71,10 @@ impl Workflows {
     ///     durable.signal::<(), _>("paid").timeout(limit).map(|paid| paid.is_some())
     /// });
     /// let exit = TestRuntime::new(0).block_on(async {
-    ///     workflows.in_memory().start(REMIND, "invoice-1", 30).await?.result().await
+    ///     let engine = workflows.in_memory();
+    ///     let exit = engine.start(REMIND, "invoice-1", 30).await?.result().await;
+    ///     engine.close().await;
+    ///     exit
     /// });
     /// assert_eq!(exit, Ok(Ok(false)));
     /// ```

@@ -18,10 +18,6 @@ use crate::journal::{Command, Event, Journal, Next, Op, Outcome, Stamp};
 use crate::lock::lock;
 use crate::workflows::Workflows;
 
-/// The runtime's clock may stand still while the machine is suspended, and deadlines go by the wall
-/// clock. So it is read again this often.
-const LONGEST_SLEEP: Duration = Duration::from_secs(600);
-
 /// The events that have been committed since the attempt began.
 #[derive(Clone, Default)]
 pub(super) struct Mailbox(Arc<Mutex<(VecDeque<Event>, Option<Waker>)>>);
@@ -101,8 +97,7 @@ impl Replay {
                 self.timers.pop();
                 self.unsent.push(Write::Fired(op));
             } else {
-                let sleep =
-                    self.sleep.get_or_insert_with(|| fibrant::sleep(left.min(LONGEST_SLEEP)));
+                let sleep = self.sleep.get_or_insert_with(|| self.link.clock.sleep_up_to(left));
                 if Pin::new(sleep).poll(cx).is_pending() {
                     return;
                 }
