@@ -14,7 +14,7 @@ use crate::concurrent::InOrder;
 use crate::fiber::{Borrowing, Current, Ending, Form, Hold, NestedBlock, Rules};
 use crate::support::site::Site;
 use crate::support::unwind;
-use crate::turn;
+use crate::turn::{self, Wait, WaitKind};
 
 /// Runs `f` on each item, at most `limit` at a time, and gives the values in the order of the items.
 ///
@@ -37,6 +37,7 @@ use crate::turn;
 ///
 /// # Cancel safety
 /// Dropping it drops the running bodies, and the values so far.
+#[doc(alias("try_join_all", "for_each_concurrent"))]
 #[track_caller]
 pub fn for_each_n<T, B, E, I, F>(
     items: impl IntoIterator<Item = T>,
@@ -156,6 +157,10 @@ where
                 hold.take(cx);
             }
             this.hold = hold;
+            // A turn may poll no job, and the deadlock detector passes over a fiber that names no wait.
+            if turn::last_site().is_none() {
+                turn::note_idle(Wait::new(WaitKind::Children, this.site));
+            }
         }
         poll.map(|()| this.failures.finish(fiber, || this.values.take()))
     }

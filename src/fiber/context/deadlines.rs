@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Current, Link, LinkListener, Stop};
+use super::{Current, Link, LinkListener, Stop, note_cancellation};
 use crate::cause::Interruption;
 use crate::time::{Instant, NEVER, Ticks, Timer, ticks_after, ticks_now};
 use crate::turn;
@@ -150,6 +150,7 @@ impl Deadlines {
             turn::note_waker(waker, true);
             return false;
         }
+        note_cancellation();
         self.expire(now);
         self.timer.cancel();
         true

@@ -1,6 +1,7 @@
 //! The walk that a drop makes through the effect that it drops.
 
 use crate::cause::Interruption;
+use crate::fiber::context::Cancelling;
 
 type Deferred = Box<dyn FnOnce(&mut Revocation)>;
 
@@ -22,6 +23,7 @@ impl Revocation {
         may_drop_futures: bool,
         start: impl FnOnce(&mut Self),
     ) {
+        let _cancelling = Cancelling::begin();
         let mut revocation = Self { why, level, may_drop_futures, deferred: Vec::new() };
         start(&mut revocation);
         while let Some(rest) = revocation.deferred.pop() {
