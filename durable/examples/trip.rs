@@ -90,10 +90,12 @@ fn on_a_file(workflows: Workflows, path: PathBuf) -> Result<(), Box<dyn Error>> 
     let runtime = Runtime::new()?;
     let engine = workflows.open(path, runtime.handle())?;
     Ok(runtime.block_on(async move {
-        let run = engine.start(TRIP, "my-trip", "Lisbon".to_owned()).await?;
-        for step in engine.steps(run.id()).await? {
-            println!("in the journal: {} ({:?})", step.name, step.state);
+        if let Some(earlier) = engine.get(TRIP, "my-trip").await? {
+            for step in engine.steps(earlier.id()).await? {
+                println!("in the journal: {} ({:?})", step.name, step.state);
+            }
         }
+        let run = engine.start(TRIP, "my-trip", "Lisbon".to_owned()).await?;
         let _typist = fibrant::fork(obey(run.clone()));
         match run.result().await? {
             Ok(trip) => println!("Booked: {trip}."),

@@ -25,7 +25,15 @@ fn victim() {
         let mut runs = Vec::new();
         for index in 0..RUNS {
             let id = format!("r{index}");
-            runs.push(engine.start(RANDOM, &id, (id.clone(), mix(round, index), 3)).await?);
+            runs.push(
+                engine
+                    .start(
+                        RANDOM,
+                        &id,
+                        (id.clone(), programs::seed(round * RUNS + index, index % 2 == 0), 3),
+                    )
+                    .await?,
+            );
         }
         let chosen = &runs[(mix(life, 1) % RUNS) as usize];
         match mix(life, 2) % 6 {
@@ -48,7 +56,8 @@ fn two_hundred_kills_repeat_no_journaled_step_and_journal_each_compensation_once
     watchdog(|| {
         let runtime = Runtime::builder().workers(1).build().unwrap();
         let (mut kills, mut life, mut round, mut undone, mut repeated) = (0, 0, 0, 0, 0);
-        while kills < KILLS {
+        // A round takes more or fewer kills, as the disk is slow or fast.
+        while kills < KILLS || undone < 20 || repeated < 50 {
             let (file, mut log) = (File::new(runtime.handle()), Vec::new());
             round += 1;
             loop {
@@ -75,8 +84,6 @@ fn two_hundred_kills_repeat_no_journaled_step_and_journal_each_compensation_once
             let ran: Vec<_> = log.iter().filter(|line| line.starts_with("ran ")).collect();
             repeated += ran.len() - ran.iter().collect::<HashSet<_>>().len();
         }
-        assert!(undone >= 20, "only {undone} compensations were tried");
-        assert!(repeated >= 50, "only {repeated} steps were in flight at a kill");
     });
 }
 

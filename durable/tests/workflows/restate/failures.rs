@@ -30,7 +30,8 @@ fn victim() {
 
 fn start(server: Server, seed: u64) -> (String, String) {
     let id = fresh_id();
-    let invocation = server.start("random", &id, &(&id, mix(seed, 5), 3));
+    let invocation =
+        server.start("random", &id, &(&id, programs::seed(seed, seed.is_multiple_of(2)), 3));
     (id, invocation)
 }
 

@@ -25,6 +25,12 @@ pub fn mix(left: u64, right: u64) -> u64 {
     bits ^ (bits >> 27)
 }
 
+/// A seed that follows from `source`, and whose program books something if `books`.
+pub fn seed(source: u64, books: bool) -> u64 {
+    let seed = mix(source, 11) >> 8;
+    if books { seed - seed % SHAPES + 5 } else { seed }
+}
+
 /// Hears `ran PLACE KEY` from each execution of a step, and `saw PLACE NUMBER` whenever the workflow gets
 /// a step's result. No two executions give the same number.
 pub struct Observer {
