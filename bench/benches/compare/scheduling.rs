@@ -1,5 +1,5 @@
-//! The eight workloads that measure the scheduler. Each does `scale` times its usual work, checks its
-//! result, and gives the number of operations.
+//! The eight workloads that measure the scheduler. Each checks its result, and gives
+//! the number of operations.
 
 use crate::peers::{Item, Peer, Receiver, Sender};
 
@@ -15,8 +15,8 @@ pub fn sum_below(count: u64) -> u64 {
     count * (count - 1) / 2
 }
 
-pub async fn pingpong<P: Peer>(peer: P, scale: u64) -> u64 {
-    let trips = 120_000 * scale;
+pub async fn pingpong<P: Peer>(peer: P) -> u64 {
+    let trips = 120_000;
     let ((ping, mut pinged), (pong, mut ponged)) = (P::unbounded(), P::unbounded());
     let partner = peer.spawn(async move {
         while let Some(ball) = pinged.take().await {
@@ -34,8 +34,8 @@ pub async fn pingpong<P: Peer>(peer: P, scale: u64) -> u64 {
     trips
 }
 
-pub async fn ring<P: Peer>(peer: P, scale: u64) -> u64 {
-    let (fibers, laps) = (5000 * scale, 20);
+pub async fn ring<P: Peer>(peer: P, fibers: u64) -> u64 {
+    let laps = 20;
     let (start, mut end) = P::unbounded();
     for _ in 0..fibers {
         let (next, behind) = P::unbounded();
@@ -56,12 +56,12 @@ pub async fn ring<P: Peer>(peer: P, scale: u64) -> u64 {
     token
 }
 
-pub async fn big<P: Peer>(peer: P, scale: u64) -> u64 {
+pub async fn big<P: Peer>(peer: P) -> u64 {
     enum Message {
         Ping(usize),
         Pong,
     }
-    let fibers = (250_000 * scale).isqrt() as usize;
+    let fibers = 500;
     let (everyone, inboxes): (Vec<_>, Vec<_>) = (0..fibers).map(|_| P::unbounded()).unzip();
     let everyone = std::sync::Arc::new(everyone);
     let members = inboxes.into_iter().enumerate().map(|(me, mut inbox)| {
@@ -85,8 +85,8 @@ pub async fn big<P: Peer>(peer: P, scale: u64) -> u64 {
     2 * pongs
 }
 
-pub async fn bang<P: Peer>(peer: P, scale: u64) -> u64 {
-    let (senders, each) = (5000 * scale, 10);
+pub async fn bang<P: Peer>(peer: P) -> u64 {
+    let (senders, each) = (5000, 10);
     let (outbox, mut inbox) = P::unbounded();
     for _ in 0..senders {
         let outbox = outbox.clone();
@@ -105,15 +105,14 @@ pub async fn bang<P: Peer>(peer: P, scale: u64) -> u64 {
     senders * each
 }
 
-pub async fn spawn<P: Peer, const FIBERS: u64>(peer: P, scale: u64) -> u64 {
-    let fibers = FIBERS * scale;
+pub async fn spawn<P: Peer>(peer: P, fibers: u64) -> u64 {
     let total = sum((0..fibers).map(|n| peer.spawn(async move { n })).collect()).await;
     assert_eq!(total, sum_below(fibers));
     fibers
 }
 
-pub async fn fork_join<P: Peer>(peer: P, scale: u64) -> u64 {
-    let (rounds, mut count) = (50_000 * scale, 0);
+pub async fn fork_join<P: Peer>(peer: P) -> u64 {
+    let (rounds, mut count) = (50_000, 0);
     for _ in 0..rounds {
         count = peer.spawn(async move { count + 1 }).await;
     }
@@ -121,8 +120,8 @@ pub async fn fork_join<P: Peer>(peer: P, scale: u64) -> u64 {
     rounds
 }
 
-pub async fn yields<P: Peer>(peer: P, scale: u64) -> u64 {
-    let fibers = 200 * scale;
+pub async fn yields<P: Peer>(peer: P) -> u64 {
+    let fibers = 200;
     let yielder = || async {
         let mut count = 0;
         while count < 1000 {
@@ -136,7 +135,7 @@ pub async fn yields<P: Peer>(peer: P, scale: u64) -> u64 {
     total
 }
 
-pub async fn skynet<P: Peer>(peer: P, scale: u64) -> u64 {
+pub async fn skynet<P: Peer>(peer: P) -> u64 {
     fn node<P: Peer>(peer: P, first: u64, leaves: u64) -> P::Join<u64> {
         peer.spawn(async move {
             if leaves == 1 {
@@ -146,7 +145,7 @@ pub async fn skynet<P: Peer>(peer: P, scale: u64) -> u64 {
             sum((0..10).map(|child| node(peer, first + child * each, each)).collect()).await
         })
     }
-    let leaves = 100_000 * scale;
+    let leaves = 100_000;
     assert_eq!(node(peer, 0, leaves).await, sum_below(leaves));
     leaves
 }

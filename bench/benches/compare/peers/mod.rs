@@ -7,8 +7,9 @@ mod on_tokio;
 
 use std::time::Duration;
 
-pub use on_fibrant::ThreadPerFiber;
+pub use on_fibrant::{ThreadPerFiber, WithEffects};
 pub use on_smol::SmolThreads;
+pub use on_tokio::TokioThreads;
 
 pub trait Item: Send + 'static {}
 impl<T: Send + 'static> Item for T {}

@@ -1,7 +1,5 @@
 //! Workloads that measure one operation each, in the form of those in `scheduling`.
 
-use std::hint::black_box;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::poll;
@@ -11,8 +9,8 @@ use crate::scheduling::{sum, sum_below};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-pub async fn channel<P: Peer, const CAPACITY: usize>(peer: P, scale: u64) -> u64 {
-    let items = 100_000 * scale;
+pub async fn channel<P: Peer, const CAPACITY: usize>(peer: P) -> u64 {
+    let items = 100_000;
     let (outbox, mut inbox) = P::bounded(CAPACITY);
     peer.detach(async move {
         for item in 0..items {
@@ -28,8 +26,8 @@ pub async fn channel<P: Peer, const CAPACITY: usize>(peer: P, scale: u64) -> u64
 }
 
 /// A hundred fibers share four permits, and yield while they hold one.
-pub async fn semaphore<P: Peer>(peer: P, scale: u64) -> u64 {
-    let (permits, rounds) = (P::semaphore(4), 500 * scale);
+pub async fn semaphore<P: Peer>(peer: P) -> u64 {
+    let (permits, rounds) = (P::semaphore(4), 500);
     let user = |permits| async move {
         for _ in 0..rounds {
             let _permit = P::acquire(&permits).await;
@@ -50,8 +48,8 @@ pub fn spawn_from_outside(host: &impl Host) -> u64 {
 }
 
 /// Each callback goes to another fiber, which calls it.
-pub async fn callback<P: Peer>(peer: P, scale: u64) -> u64 {
-    let (trips, mut total) = (50_000 * scale, 0);
+pub async fn callback<P: Peer>(peer: P) -> u64 {
+    let (trips, mut total) = (50_000, 0);
     let (requests, mut inbox) = P::unbounded();
     peer.detach(async move {
         while let Some((callback, value)) = inbox.take().await {
@@ -66,52 +64,52 @@ pub async fn callback<P: Peer>(peer: P, scale: u64) -> u64 {
     trips
 }
 
-pub async fn fork_interrupt<P: Peer>(peer: P, scale: u64) -> u64 {
-    for _ in 0..50_000 * scale {
+pub async fn fork_interrupt<P: Peer>(peer: P) -> u64 {
+    for _ in 0..50_000 {
         assert!(peer.spawn_and_stop().await);
     }
-    50_000 * scale
+    50_000
 }
 
-pub async fn race<P: Peer>(peer: P, scale: u64) -> u64 {
-    for value in 0..20_000 * scale {
+pub async fn race<P: Peer>(peer: P) -> u64 {
+    for value in 0..20_000 {
         assert_eq!(peer.race_with_never(value).await, value);
     }
-    20_000 * scale
+    20_000
 }
 
 /// The body yields once.
-pub async fn timeout<P: Peer>(_: P, scale: u64) -> u64 {
-    for value in 0..50_000 * scale {
+pub async fn timeout<P: Peer>(_: P) -> u64 {
+    for value in 0..50_000 {
         let body = async move {
             P::yield_now().await;
             value
         };
         assert_eq!(P::timeout(HOUR, body).await, Some(value));
     }
-    50_000 * scale
+    50_000
 }
 
 /// The body waits for another fiber's answer.
-pub async fn timed_request<P: Peer>(peer: P, scale: u64) -> u64 {
+pub async fn timed_request<P: Peer>(peer: P) -> u64 {
     let (requests, mut inbox) = P::unbounded();
     peer.detach(async move {
         while let Some((reply, value)) = inbox.take().await {
             assert!(futures::channel::oneshot::Sender::send(reply, value).is_ok());
         }
     });
-    for value in 0..50_000 * scale {
+    for value in 0..50_000 {
         let (reply, answer) = futures::channel::oneshot::channel();
         requests.put_now((reply, value));
         assert_eq!(P::timeout(HOUR, answer).await, Some(Ok(value)));
     }
-    50_000 * scale
+    50_000
 }
 
 /// Sets every timer, then cancels every one.
-pub async fn timers<P: Peer>(_: P, scale: u64) -> u64 {
+pub async fn timers<P: Peer>(_: P) -> u64 {
     let mut sleeps = Vec::new();
-    for n in 0..100_000 * scale {
+    for n in 0..100_000 {
         let mut sleep = Box::pin(P::sleep(HOUR + Duration::from_millis(n * 7919 % 100_000)));
         assert!(poll!(&mut sleep).is_pending());
         sleeps.push(sleep);
@@ -122,30 +120,16 @@ pub async fn timers<P: Peer>(_: P, scale: u64) -> u64 {
     sleeps.len() as u64
 }
 
-const CPU_ITEMS: u64 = 200;
-
-/// Work for the CPU alone, of about a third of a millisecond.
-fn churn(item: u64) {
-    const ROUNDS: u32 = 1_000_000;
-    let result = (0..ROUNDS).fold(item, |state, _| black_box(state).wrapping_mul(5));
-    assert_eq!(result, 5_u64.wrapping_pow(ROUNDS).wrapping_mul(item));
-}
-
-pub fn cpu_bound(runtime: &fibrant::Runtime) -> u64 {
-    let each = |item| fibrant::Effect::<_>::sync(move || churn(item));
-    runtime.block_on(fibrant::Effect::for_each_par(0..CPU_ITEMS, each)).unwrap().len() as u64
-}
-
-/// What the machine's two cores can do with no runtime at all.
-pub fn cpu_bound_on_two_threads() -> u64 {
-    let next = AtomicU64::new(0);
-    let work = || {
-        let items = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        items.take_while(|item| *item < CPU_ITEMS).for_each(churn);
+/// Sixteen fibers that each send to themselves, and so yield only when their budget is spent.
+pub async fn always_ready<P: Peer>(peer: P) -> u64 {
+    let (fibers, items) = (16, 20_000);
+    let fiber = || async move {
+        let (outbox, mut inbox) = P::bounded(1);
+        for item in 0..items {
+            outbox.put(item).await;
+            assert_eq!(inbox.take().await, Some(item));
+        }
+        items
     };
-    std::thread::scope(|threads| {
-        threads.spawn(work);
-        work();
-    });
-    CPU_ITEMS
+    sum((0..fibers).map(|_| peer.spawn(fiber())).collect()).await
 }

@@ -114,12 +114,12 @@ fn with_payload<P: Payload>(suite: &mut Suite, payload: &str) {
                 assert_eq!(count, $expected);
                 $binds
             };
-            suite.measure("binds", &format!("{}, {payload}", $name), &[
+            suite.compare("binds", &format!("{}, {payload}", $name), &[
                 ("fibrant", &|| checked(on_fibrant::<P>(&runtime, || ours::$program $arguments))),
                 #[cfg(fibrant_peers)]
                 ("id_effect", &|| checked(on_id_effect::<P>(&peer, || theirs::$program $arguments))),
                 $(("boxed closure", &|| checked($baseline())))?
-            ]);
+            ], &["id_effect"]);
         };
     }
     measure!("right-nested", right_nested(0), BINDS, BINDS, boxed_closures);

@@ -1,8 +1,11 @@
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{self, Map};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::oneshot;
 
 use super::{Host, Item, Peer, Receiver};
 
@@ -16,7 +19,7 @@ impl Peer for Tokio {
     type Receiver<T: Item> = tokio::sync::mpsc::UnboundedReceiver<T>;
     type Bounded<T: Item> = tokio::sync::mpsc::Sender<T>;
     type Semaphore = Arc<tokio::sync::Semaphore>;
-    type Callback = tokio::sync::oneshot::Sender<u64>;
+    type Callback = oneshot::Sender<u64>;
 
     fn spawn<T: Item>(self, task: impl Future<Output = T> + Item) -> Self::Join<T> {
         tokio::spawn(task).map(Result::unwrap)
@@ -53,13 +56,7 @@ impl Peer for Tokio {
     }
 
     async fn race_with_never(self, value: u64) -> u64 {
-        // A race runs its sides in parallel and waits for the loser, which `select!` does not.
-        let mut sides = tokio::task::JoinSet::new();
-        sides.spawn(future::pending());
-        sides.spawn(future::ready(value));
-        let winner = sides.join_next().await;
-        sides.shutdown().await;
-        winner.unwrap().unwrap()
+        fibrant_bench::paired::race_tasks(value).await
     }
 
     fn timeout<T: Item>(
@@ -76,13 +73,33 @@ impl Peer for Tokio {
     fn wait_for_callback(
         register: impl FnOnce(Self::Callback) + Item,
     ) -> impl Future<Output = u64> + Send {
-        let (callback, called) = tokio::sync::oneshot::channel();
+        let (callback, called) = oneshot::channel();
         register(callback);
         called.map(Result::unwrap)
     }
 }
 
-impl Host for tokio::runtime::Runtime {
+/// A tokio runtime that runs until this is dropped.
+pub struct TokioThreads {
+    pub handle: Handle,
+    _stop: oneshot::Sender<()>,
+}
+
+impl TokioThreads {
+    /// For work without sockets, where tokio is faster without its I/O driver.
+    pub fn new(workers: usize) -> io::Result<Self> {
+        Self::start(Builder::new_multi_thread().worker_threads(workers).enable_time())
+    }
+
+    pub fn start(builder: &mut Builder) -> io::Result<Self> {
+        let (runtime, (stop, stopped)) = (builder.build()?, oneshot::channel());
+        let handle = runtime.handle().clone();
+        std::thread::spawn(move || runtime.block_on(stopped));
+        Ok(Self { handle, _stop: stop })
+    }
+}
+
+impl Host for TokioThreads {
     type Peer = Tokio;
 
     fn peer(&self) -> Tokio {
@@ -90,6 +107,6 @@ impl Host for tokio::runtime::Runtime {
     }
 
     fn submit<T: Item>(&self, task: impl Future<Output = T> + Item) -> <Tokio as Peer>::Join<T> {
-        self.spawn(task).map(Result::unwrap)
+        self.handle.spawn(task).map(Result::unwrap)
     }
 }

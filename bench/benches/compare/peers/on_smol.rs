@@ -88,11 +88,27 @@ pub struct SmolThreads {
 }
 
 impl SmolThreads {
+    /// For work without sockets, where smol is faster if its threads stay out of the reactor.
     pub fn new(workers: usize) -> Self {
+        Self::start(workers, false)
+    }
+
+    pub fn in_reactor(workers: usize) -> Self {
+        Self::start(workers, true)
+    }
+
+    fn start(workers: usize, in_reactor: bool) -> Self {
         let smol = Smol(Box::leak(Box::default()));
         let (stop, stopped) = async_channel::bounded(1);
         for stopped in vec![stopped; workers] {
-            std::thread::spawn(move || futures_lite::future::block_on(smol.0.run(stopped.recv())));
+            std::thread::spawn(move || {
+                let work = smol.0.run(stopped.recv());
+                if in_reactor {
+                    async_io::block_on(work)
+                } else {
+                    futures_lite::future::block_on(work)
+                }
+            });
         }
         Self { smol, _stop: stop }
     }

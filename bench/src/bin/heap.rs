@@ -1,6 +1,7 @@
 //! The heap that a million parked fibers take, beside a million parked tokio tasks.
 //!
-//! It is a program of its own, so that the timed benchmarks keep the plain system allocator.
+//! It is a program of its own, so that the timed benchmarks keep the plain system allocator. It
+//! prints its figures for `compare` to read.
 
 use std::alloc::System;
 use std::future::pending;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use cap::Cap;
 use fibrant::{Effect, Runtime, fork};
+use fibrant_bench::figure::{Figures, Heading};
 use tokio::runtime::Builder;
 
 #[global_allocator]
@@ -58,15 +60,24 @@ where
             Effect::<_>::sync(move || (0..TASKS).for_each(|_| drop(fork(park(in_fibrant)))));
         runtime.spawn(parent.zip(Effect::<()>::never()));
     });
-    println!("| {waiting_for} | {ours:.0} | {theirs:.0} | {:.2} |", theirs / ours);
+    let (mut figures, heading) =
+        (Figures::default(), Heading("heap", "bytes for each task, parked on"));
+    for (column, value) in [("fibrant", ours), ("tokio", theirs), ("ratio", theirs / ours)] {
+        figures.add(heading, waiting_for, column, value);
+    }
+    print!("{figures}");
     Ok(())
 }
 
+async fn hold_32_bytes() {
+    let held = [0_u8; 32];
+    pending::<()>().await;
+    std::hint::black_box(&held);
+}
+
 fn main() -> io::Result<()> {
-    println!(
-        "| heap bytes for each task, parked on | fibrant | tokio | ratio |\n|---|--:|--:|--:|"
-    );
     compare("nothing", pending, pending)?;
+    compare("nothing, holding 32 bytes", hold_32_bytes, hold_32_bytes)?;
     compare("a sleep", || fibrant::sleep(HOUR), || tokio::time::sleep(HOUR))?;
     compare(
         "its own channel",

@@ -7,12 +7,13 @@ use futures::future::{self, Map};
 
 use super::{Host, Item, Peer, Receiver};
 
+/// With `EFFECTS`, each task is wrapped in an effect before it is forked.
 #[derive(Clone, Copy)]
-pub struct Fibrant;
+pub struct Fibrant<const EFFECTS: bool = false>;
 
 pub type Joined<T> = Map<Fiber<T>, fn(Exit<T>) -> T>;
 
-impl Peer for Fibrant {
+impl<const EFFECTS: bool> Peer for Fibrant<EFFECTS> {
     type Join<T: Item> = Joined<T>;
     type Sender<T: Item> = fibrant::channel::Sender<T>;
     type Receiver<T: Item> = fibrant::channel::Receiver<T>;
@@ -21,7 +22,12 @@ impl Peer for Fibrant {
     type Callback = fibrant::Callback<u64>;
 
     fn spawn<T: Item>(self, task: impl Future<Output = T> + Item) -> Joined<T> {
-        fibrant::fork(task.map(Ok)).map(Result::unwrap)
+        let fiber = if EFFECTS {
+            fibrant::fork(Effect::from_future(task))
+        } else {
+            fibrant::fork(task.map(Ok))
+        };
+        fiber.map(Result::unwrap)
     }
 
     fn yield_now() -> impl Future<Output = ()> + Send {
@@ -84,6 +90,21 @@ impl Host for Runtime {
 
     fn submit<T: Item>(&self, task: impl Future<Output = T> + Item) -> Joined<T> {
         self.spawn(task.map(Ok)).map(Result::unwrap)
+    }
+}
+
+/// A runtime on which every task is an `Effect::from_future`.
+pub struct WithEffects<'a>(pub &'a Runtime);
+
+impl Host for WithEffects<'_> {
+    type Peer = Fibrant<true>;
+
+    fn peer(&self) -> Self::Peer {
+        Fibrant
+    }
+
+    fn submit<T: Item>(&self, task: impl Future<Output = T> + Item) -> Joined<T> {
+        self.0.spawn(Effect::from_future(task)).map(Result::unwrap)
     }
 }
 

@@ -1,0 +1,127 @@
+//! The tables of the workloads that use sockets.
+
+use std::io;
+
+use fibrant::Runtime;
+use fibrant_bench::figure::{Heading, median};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::runtime::Builder;
+
+use crate::http::{self, Load};
+use crate::peers::{Host, SmolThreads, TokioThreads};
+use crate::suite::{Contender, Sampler, Suite, Timing, sample};
+use crate::{CURRENT_THREAD, echo};
+
+const CONNECTIONS: [(&str, usize); 3] =
+    [("1 connection", 1), ("64 connections", 64), ("1,000 connections", 1000)];
+const HTTP_ROUNDS: usize = 5;
+const HOSTED: &str = "fibrant on tokio";
+
+/// Those that can serve tokio's sockets.
+struct Hosts {
+    bundled: Runtime,
+    hosted: Runtime,
+    tokio: TokioThreads,
+    current_thread: TokioThreads,
+}
+
+pub fn compare(suite: &mut Suite) -> io::Result<()> {
+    // The usual soft limit is too low for both ends of a thousand connections.
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit)?;
+
+    let tokio = TokioThreads::start(Builder::new_multi_thread().worker_threads(2).enable_all())?;
+    let hosts = Hosts {
+        bundled: Runtime::builder().workers(2).enable_tokio().build()?,
+        hosted: Runtime::builder().executor(tokio.handle.clone()).build()?,
+        tokio,
+        current_thread: TokioThreads::start(Builder::new_current_thread().enable_all())?,
+    };
+    echo_on_tokio(suite, &hosts)?;
+    echo_on_async_io(suite);
+    serve_http(suite, &hosts, "plain", http::plain, http::plain)?;
+    serve_http(suite, &hosts, "timeout, finalizer, two forks", http::with_effects, http::with_tasks)
+}
+
+fn echo_on_tokio(suite: &mut Suite, hosts: &Hosts) -> io::Result<()> {
+    type Socket = tokio::net::TcpStream;
+    const TABLE: &str = "echo, tokio";
+    for (row, count) in CONNECTIONS {
+        if suite.filter.wants(TABLE, row) {
+            let contenders: [Contender<'_>; 4] = [
+                ("fibrant", &echo::prepare::<Socket>(&hosts.bundled, count)?),
+                (HOSTED, &echo::prepare::<Socket>(&hosts.hosted, count)?),
+                ("tokio", &echo::prepare::<Socket>(&hosts.tokio, count)?),
+                (CURRENT_THREAD, &echo::prepare::<Socket>(&hosts.current_thread, count)?),
+            ];
+            suite.compare(TABLE, row, &contenders, &["tokio"]);
+        }
+    }
+    Ok(())
+}
+
+fn echo_on_async_io(suite: &mut Suite) {
+    type Socket = async_io::Async<std::net::TcpStream>;
+    const TABLE: &str = "echo, async-io";
+    // The process has one such reactor, so an idle runtime that waited in it would take the events
+    // of the one that is being timed. Hence each sample has a runtime of its own.
+    fn alone(host: impl Host, count: usize) -> Timing {
+        let work = echo::prepare::<Socket>(&host, count).expect("could not connect");
+        sample(work)
+    }
+    let bundled = || Runtime::builder().workers(2);
+    for (row, count) in CONNECTIONS {
+        let samplers: [Sampler<'_>; 2] = [
+            ("fibrant", &|| alone(bundled().build().unwrap(), count)),
+            ("smol", &|| alone(SmolThreads::in_reactor(2), count)),
+        ];
+        if let Some(timings) = suite.take_turns(TABLE, row, &samplers) {
+            suite.record(TABLE, row, &timings, &["smol"]);
+        }
+    }
+}
+
+fn serve_http<A, B>(
+    suite: &mut Suite,
+    hosts: &Hosts,
+    row: &str,
+    ours: fn() -> A,
+    theirs: fn() -> B,
+) -> io::Result<()>
+where
+    A: Future<Output = u64> + Send + 'static,
+    B: Future<Output = u64> + Send + 'static,
+{
+    if !suite.begin("http", row) {
+        return Ok(());
+    }
+    if !http::has_wrk() {
+        eprintln!("skipped, since `wrk` is not installed");
+        return Ok(());
+    }
+    let round = |_| {
+        Ok([
+            http::measure(&hosts.bundled, ours)?,
+            http::measure(&hosts.hosted, ours)?,
+            http::measure(&hosts.tokio, theirs)?,
+            http::measure(&hosts.current_thread, theirs)?,
+        ])
+    };
+    let rounds = (0..HTTP_ROUNDS).map(round).collect::<io::Result<Vec<_>>>()?;
+    let mut record = |heading, figure: fn(&Load) -> f64, ratio: fn(f64, f64) -> f64| {
+        let medians = [0, 1, 2, 3]
+            .map(|index| median(rounds.iter().map(|round| figure(&round[index]))).unwrap());
+        for (column, value) in ["fibrant", HOSTED, "tokio", CURRENT_THREAD].into_iter().zip(medians)
+        {
+            suite.figures.add(heading, row, column, value);
+        }
+        let [ours, _, tokio, _] = medians;
+        suite.figures.add(heading, row, "ratio", ratio(ours, tokio));
+    };
+    let (more, less) = (|ours, tokio| ours / tokio, |ours, tokio| tokio / ours);
+    record(Heading("http, throughput", "requests a second"), |load| load.requests_per_second, more);
+    record(Heading("http, latency", "99th percentile, µs"), |load| load.p99_micros, less);
+    record(Heading("http, CPU", "CPU µs per request"), |load| load.cpu_micros_per_request, less);
+    Ok(())
+}
