@@ -7,7 +7,12 @@
 //! A worker may also keep work to itself without telling anyone. For that case one sleeper, the
 //! watcher, wakes at intervals while any worker is awake, and robs those that are stuck.
 //!
-//! Methods return the worker to unpark, if any. The caller unparks it, outside the lock.
+//! If the pool has a reactor, one sleeper waits inside it. A worker that leaves it to run a task does
+//! not pass it on, since it is usually back soon. In case it is not, such a pool has one more thread,
+//! the standby, which is its watcher. When that finds the reactor unused for a whole interval, it has a
+//! sleeper take it, or takes it itself until a worker sleeps. Meanwhile a sleeper watches in its place.
+//!
+//! Methods return the thread to unpark, if any. The caller unparks it, outside the lock.
 
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicUsize, Ordering, fence};
@@ -17,6 +22,7 @@ const SLEEPER: usize = 1 << (usize::BITS / 2);
 
 pub(super) struct Idle {
     workers: usize,
+    has_reactor: bool,
     /// Searchers in the low half and sleepers in the high half, which changes only under the lock.
     counts: AtomicUsize,
     asleep: Mutex<Sleepers>,
@@ -26,20 +32,48 @@ pub(super) struct Idle {
 struct Sleepers {
     sleepers: Vec<usize>,
     watcher: Option<usize>,
+    /// The one thread that may be inside the reactor: a sleeper, a busy worker or the standby.
+    in_reactor: Option<usize>,
+    /// Whether a worker has left the reactor since the standby last looked.
+    was_reactor_used: bool,
 }
 
-/// What a worker that went to sleep should do now.
+impl Sleepers {
+    fn leave_reactor(&mut self, worker: usize) {
+        self.was_reactor_used |= self.in_reactor.take_if(|holder| *holder == worker).is_some();
+    }
+
+    fn stop_watching(&mut self, thread: usize) {
+        self.watcher.take_if(|watcher| *watcher == thread);
+    }
+}
+
+/// What a sleeping worker, or the standby, should do now.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum SleepMode {
     /// It has been woken, and counts as searching.
     Search,
+    /// Wait inside the reactor. The next call for a mode gives the reactor up.
+    Reactor,
+    /// Sleep for one interval, then look for stuck workers.
     Watch,
     Sleep,
 }
 
 impl Idle {
-    pub(super) fn new(workers: usize) -> Self {
-        Self { workers, counts: AtomicUsize::new(0), asleep: Mutex::default() }
+    pub(super) fn new(workers: usize, has_reactor: bool) -> Self {
+        Self { workers, has_reactor, counts: AtomicUsize::new(0), asleep: Mutex::default() }
+    }
+
+    /// The standby's number, which follows those of the workers.
+    pub(super) fn standby(&self) -> usize {
+        self.workers
+    }
+
+    /// Whether any worker is searching or asleep.
+    #[inline]
+    pub(super) fn has_idle_worker(&self) -> bool {
+        self.counts.load(Ordering::Relaxed) != 0
     }
 
     /// Call after making work visible.
@@ -62,17 +96,25 @@ impl Idle {
 
     fn wake_one(&self) -> Option<usize> {
         let mut asleep = self.asleep.lock();
-        if !self.wants_waking() {
-            return None;
-        }
-        let watcher = asleep.watcher;
-        let position = asleep.sleepers.iter().rposition(|&worker| Some(worker) != watcher);
-        Some(self.wake_at(&mut asleep, position.unwrap_or(0)))
+        // Another pusher may have woken a searcher since the look without the lock.
+        if self.wants_waking() { self.wake_least_needed(&mut asleep) } else { None }
+    }
+
+    /// Wakes a sleeper even if a worker is searching.
+    pub(super) fn wake_any(&self) -> Option<usize> {
+        self.wake_least_needed(&mut self.asleep.lock())
+    }
+
+    fn wake_least_needed(&self, asleep: &mut Sleepers) -> Option<usize> {
+        let has_no_duty =
+            |&worker: &usize| ![asleep.watcher, asleep.in_reactor].contains(&Some(worker));
+        let position = asleep.sleepers.iter().rposition(has_no_duty).unwrap_or(0);
+        (!asleep.sleepers.is_empty()).then(|| self.wake_at(asleep, position))
     }
 
     fn wake_at(&self, asleep: &mut Sleepers, position: usize) -> usize {
         let worker = asleep.sleepers.remove(position);
-        asleep.watcher.take_if(|watcher| *watcher == worker);
+        asleep.stop_watching(worker);
         self.counts.fetch_sub(SLEEPER - SEARCHER, Ordering::Relaxed);
         worker
     }
@@ -115,39 +157,99 @@ impl Idle {
         if has_work() { self.notify() } else { None }
     }
 
-    pub(super) fn sleep_mode(&self, worker: usize) -> SleepMode {
+    /// `may_enter` says whether workers may wait in the reactor at present.
+    pub(super) fn sleep_mode(&self, worker: usize, may_enter: bool) -> (SleepMode, Option<usize>) {
         let mut asleep = self.asleep.lock();
+        asleep.leave_reactor(worker);
         if !asleep.sleepers.contains(&worker) {
-            return SleepMode::Search;
+            return (SleepMode::Search, None);
         }
+        if self.can_standby_watch(&asleep) {
+            // It may have watched while the standby was in the reactor.
+            asleep.stop_watching(worker);
+            return match asleep.in_reactor {
+                Some(_) => (SleepMode::Sleep, None),
+                // Somebody must be in the reactor before every worker sleeps.
+                None if !may_enter => (SleepMode::Sleep, Some(self.standby())),
+                None => {
+                    asleep.in_reactor = Some(worker);
+                    (SleepMode::Reactor, None)
+                }
+            };
+        }
+        // Events that the standby takes have to cross threads, so it is called out of the reactor.
+        let recalled = (self.has_reactor && may_enter).then_some(self.standby());
         if asleep.sleepers.len() == self.workers {
-            asleep.watcher.take_if(|watcher| *watcher == worker);
-            return SleepMode::Sleep;
+            asleep.stop_watching(worker);
+            return (SleepMode::Sleep, recalled);
         }
-        if *asleep.watcher.get_or_insert(worker) == worker {
-            SleepMode::Watch
-        } else {
-            SleepMode::Sleep
-        }
+        let is_watcher = *asleep.watcher.get_or_insert(worker) == worker;
+        (if is_watcher { SleepMode::Watch } else { SleepMode::Sleep }, recalled)
     }
 
-    /// Counts the watcher as searching, and passes its post on.
-    pub(super) fn stop_watching(&self, worker: usize) -> Option<usize> {
+    fn can_standby_watch(&self, asleep: &Sleepers) -> bool {
+        self.has_reactor && asleep.in_reactor != Some(self.standby())
+    }
+
+    /// The standby's [`sleep_mode`](Self::sleep_mode).
+    pub(super) fn standby_mode(&self, may_workers_enter: bool) -> (SleepMode, Option<usize>) {
+        let (mut asleep, standby) = (self.asleep.lock(), self.standby());
+        asleep.in_reactor.take_if(|holder| *holder == standby);
+        let was_used = std::mem::take(&mut asleep.was_reactor_used);
+        let mut taker = None;
+        if asleep.in_reactor.is_none() && !(was_used && may_workers_enter) {
+            taker = asleep.sleepers.last().copied().filter(|_| may_workers_enter);
+            if taker.is_none() {
+                // No sleeper needs a watcher's post passed on: there is none, or it is the only worker.
+                asleep.stop_watching(standby);
+                asleep.in_reactor = Some(standby);
+                return (SleepMode::Reactor, None);
+            }
+        }
+        // Staying on for one more interval after any use spares a wake-up for each request.
+        if asleep.in_reactor.is_some() && !was_used && asleep.sleepers.len() == self.workers {
+            asleep.watcher = None;
+            return (SleepMode::Sleep, None);
+        }
+        asleep.watcher = Some(standby);
+        (SleepMode::Watch, taker)
+    }
+
+    /// Lets a busy worker into the reactor, unless another thread is there.
+    pub(super) fn try_enter_reactor(&self, worker: usize) -> bool {
+        *self.asleep.lock().in_reactor.get_or_insert(worker) == worker
+    }
+
+    pub(super) fn leave_reactor(&self, worker: usize) {
+        self.asleep.lock().leave_reactor(worker);
+    }
+
+    /// A sleeper that will take the reactor if it is unparked.
+    pub(super) fn reactor_taker(&self) -> Option<usize> {
+        let asleep = self.asleep.lock();
+        asleep.sleepers.last().copied().filter(|_| asleep.in_reactor.is_none())
+    }
+
+    /// Counts a sleeper that has come by work of its own as searching, and makes sure of a watcher.
+    pub(super) fn stop_sleeping(&self, worker: usize) -> Option<usize> {
         let mut asleep = self.asleep.lock();
         if let Some(position) = asleep.sleepers.iter().position(|&sleeper| sleeper == worker) {
             self.wake_at(&mut asleep, position);
         }
-        drop(asleep);
-        self.post_watcher()
+        self.choose_watcher(&mut asleep)
     }
 
     /// Makes sure of a watcher until the caller next sleeps.
     pub(super) fn post_watcher(&self) -> Option<usize> {
-        let mut asleep = self.asleep.lock();
+        self.choose_watcher(&mut self.asleep.lock())
+    }
+
+    fn choose_watcher(&self, asleep: &mut Sleepers) -> Option<usize> {
         if asleep.watcher.is_some() {
             return None;
         }
-        asleep.watcher = asleep.sleepers.first().copied();
+        let standby = self.can_standby_watch(asleep).then_some(self.standby());
+        asleep.watcher = standby.or(asleep.sleepers.first().copied());
         asleep.watcher
     }
 }

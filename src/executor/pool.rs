@@ -19,12 +19,13 @@ use std::time::Instant;
 use crossbeam_deque::{Injector, Steal, Stealer};
 use crossbeam_utils::CachePadded;
 use crossbeam_utils::atomic::AtomicCell;
-use parking::Unparker;
+use parking::Parker;
 
-use super::Runnable;
 use super::idle::Idle;
+use super::reactor::Unparker;
 use super::threads::{ThreadOptions, Threads, off_this_stack};
 use super::worker::{LocalQueues, Worker};
+use super::{Reactor, Runnable, Standby};
 use crate::support::deep_drop;
 use crate::time::Clock;
 
@@ -55,6 +56,9 @@ pub(crate) struct Pool {
     pub(super) shared: Box<[WorkerShared]>,
     pub(super) idle: CachePadded<Idle>,
     pub(super) clock: Arc<Clock>,
+    pub(super) reactor: Option<Box<dyn Reactor>>,
+    /// One for each worker, and then the standby's.
+    pub(super) unparkers: Box<[Unparker]>,
     closed: AtomicBool,
     ended: AtomicBool,
     threads: Threads,
@@ -65,7 +69,6 @@ pub(super) struct WorkerShared {
     /// The ends of its queue and its stack that hold the oldest tasks.
     pub(super) queue: Stealer<Runnable>,
     pub(super) stack: Stealer<Runnable>,
-    unparker: Unparker,
     pub(super) hot: CachePadded<WorkerCounters>,
 }
 
@@ -98,6 +101,8 @@ pub(crate) struct WorkerStats {
 /// A pool whose threads have not been started.
 pub(crate) struct Unstarted {
     pub(crate) pool: Arc<Pool>,
+    /// If there is a reactor. The caller gives it a thread.
+    pub(crate) standby: Option<Standby>,
     locals: Vec<LocalQueues>,
 }
 
@@ -120,20 +125,32 @@ impl Unstarted {
 
 impl Pool {
     pub(crate) fn prepare(workers: usize, clock: Arc<Clock>) -> Unstarted {
+        Self::prepare_with(workers, clock, None)
+    }
+
+    /// A pool whose idle workers wait inside `reactor`.
+    pub(crate) fn prepare_with(
+        workers: usize,
+        clock: Arc<Clock>,
+        reactor: Option<Box<dyn Reactor>>,
+    ) -> Unstarted {
         let locals: Vec<LocalQueues> =
             std::iter::repeat_with(LocalQueues::new).take(workers).collect();
         let shared = locals.iter().map(|local| WorkerShared {
             queue: local.queue.stealer(),
             stack: local.stack.stealer(),
-            unparker: local.parker.unparker(),
             hot: CachePadded::default(),
         });
+        let standby = reactor.is_some().then(Parker::new);
+        let parkers = locals.iter().map(|local| &local.parker).chain(&standby);
         let pool = Arc::new(Self {
             id: PoolId::next(),
             injector: Injector::new(),
             shared: shared.collect(),
-            idle: CachePadded::new(Idle::new(workers)),
+            idle: CachePadded::new(Idle::new(workers, reactor.is_some())),
             clock,
+            reactor,
+            unparkers: parkers.map(Unparker::new).collect(),
             closed: AtomicBool::new(false),
             ended: AtomicBool::new(false),
             threads: Threads::default(),
@@ -142,7 +159,8 @@ impl Pool {
             .write()
             .unwrap_or_else(PoisonError::into_inner)
             .insert(pool.id, Arc::downgrade(&pool));
-        Unstarted { pool, locals }
+        let standby = standby.map(|parker| Standby { pool: Arc::clone(&pool), parker });
+        Unstarted { pool, standby, locals }
     }
 
     pub(crate) fn id(&self) -> PoolId {
@@ -165,7 +183,7 @@ impl Pool {
     /// Stops the workers, and joins those that end by `deadline`.
     pub(crate) fn close(&self, deadline: Instant) {
         self.closed.store(true, Ordering::SeqCst);
-        (0..self.shared.len()).for_each(|worker| self.unpark(Some(worker)));
+        self.unparkers.iter().for_each(Unparker::unpark);
         self.threads.join(deadline);
     }
 
@@ -186,15 +204,26 @@ impl Pool {
     }
 
     #[inline]
-    pub(super) fn unpark(&self, worker: Option<usize>) {
-        if let Some(worker) = worker {
-            self.shared[worker].unparker.unpark();
+    pub(super) fn unpark(&self, thread: Option<usize>) {
+        if let Some(thread) = thread {
+            self.unparkers[thread].unpark();
         }
+    }
+
+    /// An only worker stays out of a reactor that has tasks, since one that blocks would stop every fiber.
+    pub(super) fn may_workers_enter_reactor(&self) -> bool {
+        self.reactor.as_ref().is_some_and(|reactor| self.shared.len() > 1 || !reactor.has_tasks())
     }
 
     /// Whether there is anything for a searching worker to find.
     pub(super) fn has_work(&self) -> bool {
         !self.injector.is_empty() || self.shared.iter().any(|worker| worker.len() > 0)
+    }
+
+    pub(super) fn drain_if_ended(&self) {
+        if self.ended.load(Ordering::SeqCst) {
+            self.drain();
+        }
     }
 
     /// Drops every queued task, including those behind a worker that is stuck.

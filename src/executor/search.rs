@@ -5,12 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::Runnable;
 use super::idle::SleepMode;
+use super::patrol::STUCK_AFTER;
 use super::pool::{WorkerShared, settle};
 use super::worker::{BACKLOG, Worker, bump};
 use crate::support::random;
 
-/// How long a worker must stay in one poll to count as stuck.
-const STUCK_AFTER: Duration = Duration::from_millis(1);
 /// Rounds of stealing before a worker sleeps.
 const SEARCH_ROUNDS: u32 = 8;
 /// Spins between those rounds.
@@ -19,16 +18,20 @@ const SEARCH_PAUSE: u32 = 64;
 const WORTH_MOVING: Duration = Duration::from_micros(2);
 /// How long a worker stays away after it found only tasks that were not worth moving.
 const NAP: Duration = Duration::from_micros(100);
+/// How long a worker may stay out of the reactor before it pays to have a sleeper take over.
+const WORTH_HANDING_OVER: Duration = Duration::from_micros(100);
 
 impl Worker {
     /// Searches, and sleeps between searches. `None` means that the pool has closed.
-    #[inline(never)]
-    pub(super) fn find_work(&self) -> Option<Runnable> {
+    pub(super) async fn find_work(&self) -> Option<Runnable> {
         let idle = &self.pool.idle;
         let mut is_searching = idle.start_searching();
         while !self.pool.is_closed() {
-            let found = if is_searching { self.search() } else { None };
-            if let Some(runnable) = found.or_else(|| self.sleep(is_searching)) {
+            let mut found = if is_searching { self.search() } else { None };
+            if found.is_none() {
+                found = self.sleep(is_searching).await;
+            }
+            if let Some(runnable) = found {
                 self.pool.unpark(idle.stop_searching(|| self.pool.has_work()));
                 return Some(runnable);
             }
@@ -39,7 +42,12 @@ impl Worker {
 
     fn search(&self) -> Option<Runnable> {
         let mut has_declined = false;
-        for _ in 0..SEARCH_ROUNDS {
+        // If its last work came from the reactor, so will its next, and spinning would only delay that.
+        let rounds = if self.left_reactor.get().is_some() { 1 } else { SEARCH_ROUNDS };
+        for round in 0..rounds {
+            if round > 0 {
+                (0..SEARCH_PAUSE).for_each(|_| std::hint::spin_loop());
+            }
             if let Some(runnable) = settle(|| self.pool.injector.steal_batch_and_pop(&self.queue)) {
                 return Some(runnable);
             }
@@ -50,7 +58,6 @@ impl Worker {
                     return Some(runnable);
                 }
             }
-            (0..SEARCH_PAUSE).for_each(|_| std::hint::spin_loop());
         }
         // While it counts as searching, the busy worker does not wake it again for each new task.
         if has_declined && self.pool.idle.is_only_searcher() {
@@ -93,18 +100,10 @@ impl Worker {
     /// Takes work from the workers that have been in one poll since the last patrol. It gives one task
     /// and queues the rest, for which the caller must find takers.
     pub(super) fn patrol(&self) -> Option<Runnable> {
-        let (when, seen) = &mut *self.last_patrol.borrow_mut();
-        if when.elapsed() < STUCK_AFTER {
-            return None;
-        }
-        *when = Instant::now();
+        let stuck = self.last_patrol.borrow_mut().stuck_workers(&self.pool);
         let mut found = None;
-        for victim in self.others() {
+        for victim in stuck.into_iter().filter(|&worker| worker != self.index) {
             let hot = &self.pool.shared[victim].hot;
-            let polls = hot.polls.load(Ordering::Relaxed);
-            if std::mem::replace(&mut seen[victim], polls) != polls {
-                continue;
-            }
             match (&found, hot.slot.take()) {
                 (None, slot) => found = slot.or_else(|| self.steal(victim)),
                 (Some(_), Some(runnable)) => self.queue.push(runnable),
@@ -115,24 +114,39 @@ impl Worker {
     }
 
     /// Sleeps until there may be work. It counts as searching afterwards, unless the pool has closed.
-    fn sleep(&self, was_searching: bool) -> Option<Runnable> {
-        let idle = &self.pool.idle;
+    async fn sleep(&self, was_searching: bool) -> Option<Runnable> {
+        let (pool, idle) = (&*self.pool, &self.pool.idle);
+        let was_long_away =
+            self.left_reactor.take().is_some_and(|left| left.elapsed() > WORTH_HANDING_OVER);
         self.is_watched.set(false);
         bump(&self.hot().parks);
-        self.pool.unpark(idle.start_sleeping(self.index, was_searching, || self.pool.has_work()));
-        while !self.pool.is_closed() {
-            match idle.sleep_mode(self.index) {
+        pool.unpark(idle.start_sleeping(self.index, was_searching, || pool.has_work()));
+        while !pool.is_closed() {
+            let (mode, standby) = idle.sleep_mode(self.index, pool.may_workers_enter_reactor());
+            pool.unpark(standby);
+            match mode {
                 SleepMode::Search => break,
                 SleepMode::Sleep => self.parker.park(),
+                SleepMode::Reactor => {
+                    self.in_reactor(pool.unparkers[self.index].unparked(&self.parker)).await
+                }
                 SleepMode::Watch => {
                     self.parker.park_timeout(STUCK_AFTER);
                     if let Some(runnable) = self.patrol() {
-                        self.pool.unpark(idle.stop_watching(self.index));
+                        pool.unpark(idle.stop_sleeping(self.index));
                         return Some(runnable);
                     }
                 }
             }
         }
-        None
+        pool.reactor.as_ref()?;
+        // It may have left the reactor empty, and may get stuck without ever queueing a task.
+        self.ensure_watched();
+        let woken = self.next_local()?;
+        self.left_reactor.set(Some(Instant::now()));
+        if was_long_away {
+            pool.unpark(idle.reactor_taker());
+        }
+        Some(woken)
     }
 }

@@ -5,17 +5,21 @@
 //! then worked depth first, so that few of its fibers are alive at once and they stay in the cache.
 
 use std::cell::{Cell, RefCell};
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use crossbeam_deque::Worker as Deque;
+use futures_util::FutureExt;
 use parking::Parker;
 
-use super::Runnable;
+use super::patrol::Patrol;
 use super::pool::{Pool, PoolId, WorkerCounters, settle};
+use super::slot_wait::SlotWait;
 use super::task::Arrival;
+use super::{Runnable, reactor};
 use crate::support::{shard, unwind};
 
 /// Tasks in a row from the slot, after which the next goes to the back of the queue.
@@ -30,6 +34,8 @@ pub(super) const BACKLOG: usize = 64;
 const INJECTOR_INTERVAL: u64 = 4;
 /// Polls between looks at the timers.
 const TIMER_INTERVAL: u64 = 64;
+/// Polls between a busy worker's looks at the reactor.
+const REACTOR_INTERVAL: u32 = 64;
 /// Polls between a busy worker's looks for stuck ones.
 const PATROL_INTERVAL: u64 = 4096;
 
@@ -70,7 +76,7 @@ impl LocalQueues {
 
     pub(super) fn into_worker(self, pool: Arc<Pool>, index: usize) -> Worker {
         Worker {
-            last_patrol: RefCell::new((Instant::now(), vec![0; pool.shared.len()])),
+            last_patrol: RefCell::new(Patrol::new(&pool)),
             pool_id: pool.id,
             pool,
             index,
@@ -82,7 +88,10 @@ impl LocalQueues {
             stacks_new_tasks: Cell::new(None),
             slot_may_be_full: Cell::new(false),
             slot_streak: Cell::new(0),
+            slot_wait: SlotWait::default(),
             is_watched: Cell::new(false),
+            is_in_reactor: Cell::new(false),
+            left_reactor: Cell::new(None),
         }
     }
 }
@@ -100,10 +109,13 @@ pub(super) struct Worker {
     stacks_new_tasks: Cell<Option<bool>>,
     slot_may_be_full: Cell<bool>,
     slot_streak: Cell<u32>,
+    slot_wait: SlotWait,
     /// Whether a watcher has been asked for since this worker last slept.
     pub(super) is_watched: Cell<bool>,
-    /// When it was, and each worker's count of polls then.
-    pub(super) last_patrol: RefCell<(Instant, Vec<u64>)>,
+    is_in_reactor: Cell<bool>,
+    /// When its last sleep ended, if that was because the reactor gave it work.
+    pub(super) left_reactor: Cell<Option<Instant>>,
+    pub(super) last_patrol: RefCell<Patrol>,
 }
 
 /// Adds one to a counter that only this thread writes.
@@ -119,20 +131,83 @@ impl Worker {
         shard::pin_thread(self.index);
         let worker = Rc::new(self);
         WORKER.set(Some(Rc::clone(&worker)));
-        let (pool, hot, mut polls) = (&*worker.pool, worker.hot(), 0);
-        while !pool.is_closed() {
-            if let Some(runnable) = worker.next(polls).or_else(|| worker.find_work()) {
-                polls = bump(&hot.polls);
-                worker.stacks_new_tasks.set(None);
-                unwind::contain(|| runnable.run());
+        let work = pin!(worker.work());
+        match worker.pool.reactor.as_ref().filter(|reactor| reactor.encloses_workers()) {
+            Some(reactor) => reactor.block_on(work),
+            None => {
+                work.now_or_never().expect("only a reactor that encloses it makes a worker pend")
             }
         }
         WORKER.set(None);
-        pool.drain();
+        worker.pool.drain();
+    }
+
+    async fn work(&self) {
+        let (pool, mut found) = (&*self.pool, None);
+        while !pool.is_closed() {
+            if !self.run_batch(found.take()) {
+                found = self.find_work().await;
+            } else if pool.may_workers_enter_reactor() && pool.idle.try_enter_reactor(self.index) {
+                self.in_reactor(reactor::one_look()).await;
+                pool.idle.leave_reactor(self.index);
+            }
+        }
+        // Dropping it here would end a task that the closer has yet to cancel.
+        if let Some(runnable) = found {
+            self.run_batch(Some(runnable));
+        }
+    }
+
+    /// Runs tasks until the reactor is due for a look. Says whether there were that many.
+    #[inline(never)]
+    fn run_batch(&self, mut first: Option<Runnable>) -> bool {
+        let hot = self.hot();
+        for _ in 0..REACTOR_INTERVAL {
+            let polls = hot.polls.load(Ordering::Relaxed);
+            let Some(runnable) = first.take().or_else(|| self.next(polls)) else { return false };
+            hot.polls.store(polls + 1, Ordering::Relaxed);
+            self.stacks_new_tasks.set(None);
+            unwind::contain(|| runnable.run());
+            if self.pool.is_closed() {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Handles the reactor's events until `until` is ready.
+    pub(super) async fn in_reactor(&self, until: impl Future<Output = ()>) {
+        self.is_in_reactor.set(true);
+        match self.pool.reactor.as_ref().filter(|reactor| !reactor.encloses_workers()) {
+            Some(reactor) => unwind::contain(|| reactor.block_on(pin!(until))),
+            None => until.await,
+        }
+        self.is_in_reactor.set(false);
+    }
+
+    #[inline]
+    pub(super) fn ensure_watched(&self) {
+        if !self.is_watched.get() {
+            self.ask_for_watcher();
+        }
+    }
+
+    #[cold]
+    fn ask_for_watcher(&self) {
+        self.is_watched.set(true);
+        if self.is_in_reactor.get() {
+            // An event has woken a task. This worker must not go on counting as asleep while it holds
+            // that task, for the reactor may yet run something that blocks.
+            self.pool.unpark(self.pool.idle.stop_sleeping(self.index));
+            self.pool.unpark(Some(self.index));
+        } else {
+            self.pool.unpark(self.pool.idle.post_watcher());
+        }
     }
 
     #[inline]
     fn push(&self, runnable: Runnable, arrival: Arrival) {
+        self.ensure_watched();
         let has_yielded = arrival == Arrival::Yielded;
         if let Some(runnable) = if has_yielded { Some(runnable) } else { self.offer_slot(runnable) }
         {
@@ -147,9 +222,6 @@ impl Worker {
             if is_spare {
                 self.pool.unpark(self.pool.idle.notify_loosely());
             }
-        }
-        if !self.is_watched.replace(true) {
-            self.pool.unpark(self.pool.idle.post_watcher());
         }
     }
 
@@ -169,10 +241,24 @@ impl Worker {
     #[inline]
     fn offer_slot(&self, runnable: Runnable) -> Option<Runnable> {
         if self.slot_may_be_full.replace(true) {
-            Some(runnable)
-        } else {
-            self.hot().slot.swap(Some(runnable))
+            return Some(runnable);
         }
+        self.slot_wait.start();
+        // In the reactor there is no poll for the task to wait behind.
+        if self.slot_wait.is_long() && !self.is_in_reactor.get() && self.pool.idle.has_idle_worker()
+        {
+            return Some(runnable);
+        }
+        self.hot().slot.swap(Some(runnable))
+    }
+
+    #[inline]
+    fn take_slot(&self) -> Option<Runnable> {
+        if !self.slot_may_be_full.replace(false) {
+            return None;
+        }
+        self.slot_wait.stop();
+        self.hot().slot.take()
     }
 
     #[inline]
@@ -182,9 +268,12 @@ impl Worker {
         {
             return Some(runnable);
         }
-        if self.slot_may_be_full.replace(false)
-            && let Some(runnable) = self.hot().slot.take()
-        {
+        self.next_local()
+    }
+
+    #[inline]
+    pub(super) fn next_local(&self) -> Option<Runnable> {
+        if let Some(runnable) = self.take_slot() {
             let is_alone = || self.queue.is_empty() && !self.stack_may_be_filled.get();
             if self.slot_streak.get() < SLOT_STREAK || is_alone() {
                 self.slot_streak.set(self.slot_streak.get().saturating_add(1));

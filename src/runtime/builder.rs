@@ -4,7 +4,10 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::helpers::{HelperThreads, TokioSource};
+use super::helpers::HelperThreads;
+use super::reactors::IoSettings;
+#[cfg(feature = "tokio")]
+use super::reactors::TokioSource;
 use super::shutdown::Owned;
 use super::{Handle, Runtime};
 use crate::cause::UnobservedFailure;
@@ -32,7 +35,7 @@ pub struct Builder {
     settings: Settings,
     grace: Duration,
     executor: Option<Arc<dyn Executor>>,
-    tokio: TokioSource,
+    io: IoSettings,
     monitor: Option<Monitor>,
     detector: Option<DeadlockDetector>,
 }
@@ -44,7 +47,7 @@ impl Default for Builder {
             settings: Settings::default(),
             grace: Duration::from_secs(5),
             executor: None,
-            tokio: TokioSource::None,
+            io: IoSettings::default(),
             monitor: None,
             detector: None,
         }
@@ -117,7 +120,11 @@ impl Builder {
     }
 
     /// Gives the workers a tokio context, so that tokio's sockets, timers and the libraries built on them
-    /// work in fibers. One more thread drives that tokio runtime, and ends with this one.
+    /// work in fibers. That tokio runtime ends with this one.
+    ///
+    /// An idle worker waits inside tokio's reactor, and one more thread stands in while every worker is
+    /// held up. Tasks from `tokio::spawn` run one at a time, on whichever of those threads is in the
+    /// reactor. So [`fork`](crate::fork) what should run in parallel.
     ///
     /// ```
     /// use std::time::Duration;
@@ -131,14 +138,38 @@ impl Builder {
     /// ```
     #[cfg(feature = "tokio")]
     pub fn enable_tokio(mut self) -> Self {
-        self.tokio = TokioSource::Own;
+        self.io.tokio = Some(TokioSource::Own);
         self
     }
 
     /// Like [`enable_tokio`](Self::enable_tokio), with a tokio runtime that something else drives.
     #[cfg(feature = "tokio")]
     pub fn tokio_context(mut self, handle: tokio::runtime::Handle) -> Self {
-        self.tokio = TokioSource::Given(handle);
+        self.io.tokio = Some(TokioSource::Given(handle));
+        self
+    }
+
+    /// Has an idle worker wait inside async-io's reactor, so that an event of smol's sockets is handled
+    /// on the thread that then runs its fiber. One more thread stands in while every worker is held up.
+    ///
+    /// Those sockets also work without this, through async-io's own thread. That is what they do if
+    /// `enable_tokio` is set too, since a worker can wait in only one reactor.
+    ///
+    /// ```
+    /// use std::net::UdpSocket;
+    ///
+    /// let runtime = fibrant::Runtime::builder().enable_async_io().build()?;
+    /// let length = runtime.block_on(async {
+    ///     let socket = async_io::Async::<UdpSocket>::bind(([127, 0, 0, 1], 0))?;
+    ///     socket.send_to(b"ping", socket.get_ref().local_addr()?).await?;
+    ///     socket.recv(&mut [0; 8]).await
+    /// })?;
+    /// assert_eq!(length, 4);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[cfg(feature = "async-io")]
+    pub fn enable_async_io(mut self) -> Self {
+        self.io.async_io = true;
         self
     }
 
@@ -171,10 +202,11 @@ impl Builder {
         let threads = self.workers.unwrap_or_else(shard::parallelism);
         let options = self.settings.threads.clone();
         let clock = Clock::real(threads, &options.prefix);
+        let io = self.io.build()?;
         let (host, workers) = match self.executor {
             Some(executor) => (Host::Foreign(executor), None),
             None => {
-                let workers = Pool::prepare(threads, Arc::clone(&clock));
+                let workers = Pool::prepare_with(threads, Arc::clone(&clock), io.reactor);
                 (Host::Pool(workers.pool.id()), Some(workers))
             }
         };
@@ -190,8 +222,13 @@ impl Builder {
         // From here on, dropping `runtime` on an error stops the threads that have started.
         let mut runtime = Runtime { handle: handle.clone(), owned: None, grace: self.grace };
         let helpers = &runtime.owned.insert(owned).helpers;
-        helpers.start_tokio(self.tokio)?.into_iter().for_each(|tokio| handle.set_tokio(tokio));
-        if let Some(workers) = workers {
+        if let Some(tokio) = io.tokio {
+            handle.set_tokio(tokio);
+        }
+        if let Some(mut workers) = workers {
+            if let Some(standby) = workers.standby.take() {
+                helpers.stand_by(standby, io.owner)?;
+            }
             let handle = handle.clone();
             workers.start(&options, move |work| {
                 handle.in_context(|| RuntimeRef::new(handle.env()).enter(work));
@@ -208,8 +245,7 @@ impl Builder {
     }
 
     fn complaint(&self) -> Option<&'static str> {
-        let has_worker_settings =
-            self.workers.is_some() || !matches!(self.tokio, TokioSource::None);
+        let has_worker_settings = self.workers.is_some() || self.io.is_set();
         let faults = [
             (self.workers == Some(0), "`workers` must be at least 1"),
             (self.workers > Some(usize::from(u16::MAX)), "`workers` must be at most 65,535"),
@@ -226,7 +262,7 @@ impl Builder {
             ),
             (
                 self.executor.is_some() && has_worker_settings,
-                "`workers` and a tokio context are for the bundled executor, which `executor` replaces",
+                "`workers`, a tokio context and `enable_async_io` are for the bundled executor, which `executor` replaces",
             ),
         ];
         faults.into_iter().find_map(|(is_faulty, complaint)| is_faulty.then_some(complaint))

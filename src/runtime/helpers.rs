@@ -1,25 +1,17 @@
-//! A runtime's optional threads: the monitor, the deadlock detector and tokio's driver.
+//! A runtime's optional threads: the monitor, the deadlock detector and the reactor's standby.
 
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use event_listener::Event;
 
-use crate::executor::{ThreadOptions, Threads};
+use super::reactors::Owner;
+use crate::executor::{Standby, ThreadOptions, Threads};
 use crate::support::unwind;
-use crate::tokio_context::TokioContext;
 use crate::wait::blocking;
-
-/// Where the workers' tokio context comes from.
-pub(super) enum TokioSource {
-    None,
-    #[cfg(feature = "tokio")]
-    Own,
-    #[cfg(feature = "tokio")]
-    Given(tokio::runtime::Handle),
-}
 
 pub(super) struct HelperThreads {
     options: ThreadOptions,
@@ -62,22 +54,15 @@ impl HelperThreads {
         })
     }
 
-    pub(super) fn start_tokio(&self, source: TokioSource) -> io::Result<Option<TokioContext>> {
-        Ok(match source {
-            TokioSource::None => None,
-            #[cfg(feature = "tokio")]
-            TokioSource::Own => Some(self.drive_tokio()?),
-            #[cfg(feature = "tokio")]
-            TokioSource::Given(handle) => Some(TokioContext(handle)),
+    pub(super) fn stand_by(&self, standby: Standby, tokio: Option<Owner>) -> io::Result<()> {
+        let (role, stop) = (if tokio.is_some() { "tokio" } else { "io" }, Arc::clone(&self.stop));
+        self.threads.spawn(&self.options, role, move || {
+            standby.run();
+            // Destructors and blocking closures may need tokio after the workers have stopped.
+            if let Some(run_until) = tokio {
+                run_until(pin!(stop.wait()));
+            }
         })
-    }
-
-    #[cfg(feature = "tokio")]
-    fn drive_tokio(&self) -> io::Result<TokioContext> {
-        let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (context, stop) = (TokioContext(tokio.handle().clone()), Arc::clone(&self.stop));
-        self.threads.spawn(&self.options, "tokio", move || tokio.block_on(stop.wait()))?;
-        Ok(context)
     }
 
     pub(super) fn own_current_thread(&self) -> bool {

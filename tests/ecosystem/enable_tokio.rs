@@ -1,6 +1,7 @@
 //! Tokio's libraries on the bundled executor.
 
 use std::io;
+use std::sync::{Arc, Barrier, mpsc};
 
 use fibrant::sync::Latch;
 use fibrant::{Effect, Runtime, fork, wait_for_cleanup};
@@ -10,10 +11,10 @@ use tokio::net::{TcpListener, TcpStream};
 
 use crate::fixtures::{CLEANED_IN_ORDER, family, hang_after, on_both_tokios, thread_name};
 use crate::inside_tokio::needing_tokio_to_drop;
-use crate::support::{HOUR, Log, MILLI, watchdog, workers};
+use crate::support::{HOUR, Log, MILLI, watchdog, workers, yield_until};
 
 fn with_tokio() -> Runtime {
-    Runtime::builder().workers(2).enable_tokio().build().unwrap()
+    with_tokio_on(2)
 }
 
 #[test]
@@ -152,5 +153,129 @@ fn it_can_be_dropped_after_tokios_thread_locals() {
         });
         let late = thread.join().unwrap().spawn(Effect::<()>::unit());
         assert!(block_on(late).unwrap_err().is_interrupted());
+    });
+}
+
+fn with_tokio_on(count: usize) -> Runtime {
+    Runtime::builder().workers(count).enable_tokio().build().unwrap()
+}
+
+/// Needs the reactor twice, so that an event that was already on its way cannot stand in for it.
+async fn round_trip() -> io::Result<()> {
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let mut client = TcpStream::connect(listener.local_addr()?).await?;
+    let (mut server, _) = listener.accept().await?;
+    tokio::time::sleep(MILLI).await;
+    client.write_u8(1).await?;
+    server.read_u8().await.map(drop)
+}
+
+#[test]
+fn a_worker_that_gets_stuck_after_an_event_holds_up_no_other_fibers_io() {
+    watchdog(|| {
+        let runtime = with_tokio();
+        for _ in 0..20 {
+            let ((is_stuck, was_stuck), (release, released)) = (mpsc::channel(), mpsc::channel());
+            let (is_waiting, go) = (Latch::new(1), Latch::new(1));
+            let (waiting, going) = (is_waiting.clone(), go.clone());
+            runtime.spawn(async move {
+                waiting.count_down();
+                going.wait().await;
+                round_trip().await.map(|()| release.send(()).unwrap())
+            });
+            is_waiting.wait_blocking();
+            let stuck = runtime.spawn(async move {
+                round_trip().await?;
+                is_stuck.send(()).unwrap();
+                released.recv().map_err(io::Error::other)
+            });
+            was_stuck.recv().unwrap();
+            go.count_down();
+            block_on(stuck).unwrap();
+        }
+    });
+}
+
+#[test]
+fn io_goes_on_while_every_worker_is_stuck() {
+    watchdog(|| {
+        for count in [1, 2, 4] {
+            let runtime = with_tokio_on(count);
+            for _ in 0..5 {
+                let everyone = Arc::new(Barrier::new(count));
+                let all = Effect::for_each_par(0..count, move |_| {
+                    let everyone = Arc::clone(&everyone);
+                    async move {
+                        round_trip().await?;
+                        everyone.wait();
+                        let tokio = tokio::runtime::Handle::current();
+                        let result = tokio::task::block_in_place(|| tokio.block_on(round_trip()));
+                        everyone.wait();
+                        result
+                    }
+                });
+                runtime.block_on(all).unwrap();
+            }
+        }
+    });
+}
+
+#[test]
+fn workers_that_never_rest_hold_up_no_io() {
+    watchdog(|| {
+        for count in [1, 2] {
+            let runtime = with_tokio_on(count);
+            for _ in 0..2 * count {
+                runtime.spawn(Effect::<_>::from_future(yield_until(|| false)));
+            }
+            runtime.block_on(round_trip()).unwrap();
+            runtime.block_on(async { tokio::spawn(round_trip()).await? }).unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_tokio_task_that_blocks_holds_up_no_fiber() {
+    watchdog(|| {
+        for count in [1, 2] {
+            let runtime = with_tokio_on(count);
+            for _ in 0..20 {
+                let (handle, (is_stuck, was_stuck)) = (runtime.handle(), mpsc::channel());
+                let (release, released) = mpsc::channel();
+                let task = async move {
+                    // This fiber is queued on the very thread that then blocks.
+                    handle.spawn(Effect::<_>::sync(move || is_stuck.send(()).unwrap()));
+                    released.recv().unwrap();
+                };
+                let owner = runtime.spawn(async { tokio::spawn(task).await });
+                was_stuck.recv().unwrap();
+                runtime.block_on(Effect::<_>::sync(move || release.send(()).unwrap())).unwrap();
+                block_on(owner).unwrap();
+            }
+        }
+    });
+}
+
+#[test]
+fn a_fiber_may_use_tokios_blocking_receive() {
+    watchdog(|| {
+        let receive = async {
+            let (sender, receiver) = tokio::sync::oneshot::channel();
+            tokio::spawn(async { sender.send(round_trip().await) });
+            receiver.blocking_recv().unwrap()
+        };
+        with_tokio_on(1).block_on(receive).unwrap();
+    });
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn an_idle_runtime_with_a_reactor_never_wakes_its_threads() {
+    watchdog(|| {
+        let builder = Runtime::builder().workers(3).thread_name("resting").enable_tokio();
+        let runtime = builder.build().unwrap();
+        runtime.spawn(async { TcpListener::bind("127.0.0.1:0").await?.accept().await });
+        runtime.block_on(round_trip()).unwrap();
+        crate::async_io::wait_until_at_rest("resting", 4);
     });
 }

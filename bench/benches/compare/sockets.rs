@@ -72,8 +72,9 @@ fn echo_on_async_io(suite: &mut Suite) {
     }
     let bundled = || Runtime::builder().workers(2);
     for (row, count) in CONNECTIONS {
-        let samplers: [Sampler<'_>; 2] = [
-            ("fibrant", &|| alone(bundled().build().unwrap(), count)),
+        let samplers: [Sampler<'_>; 3] = [
+            ("fibrant", &|| alone(bundled().enable_async_io().build().unwrap(), count)),
+            ("fibrant, not enabled", &|| alone(bundled().build().unwrap(), count)),
             ("smol", &|| alone(SmolThreads::in_reactor(2), count)),
         ];
         if let Some(timings) = suite.take_turns(TABLE, row, &samplers) {
