@@ -1,5 +1,10 @@
 //! A heap of deadlines from which any entry can be removed.
+//!
+//! Most timers are cancelled, so that is made cheap: it leaves a stale node in the heap. A stale node is
+//! dropped when it comes to the top, or in a sweep once such nodes outnumber the others.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::task::Waker;
 
 use slab::Slab;
@@ -9,43 +14,55 @@ use slab::Slab;
 /// A key stays valid until [`remove`](Self::remove), even after its timer has fired.
 #[derive(Debug, Default)]
 pub(super) struct Store {
-    heap: Vec<Node>,
+    /// Its top is never stale.
+    heap: BinaryHeap<Reverse<Node>>,
     entries: Slab<Entry>,
+    /// The timers that have neither fired nor been removed.
+    pending: usize,
     inserted: u64,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Node {
-    order: (u64, u64),
+    deadline: u64,
+    serial: u64,
     key: usize,
 }
 
 #[derive(Debug)]
 struct Entry {
-    position: usize,
+    /// Tells this timer's node from the stale ones of earlier timers with the same key.
+    serial: u64,
     /// `None` once the timer has fired and left the heap.
     waker: Option<Waker>,
 }
 
 /// Capacity that an empty store keeps for the next timers.
 const KEPT_CAPACITY: usize = 1024;
+/// Stale nodes that are never worth a sweep.
+const FEW_STALE: usize = 32;
+
+impl Node {
+    fn is_live(&self, entries: &Slab<Entry>) -> bool {
+        entries.get(self.key).is_some_and(|entry| entry.serial == self.serial)
+    }
+}
 
 impl Store {
     pub(super) fn len(&self) -> usize {
-        self.heap.len()
+        self.pending
     }
 
     pub(super) fn next_deadline(&self) -> Option<u64> {
-        self.heap.first().map(|node| node.order.0)
+        self.heap.peek().map(|node| node.0.deadline)
     }
 
     pub(super) fn insert(&mut self, deadline: u64, waker: Waker) -> usize {
-        let position = self.heap.len();
-        let key = self.entries.insert(Entry { position, waker: Some(waker) });
         self.inserted += 1;
-        let node = Node { order: (deadline, self.inserted), key };
-        self.heap.push(node);
-        self.settle(node, position);
+        self.pending += 1;
+        let serial = self.inserted;
+        let key = self.entries.insert(Entry { serial, waker: Some(waker) });
+        self.heap.push(Reverse(Node { deadline, serial, key }));
         key
     }
 
@@ -57,7 +74,8 @@ impl Store {
     pub(super) fn remove(&mut self, key: usize) -> Option<Waker> {
         let entry = self.entries.remove(key);
         if entry.waker.is_some() {
-            self.unlink(entry.position);
+            self.pending -= 1;
+            self.drop_stale();
         }
         if self.entries.is_empty() && self.entries.capacity() > KEPT_CAPACITY {
             *self = Self::default();
@@ -67,43 +85,22 @@ impl Store {
 
     /// Fires the earliest timer if it is due at `now`.
     pub(super) fn pop_due(&mut self, now: u64) -> Option<Waker> {
-        let key = self.heap.first().filter(|node| node.order.0 <= now)?.key;
-        self.unlink(0);
-        self.entries[key].waker.take()
+        self.next_deadline().filter(|deadline| *deadline <= now)?;
+        let Reverse(node) = self.heap.pop()?;
+        self.pending -= 1;
+        self.drop_stale();
+        self.entries[node.key].waker.take()
     }
 
-    fn unlink(&mut self, position: usize) {
-        if let Some(last) = self.heap.pop().filter(|_| position < self.heap.len()) {
-            self.settle(last, position);
+    fn drop_stale(&mut self) {
+        if self.pending == 0 {
+            self.heap.clear();
+        } else if self.heap.len() > 2 * self.pending + FEW_STALE {
+            self.heap.retain(|node| node.0.is_live(&self.entries));
         }
-    }
-
-    /// Moves the hole at `position` up or down to where `node` belongs, and fills it.
-    fn settle(&mut self, node: Node, mut position: usize) {
-        while position > 0 && node.order < self.heap[(position - 1) / 2].order {
-            let parent = (position - 1) / 2;
-            self.place(self.heap[parent], position);
-            position = parent;
+        while self.heap.peek().is_some_and(|node| !node.0.is_live(&self.entries)) {
+            self.heap.pop();
         }
-        while let Some(child) = self.earlier_child(position) {
-            if node.order < self.heap[child].order {
-                break;
-            }
-            self.place(self.heap[child], position);
-            position = child;
-        }
-        self.place(node, position);
-    }
-
-    fn earlier_child(&self, position: usize) -> Option<usize> {
-        let left = 2 * position + 1;
-        let order = self.heap.get(left)?.order;
-        Some(left + usize::from(self.heap.get(left + 1).is_some_and(|right| right.order < order)))
-    }
-
-    fn place(&mut self, node: Node, position: usize) {
-        self.heap[position] = node;
-        self.entries[node.key].position = position;
     }
 }
 
@@ -134,7 +131,19 @@ mod tests {
                     live.insert(live.partition_point(|(d, _)| *d <= deadline), (deadline, key));
                 }
             }
+            assert_eq!(store.len(), live.len());
             assert_eq!(store.next_deadline(), live.first().map(|(deadline, _)| *deadline));
         }
+    }
+
+    #[test]
+    fn cancelled_timers_do_not_pile_up_behind_one_that_stays() {
+        let mut store = Store::default();
+        store.insert(1, Waker::noop().clone());
+        for _ in 0..10_000 {
+            let key = store.insert(2, Waker::noop().clone());
+            store.remove(key);
+        }
+        assert!(store.heap.len() <= 2 + FEW_STALE);
     }
 }
