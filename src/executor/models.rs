@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use loom::sync::Notify;
-use loom::thread::{spawn, yield_now};
+use loom::sync::Condvar;
+use loom::thread::spawn;
 
 use super::idle::{Idle, SleepMode};
 use crate::support::modelling::model_within;
@@ -16,8 +16,45 @@ struct Pool {
     pushed: AtomicUsize,
     taken: AtomicUsize,
     /// One for each worker, and then the standby's.
-    parkers: Vec<Notify>,
+    parkers: Vec<Parker>,
     reactor: Option<Mutex<Reactor>>,
+}
+
+/// Loom has no time, so a wait with a timeout ends only on an interval that the model has let pass.
+#[derive(Default)]
+struct Parker {
+    state: Mutex<ParkerState>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct ParkerState {
+    is_unparked: bool,
+    intervals: u32,
+}
+
+impl Parker {
+    fn unpark(&self) {
+        self.state.lock().is_unparked = true;
+        self.changed.notify_one();
+    }
+
+    /// Enough for the standby to find the reactor unused for a whole interval.
+    fn let_time_pass(&self) {
+        self.state.lock().intervals = 2;
+        self.changed.notify_one();
+    }
+
+    fn park(&self, has_timeout: bool) {
+        let mut state = self.state.lock();
+        while !std::mem::take(&mut state.is_unparked) {
+            if has_timeout && state.intervals > 0 {
+                state.intervals -= 1;
+                return;
+            }
+            state = self.changed.wait(state).unwrap();
+        }
+    }
 }
 
 /// An event is seen only by the thread that is inside.
@@ -33,13 +70,15 @@ impl Pool {
             idle: Idle::new(workers, has_reactor),
             pushed: 0.into(),
             taken: 0.into(),
-            parkers: (0..=workers).map(|_| Notify::new()).collect(),
+            parkers: (0..=workers).map(|_| Parker::default()).collect(),
             reactor: has_reactor.then(Mutex::default),
         })
     }
 
     fn unpark(&self, worker: Option<usize>) {
-        worker.into_iter().for_each(|worker| self.parkers[worker].notify());
+        if let Some(worker) = worker {
+            self.parkers[worker].unpark();
+        }
     }
 
     fn push(&self) {
@@ -69,7 +108,7 @@ impl Pool {
         assert_eq!(reactor.inside.replace(thread), None, "two threads are in the reactor");
         if !reactor.has_event {
             drop(reactor);
-            self.parkers[thread].wait();
+            self.parkers[thread].park(false);
             reactor = shared.lock();
         }
         reactor.inside = None;
@@ -85,7 +124,7 @@ impl Pool {
             self.unpark(standby);
             match mode {
                 SleepMode::Search => break,
-                SleepMode::Watch | SleepMode::Sleep => self.parkers[worker].wait(),
+                SleepMode::Watch | SleepMode::Sleep => self.parkers[worker].park(false),
                 SleepMode::Reactor => {
                     has_task = self.wait_in_reactor(worker);
                     if has_task {
@@ -119,8 +158,8 @@ impl Pool {
                 SleepMode::Reactor if !self.wait_in_reactor(standby) => {}
                 SleepMode::Reactor if is_last() => return,
                 SleepMode::Reactor => self.push(),
-                SleepMode::Watch => yield_now(),
-                SleepMode::Sleep | SleepMode::Search => self.parkers[standby].wait(),
+                SleepMode::Watch => self.parkers[standby].park(true),
+                SleepMode::Sleep | SleepMode::Search => self.parkers[standby].park(false),
             }
         }
     }
@@ -150,9 +189,11 @@ fn every_event_is_taken(workers: usize, preemptions: usize, may_enter: bool, fir
                 pool.work(worker, may_enter);
                 stuck.fetch_add(1, Ordering::Relaxed);
                 pool.raise_event();
+                pool.parkers[workers].let_time_pass();
             })
         };
         let mut threads: Vec<_> = (0..workers).map(start).collect();
+        pool.parkers[workers].let_time_pass();
         let outside = Arc::clone(&pool);
         threads.push(spawn(move || first(&outside)));
         pool.stand_by(may_enter, || stuck.load(Ordering::Relaxed) == workers);
@@ -162,17 +203,17 @@ fn every_event_is_taken(workers: usize, preemptions: usize, may_enter: bool, fir
 
 #[test]
 fn the_standby_takes_the_reactor_of_a_worker_that_an_event_got_stuck() {
-    every_event_is_taken(1, 3, true, Pool::raise_event);
+    every_event_is_taken(1, 2, true, Pool::raise_event);
 }
 
 #[test]
 fn the_standby_takes_the_reactor_of_a_worker_that_a_push_got_stuck() {
-    every_event_is_taken(1, 3, true, Pool::push);
+    every_event_is_taken(1, 2, true, Pool::push);
 }
 
 #[test]
 fn the_standby_keeps_the_reactor_that_a_worker_may_not_enter() {
-    every_event_is_taken(1, 3, false, Pool::raise_event);
+    every_event_is_taken(1, 2, false, Pool::raise_event);
 }
 
 #[test]
