@@ -176,21 +176,18 @@ fn a_worker_that_gets_stuck_after_an_event_holds_up_no_other_fibers_io() {
         let runtime = with_tokio();
         for _ in 0..20 {
             let ((is_stuck, was_stuck), (release, released)) = (mpsc::channel(), mpsc::channel());
-            let (is_waiting, go) = (Latch::new(1), Latch::new(1));
-            let (waiting, going) = (is_waiting.clone(), go.clone());
-            runtime.spawn(async move {
-                waiting.count_down();
-                going.wait().await;
-                round_trip().await.map(|()| release.send(()).unwrap())
-            });
-            is_waiting.wait_blocking();
+            let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+            let address = listener.local_addr().unwrap();
+            runtime
+                .spawn(async move { listener.accept().await.map(|_| release.send(()).unwrap()) });
             let stuck = runtime.spawn(async move {
                 round_trip().await?;
                 is_stuck.send(()).unwrap();
                 released.recv().map_err(io::Error::other)
             });
             was_stuck.recv().unwrap();
-            go.count_down();
+            // Nothing but this event can wake the other worker.
+            let _client = std::net::TcpStream::connect(address).unwrap();
             block_on(stuck).unwrap();
         }
     });
