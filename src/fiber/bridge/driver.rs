@@ -22,7 +22,7 @@ use crate::turn::{self, TypeName};
 
 /// Polls, besides one for each entry, that a busy future may take to get round to an entry that is due.
 /// `FuturesUnordered`, for one, yields after polling only a few of its futures.
-const PATIENCE: u64 = 64;
+const PATIENCE: u64 = 1024;
 
 /// A block's future, with its type hidden.
 pub(super) trait BlockFuture {
@@ -163,6 +163,7 @@ impl Driver {
     }
 
     pub(super) fn clear(&mut self, future: &mut dyn BlockFuture, fiber: &Current) {
+        let _cancelling = crate::fiber::context::Cancelling::begin();
         self.phase = Phase::Finishing;
         self.in_context(fiber, 0, || future.clear());
     }
@@ -251,7 +252,7 @@ impl Driver {
         fiber.with_request(self.awaits().own_request, || {
             self.awaits().listen(cx.waker());
             let mut has_result = false;
-            if !was_polled {
+            if !was_polled && !self.is_deserted(fiber) {
                 match self.poll_round(future, fiber, cx) {
                     Some(found) => has_result = found,
                     None => return Poll::Ready(None),
@@ -259,6 +260,12 @@ impl Driver {
             }
             self.after_pending(future, fiber, cx, has_result)
         })
+    }
+
+    /// Whether all that a stopping block waited for has moved on. A poll could only take it back.
+    fn is_deserted(&mut self, fiber: &Current) -> bool {
+        let awaits = self.awaits();
+        awaits.is_stopping && awaits.registry.take_deserted() && self.request(fiber).is_some()
     }
 
     /// Polls the future, and then the entries that it should have polled and did not. Says whether one
@@ -328,7 +335,7 @@ impl Driver {
         let awaits = self.awaits();
         if let Some(why) = request {
             awaits.drop_spare();
-            if !has_result && awaits.registry.counts().awaited == 0 {
+            if !has_result && !awaits.registry.wait_for_entries() {
                 if fiber.record.is_interrupted() {
                     fiber.record.pass_checkpoint(self.wait_site());
                 }
@@ -390,7 +397,8 @@ impl Awaits {
     }
 
     fn adopt_passed_over(&mut self, is_idle: bool, fiber: &Current) -> bool {
-        let patience = PATIENCE + self.registry.counts().awaited as u64;
+        // An entry that has ended may still have a future in the queue of a set.
+        let patience = PATIENCE + self.registry.counts().awaited.max(self.awaited_at_stop) as u64;
         let mut has_result = false;
         while let Some(asked) = self.asked.front() {
             let is_answered = asked.entry.lock().polls != asked.polls;

@@ -34,19 +34,26 @@ impl Hold {
     /// While the block is stopping, gives the waker to poll with.
     fn begin_poll(&mut self, waker: &Waker) -> Option<Waker> {
         BlockContext::with(|block| {
-            let listed = self.0.as_ref()?;
-            let Some((fiber, block)) = block.filter(|(_, b)| b.has_registry(listed.registry))
-            else {
-                self.release();
+            let listed = self.0.as_mut()?;
+            let Some((fiber, block)) = block else {
+                // The block lets go of it if it has moved for good. If it is shared, a release would
+                // wake the block to take it back. But a drop of that block must not reach it any more.
+                listed.set_inner(Held::Nothing);
                 return None;
             };
+            if !block.has_registry(listed.registry) {
+                let registry = Arc::clone(&block.awaits(fiber).registry);
+                listed.entry.move_to(&registry);
+                (listed.registry, listed.has_inner) = (Arc::as_ptr(&registry).addr(), false);
+            }
             let is_foreign = fiber.is_foreign(waker);
             let mut state = listed.entry.lock();
             let _stale = state.begin_poll(is_foreign.then_some(waker));
             let was_let_go = matches!(state.work, Work::Gone);
             drop(state);
             if was_let_go {
-                self.0 = None;
+                // It may have been listed again by a move.
+                self.release();
                 return None;
             }
             if !block.awaits(fiber).is_stopping {
@@ -70,8 +77,8 @@ impl Hold {
         let Some(held) = held else { return self.release() };
         let has_inner = !matches!(held, Held::Nothing);
         if let Some(listed) = &mut self.0 {
-            if has_inner && !std::mem::replace(&mut listed.has_inner, true) {
-                listed.entry.lock().work = Work::Hold(held);
+            if has_inner && !listed.has_inner && BlockContext::with(|block| block.is_some()) {
+                listed.set_inner(held);
             }
             return;
         }
@@ -99,6 +106,14 @@ impl Hold {
 }
 
 impl Listed {
+    fn set_inner(&mut self, inner: Held) {
+        self.has_inner = !matches!(inner, Held::Nothing);
+        let _stale = match &mut self.entry.lock().work {
+            Work::Hold(held) => std::mem::replace(held, inner),
+            _ => inner,
+        };
+    }
+
     fn remove(self) {
         let _held = std::mem::replace(&mut self.entry.lock().work, Work::Gone);
         let registry = self.entry.unregister();
