@@ -7,6 +7,7 @@
 //! | keep an effect and all its fibers in one task | [`single_future`] |
 //! | make each request of a tower service a fiber | `FiberLayer`, with the feature `tower` |
 //! | make each connection of a server a fiber | [`serve`] and [`graceful`] |
+//! | run fibers in an order that can be replayed, as durable workflows do | [`stepped`] |
 //!
 //! The features `tokio` and `async-executor` each add a ready [`Executor`].
 

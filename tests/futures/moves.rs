@@ -182,8 +182,15 @@ fn one_that_was_dropped_with_its_first_user_interrupts_the_next() {
             let shared = work.into_future().shared();
             let (first, cleanup) = (shared.clone(), hang(&log).ensuring(log.note_later("cleaned")));
             let user = fork(plain(async move {
-                let mut both =
-                    plain(async { futures::join!(first, cleanup.into_future()) }).into_future();
+                // With nothing to clean up, the dropped effect never polls the shared one again.
+                let both = async move {
+                    if has_branches {
+                        _ = first.await
+                    } else {
+                        _ = futures::join!(first, cleanup.into_future())
+                    }
+                };
+                let mut both = plain(both).into_future();
                 assert!(poll!(&mut both).is_pending());
                 drop(both);
                 shared.await
