@@ -143,7 +143,12 @@ fn a_settled_body_masks_its_block_until_the_cleanup() {
             let settled = future::settle(pending::<Attempt>()).await;
             sleep(SECOND).await;
             let Ok(()) = log.note("between").delay(SECOND).await;
-            settled.finally(|_| async { Ok(note_later(&log, "cleaned").await) }).await
+            settled
+                .finally(|_| async {
+                    let _: () = note_later(&log, "cleaned").await;
+                    Ok(())
+                })
+                .await
         };
         assert_eq!(future::timeout(SECOND, work).await, None);
         assert_eq!(log.take(), ["between", "cleaned"]);
@@ -158,9 +163,17 @@ fn it_runs_once_wherever_its_fiber_is_interrupted() {
         let log = shared.clone();
         async move {
             future::uninterruptible(note_later(&log, "began")).await;
-            let jobs = future::for_each_n(0..3, 2, |_| async { Ok(yield_times(2).await) });
-            let body =
-                future::zip(jobs, future::race(pending(), async { Ok(yield_times(1).await) }));
+            let jobs = future::for_each_n(0..3, 2, |_| async {
+                let _: () = yield_times(2).await;
+                Ok(())
+            });
+            let body = future::zip(
+                jobs,
+                future::race(pending(), async {
+                    let _: () = yield_times(1).await;
+                    Ok(())
+                }),
+            );
             transaction(&log, async { body.await.map(drop) }, Ok(())).await
         }
     });
@@ -281,7 +294,12 @@ fn a_settled_body_that_foreign_code_drops_leaves_the_masks_as_they_were() {
             let settled = future::settle(async { Attempt::Ok(()) }).await;
             inner.push("waiting");
             sleep(SECOND).await;
-            _ = settled.finally(|_| async { Ok(inner.push("cleaned")) }).await;
+            _ = settled
+                .finally(|_| async {
+                    let _: () = inner.push("cleaned");
+                    Ok(())
+                })
+                .await;
             pending().await
         };
         let waited = log.clone();

@@ -261,7 +261,8 @@ fn bodies_need_not_be_send() {
     let add = || async {
         let count = Rc::clone(&count);
         yield_times(1).await;
-        Ok::<_, Rc<str>>(count.set(count.get() + 1))
+        count.set(count.get() + 1);
+        Ok::<_, Rc<str>>(())
     };
     let all = future::zip(future::race(add(), pending()), future::for_each_n(0..2, 2, |_| add()));
     let all = future::ensuring(future::timeout(HOUR, all), async { _ = add().await });
@@ -296,7 +297,8 @@ fn the_detector_sees_a_deadlock_inside() {
         let gate = Latch::new(1);
         let waits = [gate.wait(), gate.wait()];
         let all = future::for_each_n(waits, 2, |wait| async {
-            Ok::<_, Infallible>(future::ensuring(wait, async {}).await)
+            let _: () = future::ensuring(wait, async {}).await;
+            Ok::<_, Infallible>(())
         });
         let fiber = runtime.spawn(all);
         assert!(findings.iter().any(|finding| matches!(finding, Finding::Suspected { .. })));
