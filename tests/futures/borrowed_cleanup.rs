@@ -145,7 +145,7 @@ fn a_settled_body_masks_its_block_until_the_cleanup() {
             let Ok(()) = log.note("between").delay(SECOND).await;
             settled
                 .finally(|_| async {
-                    let _: () = note_later(&log, "cleaned").await;
+                    note_later(&log, "cleaned").await;
                     Ok(())
                 })
                 .await
@@ -164,13 +164,13 @@ fn it_runs_once_wherever_its_fiber_is_interrupted() {
         async move {
             future::uninterruptible(note_later(&log, "began")).await;
             let jobs = future::for_each_n(0..3, 2, |_| async {
-                let _: () = yield_times(2).await;
+                yield_times(2).await;
                 Ok(())
             });
             let body = future::zip(
                 jobs,
                 future::race(pending(), async {
-                    let _: () = yield_times(1).await;
+                    yield_times(1).await;
                     Ok(())
                 }),
             );
@@ -296,7 +296,7 @@ fn a_settled_body_that_foreign_code_drops_leaves_the_masks_as_they_were() {
             sleep(SECOND).await;
             _ = settled
                 .finally(|_| async {
-                    let _: () = inner.push("cleaned");
+                    inner.push("cleaned");
                     Ok(())
                 })
                 .await;

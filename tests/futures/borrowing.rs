@@ -297,7 +297,7 @@ fn the_detector_sees_a_deadlock_inside() {
         let gate = Latch::new(1);
         let waits = [gate.wait(), gate.wait()];
         let all = future::for_each_n(waits, 2, |wait| async {
-            let _: () = future::ensuring(wait, async {}).await;
+            future::ensuring(wait, async {}).await;
             Ok::<_, Infallible>(())
         });
         let fiber = runtime.spawn(all);
