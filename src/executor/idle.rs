@@ -10,7 +10,7 @@
 //! If the pool has a reactor, one sleeper waits inside it. A worker that leaves it to run a task does
 //! not pass it on, since it is usually back soon. In case it is not, such a pool has one more thread,
 //! the standby, which is its watcher. When that finds the reactor unused for a whole interval, it has a
-//! sleeper take it, or takes it itself until a worker sleeps. Meanwhile a sleeper watches in its place.
+//! sleeper take it, or takes it itself until a worker asks for it. Meanwhile a sleeper watches instead.
 //!
 //! Methods return the thread to unpark, if any. The caller unparks it, outside the lock.
 
@@ -215,9 +215,19 @@ impl Idle {
         (SleepMode::Watch, taker)
     }
 
-    /// Lets a busy worker into the reactor, unless another thread is there.
-    pub(super) fn try_enter_reactor(&self, worker: usize) -> bool {
-        *self.asleep.lock().in_reactor.get_or_insert(worker) == worker
+    /// Lets a busy worker into the reactor, unless another thread is there. The error has the standby
+    /// if that is the one: workers that never sleep would otherwise leave it there for good.
+    pub(super) fn try_enter_reactor(&self, worker: usize) -> Result<(), Option<usize>> {
+        let mut asleep = self.asleep.lock();
+        match *asleep.in_reactor.get_or_insert(worker) {
+            holder if holder == worker => Ok(()),
+            holder if holder == self.standby() => {
+                // Or it would find the reactor unused, and go straight back in.
+                asleep.was_reactor_used = true;
+                Err(Some(holder))
+            }
+            _ => Err(None),
+        }
     }
 
     pub(super) fn leave_reactor(&self, worker: usize) {

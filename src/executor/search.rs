@@ -15,7 +15,7 @@ const SEARCH_ROUNDS: u32 = 8;
 /// Spins between those rounds.
 const SEARCH_PAUSE: u32 = 64;
 /// How long a task must be likely to wait for moving it to another core to pay.
-const WORTH_MOVING: Duration = Duration::from_micros(2);
+const WORTH_MOVING: Duration = Duration::from_micros(4);
 /// How long a worker stays away after it found only tasks that were not worth moving.
 const NAP: Duration = Duration::from_micros(100);
 /// How long a worker may stay out of the reactor before it pays to have a sleeper take over.
@@ -77,10 +77,18 @@ impl Worker {
         }
         let polls = || self.pool.shared[worker].hot.polls.load(Ordering::Relaxed);
         let (before, start) = (polls(), Instant::now());
-        while start.elapsed() < WORTH_MOVING {
-            std::hint::spin_loop();
+        let polls_within = |span| {
+            while start.elapsed() < span {
+                std::hint::spin_loop();
+            }
+            polls().saturating_sub(before)
+        };
+        // Halfway, the answer is plain for a worker in one long poll, and for one that is far ahead.
+        match polls_within(WORTH_MOVING / 2) {
+            0 => false,
+            done if done > self.queued_on(worker) as u64 => true,
+            _ => polls_within(WORTH_MOVING) > self.queued_on(worker) as u64,
         }
-        polls().saturating_sub(before) > self.queued_on(worker) as u64
     }
 
     /// The other workers, from a random one on.

@@ -147,9 +147,14 @@ impl Worker {
         while !pool.is_closed() {
             if !self.run_batch(found.take()) {
                 found = self.find_work().await;
-            } else if pool.may_workers_enter_reactor() && pool.idle.try_enter_reactor(self.index) {
-                self.in_reactor(reactor::one_look()).await;
-                pool.idle.leave_reactor(self.index);
+            } else if pool.may_workers_enter_reactor() {
+                match pool.idle.try_enter_reactor(self.index) {
+                    Ok(()) => {
+                        self.in_reactor(reactor::one_look()).await;
+                        pool.idle.leave_reactor(self.index);
+                    }
+                    Err(standby) => pool.unpark(standby),
+                }
             }
         }
         // Dropping it here would end a task that the closer has yet to cancel.
