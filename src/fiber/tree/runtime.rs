@@ -49,6 +49,8 @@ pub(crate) struct Settings {
     pub(crate) on_unobserved: Arc<dyn Fn(UnobservedFailure) + Send + Sync>,
     /// Called at every point where a fiber could be interrupted.
     pub(crate) probe: Option<Arc<dyn Fn(Site) + Send + Sync>>,
+    /// Whether the fibers may be run again, and must then do the same.
+    pub(crate) is_replayed: bool,
 }
 
 impl Default for Settings {
@@ -60,6 +62,7 @@ impl Default for Settings {
             blocking_keep_alive: Duration::from_secs(10),
             on_unobserved: Arc::new(|failure| span::log_error(&failure)),
             probe: None,
+            is_replayed: false,
         }
     }
 }
@@ -84,6 +87,8 @@ pub(crate) struct Totals {
 
 pub(crate) struct RuntimeShared {
     pub(crate) host: Host,
+    /// Whether it is known that no two of its fibers can run at once.
+    pub(crate) has_one_thread: bool,
     pub(crate) clock: Arc<Clock>,
     pub(crate) blocking: Arc<BlockingPool>,
     pub(crate) settings: Settings,
@@ -277,10 +282,15 @@ pub(crate) struct Roots {
 }
 
 impl Roots {
-    /// Makes a runtime for about `threads` threads to use at once.
+    /// Makes a runtime for about `threads` threads to use at once. For a pool, that is its workers and one.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
         unwind::note_panic_locations();
         let env = Arc::new(RuntimeShared {
+            has_one_thread: match host {
+                Host::Inbox(_) => true,
+                Host::Pool(_) => threads == 2,
+                Host::Foreign(_) | Host::Ambient => false,
+            },
             host,
             clock,
             blocking: BlockingPool::new(
