@@ -210,9 +210,9 @@ impl Pool {
         }
     }
 
-    /// An only worker stays out of a reactor that has tasks, since one that blocks would stop every fiber.
+    /// An only worker stays out of a reactor that runs tasks, since one that blocks would stop every fiber.
     pub(super) fn may_workers_enter_reactor(&self) -> bool {
-        self.reactor.as_ref().is_some_and(|reactor| self.shared.len() > 1 || !reactor.has_tasks())
+        self.reactor.as_ref().is_some_and(|reactor| self.shared.len() > 1 || !reactor.runs_tasks())
     }
 
     /// Whether there is anything for a searching worker to find.

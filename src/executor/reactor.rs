@@ -18,8 +18,8 @@ pub(crate) trait Reactor: Send + Sync {
     /// good, and otherwise once for each wait.
     fn encloses_workers(&self) -> bool;
 
-    /// Whether it has tasks of its own, which run inside `block_on` and may block there.
-    fn has_tasks(&self) -> bool;
+    /// Whether it can have tasks of its own, which run inside `block_on` and may block there.
+    fn runs_tasks(&self) -> bool;
 }
 
 /// Wakes one thread, whether that is parked or waiting in the reactor.

@@ -69,19 +69,18 @@ mod on_tokio {
     use std::pin::Pin;
     use std::sync::{Arc, Weak};
 
-    use tokio::runtime::{Builder, Runtime, RuntimeMetrics};
+    use tokio::runtime::{Builder, Runtime};
 
     use super::{Io, Reactor, TokioContext};
 
     struct Tokio {
         /// Weak, so that neither a handle nor a stuck worker keeps tokio from shutting down.
         runtime: Weak<Runtime>,
-        metrics: RuntimeMetrics,
     }
 
     pub(super) fn build() -> io::Result<Io> {
         let runtime = Arc::new(Builder::new_current_thread().enable_all().build()?);
-        let reactor = Tokio { runtime: Arc::downgrade(&runtime), metrics: runtime.metrics() };
+        let reactor = Tokio { runtime: Arc::downgrade(&runtime) };
         Ok(Io {
             reactor: Some(Box::new(reactor)),
             tokio: Some(TokioContext(runtime.handle().clone())),
@@ -102,8 +101,8 @@ mod on_tokio {
             false
         }
 
-        fn has_tasks(&self) -> bool {
-            self.metrics.num_alive_tasks() > 0
+        fn runs_tasks(&self) -> bool {
+            true
         }
     }
 }
@@ -126,7 +125,7 @@ mod on_async_io {
             true
         }
 
-        fn has_tasks(&self) -> bool {
+        fn runs_tasks(&self) -> bool {
             false
         }
     }
