@@ -137,9 +137,11 @@ fn an_idempotency_key_outside_a_step() {
 
 #[test]
 fn a_result_that_json_cannot_hold() {
-    stops(ErrorKind::Payload, &["the result of step `nan` does not decode as `f64`"], |durable| {
-        durable.step("nan", Effect::succeed(f64::NAN)).map(drop)
-    });
+    stops(
+        ErrorKind::Payload,
+        &["the result of step `nan` cannot be written as JSON", "NaN"],
+        |durable| durable.step("nan", Effect::succeed(f64::NAN)).map(drop),
+    );
     stops(ErrorKind::Payload, &["step `map` cannot be written as JSON"], |durable| {
         durable.step("map", Effect::succeed(HashMap::from([((1, 2), 3)]))).map(drop)
     });

@@ -1,10 +1,18 @@
 //! Users' values as JSON.
+//!
+//! Plain JSON has `null` for `Some(())` and `Some(None)` as well as for `None`. Such a `Some` is written
+//! as `{"$some": value}`, and so is one whose value looks like that. All else is plain.
+
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
 
 use std::any::type_name;
 use std::fmt::Display;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -13,26 +21,53 @@ use crate::limits::MAX_PAYLOAD_BYTES;
 
 pub(crate) type Json = Box<RawValue>;
 
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Marked<T> {
+    #[serde(rename = "$some")]
+    value: T,
+}
+
+fn may_have_mark(json: &RawValue) -> bool {
+    json.get().contains(r#""$some""#)
+}
+
 pub(crate) fn encode(value: &impl Serialize, what: impl Display) -> Result<Json, Error> {
-    let json = serde_json::value::to_raw_value(value).map_err(|error| {
+    let json = serde_json::value::to_raw_value(&write::Exact(value)).map_err(|error| {
         Error::new(ErrorKind::Payload, format_args!("{what} cannot be written as JSON: {error}"))
     })?;
     check_size(json.get().len(), what)?;
     Ok(json)
 }
 
-/// Also refuses what could be written and never read, such as a NaN: a journal would keep it for good.
+/// Also refuses what could be written and not read back: a journal would keep it for good.
 pub(crate) fn encode_checked<T>(value: &T, what: impl Display) -> Result<Json, Error>
 where
     T: Serialize + DeserializeOwned,
 {
     let json = encode(value, &what)?;
-    decode::<T>(&json, what)?;
+    let decoded = decode::<T>(&json, &what)?;
+    // Where serde buffers, it takes a mark for data. Lengths are compared, as a set has no order.
+    if may_have_mark(&json) && encode(&decoded, &what)?.get().len() != json.get().len() {
+        let message = format!(
+            "{what} would be read back changed: a `Some` of `()`, `None` or null cannot be kept in \
+             a flattened field, or in an untagged or internally tagged enum"
+        );
+        return Err(Error::new(ErrorKind::Payload, message));
+    }
     Ok(json)
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(json: &RawValue, what: impl Display) -> Result<T, Error> {
-    serde_json::from_str(json.get()).map_err(|error| {
+    let decoded = if may_have_mark(json) {
+        // Each option gets a parser of its own, so the limit on depth is applied to the whole first.
+        serde_json::from_str::<Value>(json.get()).and_then(|_| {
+            T::deserialize(read::Exact(&mut serde_json::Deserializer::from_str(json.get())))
+        })
+    } else {
+        serde_json::from_str(json.get())
+    };
+    decoded.map_err(|error| {
         let message = format!("{what} does not decode as `{}`: {error}", type_name::<T>());
         Error::new(ErrorKind::Payload, message)
     })
