@@ -21,7 +21,8 @@ use crate::{Workflow, limits, payload};
 /// Runs workflows inside this program. [`Workflows::open`] and [`Workflows::in_memory`] make one.
 ///
 /// When the last clone and the last [`Run`] are dropped, it [closes](Self::close). That blocks for up to
-/// one commit, so that the file can be opened again at once.
+/// one commit and frees the file, but does not wait for steps. Await `close` before you open the file
+/// again, or a masked or blocking step may run beside its next try.
 ///
 /// # Errors
 /// Any method fails if the engine is closed, or the database cannot be read or written. One that fails
@@ -53,7 +54,8 @@ impl Engine {
     /// Starts a run, and returns once it is on disk.
     ///
     /// The same id gives the same run, finished or not, in the version that it began under. So a caller
-    /// that is not sure whether it has started a run can simply start it again.
+    /// that is not sure whether it has started a run can simply start it again. Inputs are compared as
+    /// JSON, in which the order of a `HashMap` does not count but that of a `HashSet` does.
     ///
     /// # Errors
     /// If the id was used for another workflow or with other input, the workflow has not been added, or
@@ -131,7 +133,8 @@ impl Engine {
     }
 
     /// Tries a [stopped](crate::RunState::Stopped) run again, and any stopped run that it has called. Use
-    /// it once the cause has gone, such as a full disk. It does nothing to other runs.
+    /// it once the cause has gone, such as a full disk. It does nothing to other runs. A run goes on only once
+    /// the steps that it had in flight have ended.
     ///
     /// # Errors
     /// If there is no such run.

@@ -131,3 +131,30 @@ fn a_journal_at_its_limit_stops_its_run_and_refuses_signals_but_can_be_killed() 
     });
     assert_eq!((exit, steps.load(Ordering::Relaxed)), (Ok(RunState::Died), 10));
 }
+
+#[test]
+fn a_resumed_run_waits_for_the_steps_of_the_attempt_before() {
+    const SLOW: Workflow<(), u32, String> = Workflow::new("slow", 1);
+    let running = Arc::new(AtomicU32::new(0));
+    let workflows = Workflows::new().add(SLOW, move |durable, ()| {
+        let running = Arc::clone(&running);
+        let slow = Effect::new(async move {
+            let beside = running.fetch_add(1, Ordering::Relaxed);
+            fibrant::sleep(Duration::from_secs(60)).await;
+            running.fetch_sub(1, Ordering::Relaxed);
+            Ok(beside)
+        });
+        let fill = durable.step("fill", async { Ok("x".repeat(1 << 20)) });
+        durable.step("slow", slow.uninterruptible()).zip_par(fill).map(|(beside, _)| beside)
+    });
+    let exit = TestRuntime::new(0).block_on(async {
+        let engine = workflows.in_memory();
+        limit_pages(&engine, 30).await?;
+        let run = engine.start(SLOW, "a", ()).await?;
+        assert_eq!(run.result().await.unwrap_err().kind(), ErrorKind::DiskFull);
+        limit_pages(&engine, 1 << 20).await?;
+        engine.resume("a").await?;
+        run.result().await
+    });
+    assert_eq!(exit, Ok(Ok(0)));
+}

@@ -51,6 +51,8 @@ struct Unfinished {
     id: String,
     caller: Option<Key>,
     attempt: Option<Attempt>,
+    /// Attempts that were stopped, and whose steps may still be running.
+    earlier: Vec<FiberHandle>,
     watchers: Vec<Watcher>,
 }
 
@@ -167,7 +169,8 @@ impl Writer {
     fn launch(&mut self, header: Header, rows: Result<Vec<Row>, Error>) {
         let Header { key, id, workflow, version, caller, .. } = header;
         let caller = caller.map(|(key, _)| key);
-        let new = Unfinished { id, caller, attempt: None, watchers: Vec::new() };
+        let new =
+            Unfinished { id, caller, attempt: None, earlier: Vec::new(), watchers: Vec::new() };
         let run = self.runs.all.entry(key).or_insert(new);
         if run.attempt.is_some() {
             return;
@@ -188,8 +191,16 @@ impl Writer {
             workflows: Arc::clone(&self.workflows),
         };
         let report = Report { id, queue: self.runs.queue.clone(), error: Some(Error::closed()) };
-        // Scoped, so that a run counts as stopped only once its steps have.
-        let attempt = Effect::scoped(|_| replay::attempt(link, code, rows));
+        run.earlier.retain(|fiber| !fiber.is_done());
+        let earlier = run.earlier.clone();
+        // Scoped, so that an attempt ends only once its steps have.
+        let attempt = Effect::scoped(|_| async move {
+            // A masked or blocking step outlasts a failed write, and must not run beside its next try.
+            for fiber in earlier {
+                fiber.ended().await;
+            }
+            replay::attempt(link, code, rows).await
+        });
         let attempt = attempt.exit().map(|exit| report.send(exit)).named("durable run");
         let fiber = match &self.setting.runtime {
             Some(runtime) => runtime.spawn(attempt),
@@ -273,6 +284,7 @@ impl Runs {
         let Some(run) = self.all.get_mut(&key) else { return };
         let error = error.within(format_args!("run `{}` has stopped", run.id));
         let attempt = run.attempt.take();
+        run.earlier.extend(attempt.as_ref().map(|attempt| attempt.fiber.clone()));
         self.end(attempt);
         for key in self.callers(key).collect::<Vec<_>>() {
             let watchers = self.all.get_mut(&key).map(|run| std::mem::take(&mut run.watchers));
