@@ -108,7 +108,13 @@ struct Step {
 impl Driver<'_> {
     /// Runs the fibers until all wait, and journals what they asked for.
     async fn settle(&mut self) -> Result<(), Error> {
-        let exit = poll_fn(|cx| self.requests.activate(|| self.fibers.poll_idle(cx))).await;
+        // One signal at a time, so that the loser of a race has stopped listening before the next.
+        let exit = loop {
+            let exit = poll_fn(|cx| self.requests.activate(|| self.fibers.poll_idle(cx))).await;
+            if !matches!(exit, Ok(None)) || !self.hand_out_signal() {
+                break exit;
+            }
+        };
         let (error, mut started, aborted) = {
             let mut state = self.requests.lock();
             let started = std::mem::take(&mut state.started);
@@ -128,6 +134,10 @@ impl Driver<'_> {
             aborted.iter().filter_map(|ticket| self.tickets.get(ticket).copied()).collect();
         aborted.sort_unstable();
         aborted.into_iter().try_for_each(|op| self.abort(op))
+    }
+
+    fn hand_out_signal(&mut self) -> bool {
+        self.fibers.enter(|| self.requests.hand_out_signal())
     }
 
     fn command(&mut self, command: Command) -> Result<(), Error> {
@@ -260,14 +270,17 @@ impl Driver<'_> {
             // The clock that stamped it may be behind the one that fired it.
             time = time.max(self.timers.remove(place.ok_or_else(|| unasked(op))?).1);
         }
+        if let Event::Cancel { .. } = event {
+            // Its stamp may be much later than the request, so it goes before any deadline whose timer
+            // has not fired. No fiber runs until the clock has moved, for the finalizers' timeouts.
+            self.fibers.interrupt();
+        }
         self.advance_to(Duration::from_millis(time)).await?;
         match event {
             _ if self.outcome.is_some() => return Ok(()),
             Event::Fired { .. } => return Ok(()),
-            Event::Cancel { .. } => self.fibers.interrupt(),
-            Event::Signal { name, value, .. } => {
-                self.fibers.enter(|| self.requests.deliver(name, value));
-            }
+            Event::Cancel { .. } => {}
+            Event::Signal { name, value, .. } => self.requests.lock().keep_signal(name, value),
             Event::Done { op, outcome, .. } => {
                 if let Some(name) = self.step_that_stopped_unasked(op, &outcome) {
                     let message = format!(
@@ -287,7 +300,8 @@ impl Driver<'_> {
     /// Moves the workflow's clock on. After a time down, many deadlines may lie on the way.
     ///
     /// They fire one by one, so that the shorter of two sleeps still ends first. Each fires as late as
-    /// that allows, so that a timeout which is started next has not run out before it begins.
+    /// that allows, so that a timeout which is started next loses as little as it can. The clock cannot
+    /// go straight to `time`: a fiber inside `sleep(long).timeout(short)` would find both due.
     async fn advance_to(&mut self, time: Duration) -> Result<(), Error> {
         while let Some(deadline) = self.fibers.next_deadline().filter(|due| *due <= time) {
             self.fibers.advance_to(deadline);

@@ -67,6 +67,7 @@ impl Durable {
     /// Waits for the next signal called `name`, as sent by [`Run::signal`](crate::Run::signal).
     ///
     /// The signals of one name are a queue: one that comes early is kept, and each is received once.
+    /// A race of signals that have all come takes the oldest, and leaves the others.
     /// A value that does not decode as `T` stops the run, so take a `serde_json::Value` from senders
     /// that you do not trust.
     ///
@@ -98,12 +99,8 @@ impl Durable {
                 } else if let Err(error) = limits::check_name("the signal name", &subject.1) {
                     return Registration::Right(this.stop(error));
                 }
-                let mut state = this.0.lock();
-                if let Some(value) = state.take_signal(&subject.1) {
-                    return Registration::Right(Effect::succeed(value));
-                }
-                let ticket = state.listen(&subject.1, listener);
-                drop(state);
+                // Even if one is kept: both sides of a race would take theirs, and one be lost.
+                let ticket = this.0.lock().listen(&subject.1, listener);
                 Registration::Left(Effect::sync(move || {
                     let _listener = this.0.lock().stop_listening(&subject.1, ticket);
                 }))

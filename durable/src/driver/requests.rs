@@ -46,7 +46,8 @@ pub(super) struct State {
     pub(super) aborted: Vec<Ticket>,
     /// Why the attempt must stop.
     pub(super) error: Option<Error>,
-    signals: HashMap<String, VecDeque<Json>>,
+    /// Each with a ticket, which tells the oldest of all names.
+    signals: HashMap<String, VecDeque<(Ticket, Json)>>,
     /// Neither map holds an empty entry.
     listeners: HashMap<String, BTreeMap<Ticket, Callback<Json>>>,
 }
@@ -73,21 +74,16 @@ impl Requests {
         fibrant::host::stepped::path().filter(|_| ACTIVE.get() == Arc::as_ptr(&self.0).addr())
     }
 
-    /// Gives a signal to whoever has listened longest, or keeps it.
-    pub(super) fn deliver(&self, name: String, mut value: Json) {
+    /// Gives the oldest signal that is listened for to whoever has listened longest, if there is one.
+    pub(super) fn hand_out_signal(&self) -> bool {
         loop {
             let mut state = self.lock();
-            let first = state.listeners.get(&name).and_then(|all| all.keys().next().copied());
-            let Some(listener) = first.and_then(|ticket| state.stop_listening(&name, ticket))
-            else {
-                return state.signals.entry(name).or_default().push_back(value);
-            };
+            let Some((name, listener)) = state.next_listener() else { return false };
+            let (age, value) = state.take_signal(&name).expect("the listener was chosen for it");
             drop(state);
             // A listener that has been interrupted gives the value back.
-            match listener.succeed(value) {
-                Ok(()) => return,
-                Err(refused) => value = refused,
-            }
+            let Err(refused) = listener.succeed(value) else { return true };
+            self.lock().signals.entry(name).or_default().push_front((age, refused));
         }
     }
 }
@@ -98,7 +94,27 @@ impl State {
         self.tickets
     }
 
-    pub(super) fn take_signal(&mut self, name: &str) -> Option<Json> {
+    pub(super) fn keep_signal(&mut self, name: String, value: Json) {
+        let age = self.next_ticket();
+        self.signals.entry(name).or_default().push_back((age, value));
+    }
+
+    fn next_listener(&mut self) -> Option<(String, Callback<Json>)> {
+        let pair = |name| {
+            let (age, _) = self.signals.get::<String>(name)?.front()?;
+            Some((*age, name, *self.listeners.get(name)?.keys().next()?))
+        };
+        // This is asked at every event, and either map may be large.
+        let oldest = if self.signals.len() < self.listeners.len() {
+            self.signals.keys().filter_map(pair).min()
+        } else {
+            self.listeners.keys().filter_map(pair).min()
+        };
+        let (name, ticket) = oldest.map(|(_, name, ticket)| (name.clone(), ticket))?;
+        self.stop_listening(&name, ticket).map(|listener| (name, listener))
+    }
+
+    fn take_signal(&mut self, name: &str) -> Option<(Ticket, Json)> {
         let values = self.signals.get_mut(name)?;
         let value = values.pop_front();
         if values.is_empty() {

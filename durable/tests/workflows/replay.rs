@@ -3,7 +3,7 @@
 use fibrant::{Effect, Runtime, sleep, yield_now};
 use fibrant_durable::{Durable, Error, ErrorKind, RunState, Workflow, Workflows};
 
-use crate::support::{DAY, File, World, assert_error, ms, on_a_file, watchdog};
+use crate::support::{DAY, File, World, assert_error, ms, on_a_file, on_virtual_time, watchdog};
 
 const FLOW: Workflow<(), u32, String> = Workflow::new("flow", 1);
 const OTHER: Workflow<(), u32, String> = Workflow::new("other", 1);
@@ -222,6 +222,78 @@ fn after_a_time_down_sleeps_end_in_order_and_a_new_timeout_has_its_full_length()
             file.open(workflows())?.start(LATE, "a", ()).await?.result().await?,
             Ok((2, true))
         );
+        Ok(())
+    });
+}
+
+#[test]
+fn a_cancel_is_not_overtaken_by_a_deadline_whose_timer_has_not_fired() {
+    let body: Body = |world, durable| {
+        let (world, durable) = (world.clone(), durable.clone());
+        let undo = durable.step("undo", Effect::succeed(()).delay(ms(5))).timeout(DAY);
+        let log = world.clone();
+        let undo = undo.map(move |undone| log.note(format!("undone: {undone:?}")));
+        let lanes = Effect::for_each_par([1], move |days| {
+            let charge = world.step(&durable, "charge");
+            async move {
+                sleep(DAY * days).await;
+                charge.await
+            }
+        });
+        lanes.map(drop).try_ensuring(undo)
+    };
+    on_a_file(move |file| async move {
+        let engine = file.open(code(&World::default(), body))?;
+        engine.start(FLOW, "a", ()).await?;
+        engine.close().await;
+        crate::fixture::backdate(&rusqlite::Connection::open(&file.path).unwrap());
+        // With no code to fire the timer, the cancel comes first and has a late stamp, as on Restate.
+        let engine = file.open(Workflows::new())?;
+        engine.get(FLOW, "a").await?.unwrap().cancel().await?;
+        engine.close().await;
+        let world = World::default();
+        let run = file.open(code(&world, body))?.start(FLOW, "a", ()).await?;
+        assert!(run.result().await?.unwrap_err().is_interrupted_only());
+        assert_eq!(world.lines(), ["undone: Some(())"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_race_of_signals_that_came_early_takes_the_oldest_and_keeps_the_other() {
+    const CART: Workflow<(), [u32; 2], String> = Workflow::new("cart", 1);
+    on_virtual_time(async {
+        let workflows = Workflows::new().add(CART, |durable, ()| async move {
+            durable.signal::<(), String>("go").await?;
+            let next = || durable.signal::<u32, String>("add").race(durable.signal("checkout"));
+            Ok([next().await?, next().timeout(DAY).await?.unwrap_or(0)])
+        });
+        let engine = workflows.in_memory();
+        for [first, second] in [["add", "checkout"], ["checkout", "add"]] {
+            let run = engine.start(CART, first, ()).await?;
+            run.signal(first, 1).await?;
+            run.signal(second, 2).await?;
+            run.signal("go", ()).await?;
+            assert_eq!(run.result().await?, Ok([1, 2]));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn some_of_nothing_stays_some_as_an_input_a_signal_a_result_and_an_output() {
+    type Nested = Vec<Option<Option<()>>>;
+    const ECHO: Workflow<Nested, (Nested, Nested, Option<()>), String> = Workflow::new("echo", 1);
+    on_virtual_time(async {
+        let workflows = Workflows::new().add(ECHO, |durable, input| async move {
+            let sent = durable.step("send", Effect::<_, String>::succeed(()).timeout(DAY)).await?;
+            Ok((input, durable.signal::<_, String>("more").await?, sent))
+        });
+        let all = vec![None, Some(None), Some(Some(()))];
+        let run = workflows.in_memory().start(ECHO, "a", all.clone()).await?;
+        assert_error(run.signal("more", Some(f64::NAN)).await, ErrorKind::Payload, &["NaN"]);
+        run.signal("more", &all).await?;
+        assert_eq!(run.result().await?, Ok((all.clone(), all, Some(()))));
         Ok(())
     });
 }
