@@ -85,6 +85,8 @@ fn a_newer_format_is_refused() {
 fn a_file_that_is_cut_short_or_has_a_wiped_page_is_refused() {
     on_a_file(|file| async move {
         fill(&file, 30).await?;
+        // The last page might be a free one, where damage does no harm.
+        file.sql("VACUUM");
         let mut bytes = std::fs::read(&file.path).unwrap();
         std::fs::write(&file.path, &bytes[..bytes.len() / 2]).unwrap();
         assert_refused(&file, ErrorKind::Damaged, "damaged");
