@@ -177,6 +177,12 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stepped<A, E> {
         enter(&self.roots, || self.roots.env().clock.advance_to(ticks_after(self.start, time)));
     }
 
+    /// Makes sleeps and timeouts that begin before `time` count from it. Call it before you pass missed
+    /// deadlines one by one, so that what they set off has its full length.
+    pub fn catch_up_to(&mut self, time: Duration) {
+        self.roots.env().clock.set_destination(ticks_after(self.start, time));
+    }
+
     /// Lists the fibers and what each is doing.
     pub fn dump(&self) -> Dump {
         Dump::of(self.roots.env())

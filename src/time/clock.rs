@@ -52,6 +52,8 @@ pub(super) type SharedStore = Arc<CachePadded<Mutex<Store>>>;
 pub(crate) struct Clock {
     stores: Sharded<SharedStore>,
     virtual_now: Option<AtomicU64>,
+    /// Where a virtual clock that is catching up will arrive. New waits count from there.
+    destination: AtomicU64,
     planned: AtomicU64,
     closed: AtomicBool,
     thread_name: String,
@@ -67,6 +69,15 @@ pub(crate) fn ticks_now() -> Ticks {
         None if CURRENT.is_set() => CURRENT.with(|clock| clock.now()),
         None => real_now(),
     }
+}
+
+/// From when a wait counts that begins at `now`.
+#[inline]
+pub(crate) fn start_of_wait(now: Ticks) -> Ticks {
+    if !CURRENT.is_set() {
+        return now;
+    }
+    now.max(CURRENT.with(|clock| clock.destination.load(Ordering::Relaxed)))
 }
 
 #[inline]
@@ -106,6 +117,7 @@ impl Clock {
         Arc::new(Self {
             stores: Sharded::new(threads, SharedStore::default),
             virtual_now,
+            destination: AtomicU64::new(0),
             planned: AtomicU64::new(NEVER),
             closed: AtomicBool::new(false),
             thread_name,
@@ -147,6 +159,10 @@ impl Clock {
             now.fetch_max(time.min(NEVER - 1), Ordering::AcqRel);
             self.fire_until(self.now());
         }
+    }
+
+    pub(crate) fn set_destination(&self, time: Ticks) {
+        self.destination.fetch_max(time.min(NEVER - 1), Ordering::Relaxed);
     }
 
     /// Fires what is due. Busy workers call it, as they may be keeping the driver off the CPU.

@@ -3,7 +3,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use super::clock::{Ticks, ticks_after, ticks_now};
+use super::clock::{Ticks, start_of_wait, ticks_after, ticks_now};
 use super::{Instant, Timer};
 use crate::support::site::Site;
 use crate::turn::{self, Refused, Wait, WaitKind};
@@ -69,7 +69,7 @@ pub struct Sleep {
 impl Sleep {
     /// When it ends. For a [`sleep`] that has not been polled, that is when it would if it began now.
     pub fn deadline(&self) -> Instant {
-        let start = if self.has_started { 0 } else { ticks_now() };
+        let start = if self.has_started { 0 } else { start_of_wait(ticks_now()) };
         Instant::from_ticks(start.saturating_add(self.ticks))
     }
 
@@ -100,7 +100,7 @@ impl Sleep {
 
     /// [`reset`](Self::reset) to `duration` from now.
     pub(crate) fn restart(&mut self, duration: Duration) {
-        self.reset_to(ticks_after(ticks_now(), duration));
+        self.reset_to(ticks_after(start_of_wait(ticks_now()), duration));
     }
 
     pub(super) fn reset_to(&mut self, deadline: Ticks) {
@@ -143,7 +143,7 @@ impl Sleep {
 
     fn start_at(&mut self, now: Ticks) {
         if !self.has_started {
-            (self.ticks, self.has_started) = (now.saturating_add(self.ticks), true);
+            (self.ticks, self.has_started) = (start_of_wait(now).saturating_add(self.ticks), true);
         }
     }
 }

@@ -300,9 +300,10 @@ impl Driver<'_> {
     /// Moves the workflow's clock on. After a time down, many deadlines may lie on the way.
     ///
     /// They fire one by one, so that the shorter of two sleeps still ends first. Each fires as late as
-    /// that allows, so that a timeout which is started next loses as little as it can. The clock cannot
-    /// go straight to `time`: a fiber inside `sleep(long).timeout(short)` would find both due.
+    /// that allows, so that `now` is as nearly right as it can be. The clock cannot go straight to
+    /// `time`: a fiber inside `sleep(long).timeout(short)` would find both due.
     async fn advance_to(&mut self, time: Duration) -> Result<(), Error> {
+        self.fibers.catch_up_to(time);
         while let Some(deadline) = self.fibers.next_deadline().filter(|due| *due <= time) {
             self.fibers.advance_to(deadline);
             let before_next =

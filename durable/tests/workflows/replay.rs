@@ -297,3 +297,23 @@ fn some_of_nothing_stays_some_as_an_input_a_signal_a_result_and_an_output() {
         Ok(())
     });
 }
+
+#[test]
+fn a_timeout_that_begins_between_two_missed_deadlines_has_its_full_length() {
+    const LATE: Workflow<(), (bool, bool), String> = Workflow::new("late", 1);
+    let workflows = || {
+        Workflows::new().add(LATE, |durable, ()| {
+            let step = durable.step("work", Effect::succeed(()).delay(ms(5)));
+            let first = step.timeout(DAY).delay(DAY);
+            let second = Effect::succeed(()).delay(DAY * 3).timeout(DAY * 2);
+            first.zip_par(second).map(|(first, second)| (first.is_some(), second.is_some()))
+        })
+    };
+    on_a_file(move |file| async move {
+        file.open(workflows())?.start(LATE, "a", ()).await?;
+        crate::fixture::backdate(&rusqlite::Connection::open(&file.path).unwrap());
+        let run = file.open(workflows())?.start(LATE, "a", ()).await?;
+        assert_eq!(run.result().await?, Ok((true, false)));
+        Ok(())
+    });
+}

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::{Current, Link, LinkListener, Stop, note_cancellation};
 use crate::cause::Interruption;
-use crate::time::{Instant, NEVER, Ticks, Timer, ticks_after, ticks_now};
+use crate::time::{Instant, NEVER, Ticks, Timer, start_of_wait, ticks_after, ticks_now};
 use crate::turn;
 
 /// How far past a deadline work that never waits may run on. Without some slack, a very short limit
@@ -162,7 +162,7 @@ impl Current {
     #[inline]
     pub(crate) fn deadline_after(&self, limit: Duration) -> Ticks {
         self.just_read_clock.set(true);
-        ticks_after(ticks_now(), limit)
+        ticks_after(start_of_wait(ticks_now()), limit)
     }
 
     /// A moment that has passed counts as now, so that it acts as a limit of zero does.
