@@ -19,6 +19,7 @@ use crate::support::site::Site;
 
 struct Turn {
     fiber: Cell<u64>,
+    is_droppable: Cell<bool>,
     allowance: Cell<u32>,
     budget: Cell<i64>,
     /// Outside a fiber: below zero, the refusals since tokio last had budget; above, steps on credit.
@@ -62,6 +63,7 @@ thread_local! {
     static TURN: Turn = const {
         Turn {
             fiber: Cell::new(0),
+            is_droppable: Cell::new(false),
             allowance: Cell::new(0),
             budget: Cell::new(0),
             host_credit: Cell::new(0),
@@ -78,7 +80,7 @@ thread_local! {
 
 /// Runs `f` with turns of `allowance` steps, and afterwards goes back to any turn it interrupted.
 pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
-    struct Resume(u64, u32, i64, Waits, Option<Audit>);
+    struct Resume(u64, u32, i64, Waits, Option<Audit>, bool);
     impl Drop for Resume {
         fn drop(&mut self) {
             TURN.with(|turn| {
@@ -87,20 +89,29 @@ pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
                 turn.budget.set(self.2);
                 turn.set_waits(self.3);
                 turn.audit.set(self.4);
+                turn.is_droppable.set(self.5);
             });
         }
     }
     let _resume = TURN.with(|turn| {
         let allowance = turn.allowance.replace(allowance);
         let budget = turn.budget.replace(0);
-        Resume(turn.fiber.take(), allowance, budget, turn.waits(), turn.audit.take())
+        Resume(
+            turn.fiber.take(),
+            allowance,
+            budget,
+            turn.waits(),
+            turn.audit.take(),
+            turn.is_droppable.get(),
+        )
     });
     f()
 }
 
 #[inline]
-pub(crate) fn begin(fiber: u64) {
+pub(crate) fn begin(fiber: u64, is_droppable: bool) {
     TURN.with(|turn| {
+        turn.is_droppable.set(is_droppable);
         turn.fiber.set(fiber);
         turn.advance_epoch();
         turn.budget.set(turn.allowance.get().into());
@@ -127,4 +138,16 @@ pub(crate) fn current_fiber() -> u64 {
 #[inline]
 pub(crate) fn epoch() -> NonZeroU32 {
     NonZeroU32::MIN | TURN.with(|turn| turn.epoch.get())
+}
+
+/// Whether any code in this turn may be in an effect that can be dropped. If not, a primitive need not
+/// ask the fiber, which costs more.
+#[inline]
+pub(crate) fn is_droppable() -> bool {
+    TURN.with(|turn| turn.is_droppable.get())
+}
+
+#[inline]
+pub(crate) fn note_droppable() {
+    TURN.with(|turn| turn.is_droppable.set(true));
 }

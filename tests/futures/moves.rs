@@ -191,7 +191,11 @@ fn one_that_was_dropped_with_its_first_user_interrupts_the_next() {
                     }
                 };
                 let mut both = plain(both).into_future();
-                assert!(poll!(&mut both).is_pending());
+                // More turns than it has steps, whatever the budget.
+                for _ in 0..50 {
+                    assert!(poll!(&mut both).is_pending());
+                    yield_times(1).await;
+                }
                 drop(both);
                 shared.await
             }));

@@ -58,9 +58,12 @@ impl Driver {
     }
 
     /// [`poll`](Self::poll), with a checkpoint before the future is first polled.
+    ///
+    /// Most polls are of a block that nothing has disturbed, so that case is compiled with the future.
+    #[inline]
     pub(super) fn poll_checked(
         &mut self,
-        future: &mut dyn BlockFuture,
+        future: &mut impl BlockFuture,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Interruption>> {
@@ -70,7 +73,17 @@ impl Driver {
             }
             self.phase = Phase::Running;
         }
-        self.poll(future, fiber, cx)
+        if self.awaits.is_some() || !fiber.is_undisturbed() {
+            return self.poll(future, fiber, cx);
+        }
+        let polled = self.in_context(fiber, cx.waker().data().addr(), || future.poll(cx));
+        if self.is_over(polled, future, fiber) {
+            return Poll::Ready(None);
+        }
+        if self.awaits.is_none() && fiber.is_undisturbed() {
+            return Poll::Pending;
+        }
+        self.after_plain_poll(future, fiber, cx)
     }
 
     /// Passes on the drop of an effect around the block. Says whether to drop the future now, as plain
@@ -108,6 +121,16 @@ impl Driver {
         if self.poll_future(future, fiber, cx) {
             return Poll::Ready(None);
         }
+        self.after_plain_poll(future, fiber, cx)
+    }
+
+    /// Goes on from a pending poll that began with no request to stop.
+    fn after_plain_poll(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Interruption>> {
         if let Some(awaits) = &mut self.awaits {
             awaits.listen(cx.waker());
             if !(fiber.is_undisturbed() && awaits.is_quiet()) {
@@ -176,7 +199,19 @@ impl Driver {
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> bool {
-        match self.in_context(fiber, cx.waker().data().addr(), || future.poll(cx)) {
+        let polled = self.in_context(fiber, cx.waker().data().addr(), || future.poll(cx));
+        self.is_over(polled, future, fiber)
+    }
+
+    /// `polled` is what [`BlockFuture::poll`] gave, or `None` if it panicked.
+    #[inline(always)]
+    fn is_over(
+        &mut self,
+        polled: Option<bool>,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+    ) -> bool {
+        match polled {
             Some(false) => {
                 turn::note_foreign(self.site, || future.type_name());
                 return false;

@@ -21,6 +21,7 @@ use crate::cause::Interruption;
 use crate::fiber::tree::Record;
 use crate::support::site::Site;
 use crate::time::{NEVER, ticks_now};
+use crate::turn;
 
 /// The requests to stop that come from inside the fiber.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,6 +108,7 @@ impl Current {
     #[inline]
     pub(crate) fn with_request<R>(&self, why: Option<Interruption>, f: impl FnOnce() -> R) -> R {
         let outer = why.map(|why| {
+            turn::note_droppable();
             self.stop.replace(Some(Stop::new(why, self.level.get() + 1, self.stop.get())))
         });
         let result = f();

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::{Current, Mask};
 use crate::fiber::tree::Record;
+use crate::turn;
 
 /// Where an awaited effect tells the waiters in its blocks of a drop.
 #[derive(Default)]
@@ -59,6 +60,13 @@ impl Waiter {
     /// Call it on joining a queue, and again on each poll that stays in it.
     #[inline]
     pub(crate) fn current() -> Self {
+        if turn::is_droppable() {
+            return Self::current_droppable();
+        }
+        Self { fiber: turn::current_fiber(), ..Self::default() }
+    }
+
+    fn current_droppable() -> Self {
         Current::with(|fiber| {
             let Some(fiber) = fiber else { return Self::default() };
             let (record, mask) = (&fiber.record, fiber.mask.get());
@@ -89,6 +97,6 @@ impl Waiter {
     /// [`is_revoked`](Self::is_revoked) for the running code. Call it under the primitive's lock.
     #[inline]
     pub(crate) fn is_current_revoked() -> bool {
-        Current::with(|fiber| fiber.is_some_and(Current::is_revoked))
+        turn::is_droppable() && Current::with(|fiber| fiber.is_some_and(Current::is_revoked))
     }
 }

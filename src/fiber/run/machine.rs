@@ -152,7 +152,11 @@ impl Machine {
         sink: &mut dyn FnMut(&mut dyn ErasedExit),
     ) {
         let outer_level = fiber.level.get();
-        let level = outer_level + u32::from(!matches!(self.drop_signal, DropSignal::None));
+        let is_awaited = !matches!(self.drop_signal, DropSignal::None);
+        if is_awaited {
+            turn::note_droppable();
+        }
+        let level = outer_level + u32::from(is_awaited);
         let position = Position { level, mask: fiber.mask.get() };
         if std::mem::replace(&mut self.position, position) != position {
             self.drop_signal.forget_drop();

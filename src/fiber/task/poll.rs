@@ -158,7 +158,7 @@ impl FiberState {
         let Some(record) = self.record.take() else { return };
         let fiber = Current::new(record, self.cold.take());
         fiber.record.nursery.runtime().enter(|| {
-            turn::begin(fiber.record.id.raw());
+            turn::begin(fiber.record.id.raw(), true);
             let visited = fiber.enter(|| unwind::catch(f));
             turn::end();
             visited.unwrap_or_else(|payload| fiber.record.report_panic(payload));
@@ -228,7 +228,7 @@ fn take_turn(
         record.pass_resumption();
     }
     record.activity.begin_turn();
-    turn::begin(record.id.raw());
+    turn::begin(record.id.raw(), record.is_droppable());
     let mut is_sealed = None;
     if is_plain {
         fiber.enter(|| advance(&fiber, cx));
@@ -301,7 +301,7 @@ fn audit(fiber: &Current, waker: &Waker, advance: Advance<'_>) -> bool {
     let cx = &mut Context::from_waker(waker);
     advance_with_extras(fiber, cx, advance);
     wind_up_turn(fiber, cx);
-    turn::begin(fiber.record.id.raw());
+    turn::begin(fiber.record.id.raw(), true);
     fiber.parked_masked.set(None);
 
     let counted = Arc::new(Counted(waker.clone()));

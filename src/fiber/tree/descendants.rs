@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::flags::{BRANCH, DONE, FINALIZING, HAD_SCOPES, LINKED, REVOCABLE, REVOKED};
+use super::flags::{BRANCH, DONE, FINALIZING, HAD_SCOPES, IN_PLACE, LINKED, REVOCABLE, REVOKED};
 use super::{Nursery, Record};
 use crate::cause::{Interruption, Origin};
 
@@ -28,6 +28,12 @@ impl Record {
             unvisited.extend(fiber.children());
         }
         false
+    }
+
+    /// Whether the whole fiber is, or works for, a future that can be dropped.
+    #[inline]
+    pub(crate) fn is_droppable(&self) -> bool {
+        self.has(IN_PLACE | REVOCABLE | REVOKED)
     }
 
     pub(crate) fn is_branch(&self) -> bool {

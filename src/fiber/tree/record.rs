@@ -169,6 +169,7 @@ impl Record {
     }
 
     /// Whether the fiber is an effect that was awaited outside any fiber.
+    #[inline]
     pub(crate) fn is_awaited_in_place(&self) -> bool {
         self.has(IN_PLACE)
     }
