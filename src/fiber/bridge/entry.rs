@@ -1,7 +1,7 @@
 //! What an awaited effect's future shares with the block that polled it last.
 //!
 //! Whoever polls or walks the machine takes it out first, so no user code runs under the lock. Somebody
-//! who comes meanwhile finds it [busy](Work::Busy), and is woken when it is put back.
+//! who comes meanwhile finds it [busy](Work::Busy), and tries again.
 
 use std::sync::Arc;
 use std::task::{Wake, Waker};

@@ -322,6 +322,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
         if let Work::Busy = work {
+            // After a move, the new block may have no waker yet by which to hear that it is put back.
+            cx.waker().wake_by_ref();
             self.state = State::Awaited(awaited);
             return Poll::Pending;
         }
