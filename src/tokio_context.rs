@@ -1,6 +1,6 @@
 //! The surrounding tokio runtime. Without the `tokio` feature there never is one.
 
-pub(crate) use backend::TokioContext;
+pub(crate) use backend::{TokioContext, task_number};
 
 #[cfg(feature = "tokio")]
 mod backend {
@@ -12,7 +12,7 @@ mod backend {
 
     use tokio::runtime::{Builder, EnterGuard, Handle};
 
-    use crate::support::span;
+    use crate::support::{span, word_hash};
 
     #[derive(Clone, Debug)]
     pub(crate) struct TokioContext(pub(crate) Handle);
@@ -68,6 +68,11 @@ mod backend {
         }
     }
 
+    /// The id of the running tokio task, as a number.
+    pub(crate) fn task_number() -> Option<u64> {
+        tokio::task::try_id().map(word_hash::word_of)
+    }
+
     /// Whether one of tokio's schedulers is further up this stack.
     ///
     /// Tokio has no call that says so: `spawn_blocking` has a context and a task id too. But only a
@@ -106,6 +111,10 @@ mod backend {
 mod backend {
     #[derive(Clone, Debug)]
     pub(crate) enum TokioContext {}
+
+    pub(crate) fn task_number() -> Option<u64> {
+        None
+    }
 
     impl TokioContext {
         pub(crate) fn current() -> Option<Self> {

@@ -37,12 +37,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[doc(alias("try_join", "join", "zipPar", "parTupled", "both"))]
     #[track_caller]
     pub fn zip_par<B: Send + 'static>(self, other: impl IntoEffect<B, E>) -> Effect<(A, B), E> {
-        Effect::all([self.map(Either::Left), other.into_effect().map(Either::Right)]).map(|pair| {
-            match <[_; 2]>::try_from(pair) {
-                Ok([Either::Left(left), Either::Right(right)]) => (left, right),
-                _ => unreachable!("values keep the order of the input"),
-            }
-        })
+        let sides = [self.map(Either::Left), other.into_effect().map(Either::Right)];
+        fan_out(sides, usize::MAX, identity, All::new((None, None)), Location::caller())
     }
 }
 
@@ -119,8 +115,7 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
         f: impl FnMut(T) -> I + Send + 'static,
     ) -> Self {
         assert!(limit > 0, "`for_each_par_n` needs a `limit` of at least 1");
-        let collector = All { values: InOrder::default(), failures: None };
-        fan_out(items, limit, f, collector, Location::caller())
+        fan_out(items, limit, f, All::new(InOrder::default()), Location::caller())
     }
 }
 
@@ -151,13 +146,63 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<Exit<B, E>>> {
     }
 }
 
-struct All<B, E> {
-    values: InOrder<B>,
+struct All<V, E> {
+    values: V,
     failures: Option<Cause<E>>,
 }
 
-impl<B: Send + 'static, E: Debug + Send + 'static> Collector<B, E> for All<B, E> {
+impl<V, E> All<V, E> {
+    fn new(values: V) -> Self {
+        Self { values, failures: None }
+    }
+}
+
+/// Where [`All`] keeps its values.
+trait Values<B>: Send + 'static {
+    type Output: Send + 'static;
+
+    fn expect(&mut self, _branches: usize) {}
+
+    fn insert(&mut self, index: usize, value: B);
+
+    /// The values, if each of `branches` has given one.
+    fn take_all(&mut self, branches: usize) -> Option<Self::Output>;
+}
+
+impl<B: Send + 'static> Values<B> for InOrder<B> {
     type Output = Vec<B>;
+
+    fn expect(&mut self, branches: usize) {
+        self.expect(branches);
+    }
+
+    fn insert(&mut self, index: usize, value: B) {
+        self.insert(index, value);
+    }
+
+    fn take_all(&mut self, branches: usize) -> Option<Vec<B>> {
+        (branches == self.len()).then(|| self.take())
+    }
+}
+
+impl<A: Send + 'static, B: Send + 'static> Values<Either<A, B>> for (Option<A>, Option<B>) {
+    type Output = (A, B);
+
+    fn insert(&mut self, _: usize, value: Either<A, B>) {
+        match value {
+            Either::Left(left) => self.0 = Some(left),
+            Either::Right(right) => self.1 = Some(right),
+        }
+    }
+
+    fn take_all(&mut self, _: usize) -> Option<(A, B)> {
+        // A value that has no partner stays, to be dropped where a panic is caught.
+        self.0.take_if(|_| self.1.is_some()).and_then(|left| Some((left, self.1.take()?)))
+    }
+}
+
+impl<B, V: Values<B>, E: Debug + Send + 'static> Collector<B, E> for All<V, E> {
+    type Output = V::Output;
 
     fn expect(&mut self, branches: usize) {
         self.values.expect(branches);
@@ -182,9 +227,8 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Collector<B, E> for All<B, E>
         }
     }
 
-    fn finish(&mut self, branches: Option<usize>) -> Option<Exit<Vec<B>, E>> {
-        let is_complete = branches == Some(self.values.len());
-        self.failures.take().map(Err).or_else(|| is_complete.then(|| Ok(self.values.take())))
+    fn finish(&mut self, branches: Option<usize>) -> Option<Exit<V::Output, E>> {
+        self.failures.take().map(Err).or_else(|| self.values.take_all(branches?).map(Ok))
     }
 }
 

@@ -6,8 +6,8 @@ use std::panic::Location;
 use std::time::Duration;
 
 use crate::cause::Defect;
-use crate::fiber::{Current, Effect, IntoEffect};
-use crate::time::{Instant, Ticks, sleep};
+use crate::fiber::{Effect, IntoEffect, Limit};
+use crate::time::{Instant, sleep};
 
 /// # Time
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
@@ -31,7 +31,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[doc(alias = "timeoutOption")]
     #[track_caller]
     pub fn timeout(self, limit: Duration) -> Effect<Option<A>, E> {
-        self.with_deadline(move |fiber| fiber.deadline_after(limit))
+        self.with_limit(Limit::after(limit))
     }
 
     /// Like [`timeout`](Self::timeout), with the moment at which to interrupt.
@@ -49,17 +49,14 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     /// ```
     #[track_caller]
     pub fn timeout_at(self, deadline: Instant) -> Effect<Option<A>, E> {
-        self.with_deadline(move |fiber| fiber.deadline_at(deadline))
+        self.with_limit(Limit::at(deadline))
     }
 
     #[track_caller]
-    fn with_deadline(
-        self,
-        deadline: impl FnOnce(&Current) -> Ticks + Send + 'static,
-    ) -> Effect<Option<A>, E> {
+    fn with_limit(self, mut limit: Limit) -> Effect<Option<A>, E> {
         self.around(
             Location::caller(),
-            move |run| run.enter_scope_until(deadline(run.fiber)),
+            move |run| run.enter_scope_until(run.fiber.deadline_of(&mut limit)),
             |scope, exit, run| {
                 let scope = run.leave_scope(scope, &exit);
                 let exit = match (exit, scope.request) {

@@ -29,17 +29,16 @@ use super::{Reactor, Runnable, Standby};
 use crate::support::deep_drop;
 use crate::time::Clock;
 
-/// Too wide ever to repeat, and yet it shares one word with a flag in each task.
+/// Too wide ever to repeat. It is even, which leaves each task a bit of the same word for a flag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct PoolId([u8; 7]);
+pub(crate) struct PoolId(pub(super) u64);
 
 impl PoolId {
-    pub(super) const NONE: Self = Self([0; 7]);
+    pub(super) const NONE: Self = Self(0);
 
     fn next() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
-        let [low @ .., _] = NEXT.fetch_add(1, Ordering::Relaxed).to_le_bytes();
-        Self(low)
+        static NEXT: AtomicU64 = AtomicU64::new(2);
+        Self(NEXT.fetch_add(2, Ordering::Relaxed))
     }
 }
 

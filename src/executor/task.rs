@@ -1,7 +1,7 @@
 //! The task cell, and where a woken task goes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Waker;
 
 use async_task::{ScheduleInfo, WithInfo};
@@ -26,8 +26,19 @@ pub(super) enum Arrival {
 /// A [`Route`] and a flag, laid out to take two words.
 struct Tag {
     inbox: Option<Arc<Inbox>>,
-    pool: PoolId,
-    queued: AtomicBool,
+    /// The pool's id and `QUEUED`. Only the holder of the runnable writes it.
+    state: AtomicU64,
+}
+
+const QUEUED: u64 = 1;
+
+impl Tag {
+    #[inline]
+    fn set_queued(&self, is_queued: bool) -> PoolId {
+        let pool = self.state.load(Ordering::Relaxed) & !QUEUED;
+        self.state.store(pool | u64::from(is_queued), Ordering::Release);
+        PoolId(pool)
+    }
 }
 
 /// The right to poll a task once. Dropping it drops the task's future.
@@ -36,7 +47,7 @@ pub(crate) struct Runnable(async_task::Runnable<Tag>);
 impl Runnable {
     #[inline]
     pub(crate) fn run(self) {
-        self.0.metadata().queued.store(false, Ordering::Release);
+        self.0.metadata().set_queued(false);
         shim::order_wake_and_poll();
         self.0.run();
     }
@@ -72,7 +83,7 @@ impl TaskCell {
                 if info.woken_while_running { Arrival::Yielded } else { Arrival::Woken },
             )
         });
-        let tag = Tag { inbox, pool, queued: AtomicBool::new(true) };
+        let tag = Tag { inbox, state: AtomicU64::new(pool.0 | QUEUED) };
         let (runnable, cell) = async_task::Builder::new().metadata(tag).spawn(|_| future, schedule);
         (Self { waker: runnable.waker(), cell: Some(cell) }, Runnable(runnable))
     }
@@ -88,7 +99,8 @@ impl TaskCell {
 
     /// Whether the task has been woken and is waiting for its turn.
     pub(crate) fn is_queued(&self) -> bool {
-        self.cell.as_ref().is_some_and(|cell| cell.metadata().queued.load(Ordering::Acquire))
+        let state = self.cell.as_ref().map(|cell| cell.metadata().state.load(Ordering::Acquire));
+        state.is_some_and(|state| state & QUEUED != 0)
     }
 
     /// Lets the task run to its end unwatched.
@@ -101,8 +113,7 @@ impl TaskCell {
 
 fn dispatch(runnable: async_task::Runnable<Tag>, arrival: Arrival) {
     let tag = runnable.metadata();
-    tag.queued.store(true, Ordering::Release);
-    let pool = tag.pool;
+    let pool = tag.set_queued(true);
     if let Some(inbox) = &tag.inbox {
         Arc::clone(inbox).push(Runnable(runnable));
     } else if let Some(runnable) = worker::push_local(pool, Runnable(runnable), arrival) {

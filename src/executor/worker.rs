@@ -276,7 +276,7 @@ impl Worker {
         self.next_local()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_local(&self) -> Option<Runnable> {
         if let Some(runnable) = self.take_slot() {
             let is_alone = || self.queue.is_empty() && !self.stack_may_be_filled.get();

@@ -19,10 +19,12 @@ mod tree;
 
 pub use bridge::EffectFuture;
 pub(crate) use bridge::{
-    Borrowing, Ending, Form, Hold, MaskGuard, NestedBlock, Rules, skipped_cleanup,
+    Borrowing, Ending, Form, Hold, MaskGuard, NestedBlock, Ruled, Rules, skipped_cleanup,
 };
 pub use context::wait_for_cleanup;
-pub(crate) use context::{Current, Deadlines, Environment, InnerScope, Mask, Waiter, Witness};
+pub(crate) use context::{
+    Current, DeadlineTimer, Environment, InnerScope, Limit, Mask, Waiter, Witness,
+};
 pub use fork::{fork, fork_daemon, fork_linked, spawn};
 pub use into_effect::IntoEffect;
 pub use run::{Callback, Effect, Registration};

@@ -9,7 +9,8 @@ use pin_project_lite::pin_project;
 
 use crate::cause::{AnyError, Cause, Outcome};
 use crate::fiber::{
-    Borrowing, Current, Form, MaskGuard, NestedBlock, Rules, report_anywhere, skipped_cleanup,
+    Borrowing, Current, Form, MaskGuard, NestedBlock, Ruled, Rules, report_anywhere,
+    skipped_cleanup,
 };
 use crate::support::site::Site;
 
@@ -41,15 +42,14 @@ pub fn ensuring<T, F: Future<Output = T>>(
     body: impl IntoFuture<Output = T, IntoFuture = F>,
     cleanup: impl Future<Output = ()>,
 ) -> impl Future<Output = T> {
-    const NAME: &str = "future::ensuring";
     let site = Location::caller();
     let form = Ensuring {
-        body: NestedBlock::new(body.into_future(), Rules::guarded(NAME, false), site),
-        cleanup: NestedBlock::new(cleanup, Rules::cleanup(NAME), site),
+        body: NestedBlock::new(body.into_future(), site),
+        cleanup: NestedBlock::new(cleanup, site),
         output: None,
         due: Due::new(site),
     };
-    Borrowing::new(NAME, form, site)
+    Borrowing::new(ENSURING, form, site)
 }
 
 /// Runs `body`, and comes back however it ends: with a value, an error, a panic or an interruption.
@@ -92,11 +92,33 @@ pub fn settle<A, E, F: Future<Output = Result<A, E>>>(
     body: impl IntoFuture<Output = Result<A, E>, IntoFuture = F>,
 ) -> impl Future<Output = Settled<A, E>> {
     let site = Location::caller();
-    let body = NestedBlock::new(body.into_future(), Rules::guarded(SETTLE, true), site);
+    let body = NestedBlock::new(body.into_future(), site);
     Borrowing::new(SETTLE, Settle { body, site }, site)
 }
 
+const ENSURING: &str = "future::ensuring";
 const SETTLE: &str = "future::settle";
+
+struct EnsuringBody;
+struct EnsuringCleanup;
+struct SettleBody;
+struct SettleCleanup;
+
+impl Ruled for EnsuringBody {
+    const RULES: Rules = Rules::guarded(ENSURING, false);
+}
+
+impl Ruled for EnsuringCleanup {
+    const RULES: Rules = Rules::cleanup(ENSURING);
+}
+
+impl Ruled for SettleBody {
+    const RULES: Rules = Rules::guarded(SETTLE, true);
+}
+
+impl Ruled for SettleCleanup {
+    const RULES: Rules = Rules::cleanup(SETTLE);
+}
 
 /// How the body of [`settle`] ended, held back until its cleanup has run.
 ///
@@ -157,8 +179,7 @@ impl<A, E> Settled<A, E> {
     {
         let (outcome, Self { result, due, .. }) = (self.outcome(), self);
         let site = due.site;
-        let cleanup =
-            NestedBlock::new(async move { cleanup(outcome).await }, Rules::cleanup(SETTLE), site);
+        let cleanup = NestedBlock::new(async move { cleanup(outcome).await }, site);
         Borrowing::new("Settled::finally", Finally { cleanup, result, due }, site)
     }
 }
@@ -200,9 +221,9 @@ impl Drop for Due {
 pin_project! {
     struct Ensuring<F, T, C> {
         #[pin]
-        body: NestedBlock<F, T>,
+        body: NestedBlock<F, T, EnsuringBody>,
         #[pin]
-        cleanup: NestedBlock<C, ()>,
+        cleanup: NestedBlock<C, (), EnsuringCleanup>,
         output: Option<T>,
         due: Due,
     }
@@ -237,7 +258,7 @@ impl<T, F: Future<Output = T>, C: Future<Output = ()>> Form for Ensuring<F, T, C
 pin_project! {
     struct Settle<F, A, E> {
         #[pin]
-        body: NestedBlock<F, Result<A, E>>,
+        body: NestedBlock<F, Result<A, E>, SettleBody>,
         site: Site,
     }
 }
@@ -265,7 +286,7 @@ impl<A, E, F: Future<Output = Result<A, E>>> Form for Settle<F, A, E> {
 pin_project! {
     struct Finally<C, A, E> {
         #[pin]
-        cleanup: NestedBlock<C, Result<(), E>>,
+        cleanup: NestedBlock<C, Result<(), E>, SettleCleanup>,
         result: Option<Result<A, E>>,
         due: Due,
     }

@@ -2,16 +2,13 @@
 
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
-use futures_core::Stream;
-use futures_util::stream::FuturesUnordered;
-use pin_project_lite::pin_project;
-
+use super::bodies::Bodies;
 use super::zip::Failures;
 use crate::cause::{AnyError, Cause, Defect, Interruption, Origin};
 use crate::concurrent::InOrder;
-use crate::fiber::{Borrowing, Current, Ending, Form, Hold, NestedBlock, Rules};
+use crate::fiber::{Borrowing, Current, Form, Hold};
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn::{self, Wait, WaitKind};
@@ -60,7 +57,7 @@ where
         f,
         limit,
         started: 0,
-        running: FuturesUnordered::new(),
+        running: Bodies::new(site),
         values,
         failures: Failures::default(),
         is_stopping: false,
@@ -72,44 +69,13 @@ where
     Borrowing::new("future::for_each_n", form, site)
 }
 
-pin_project! {
-    struct Job<F, T> {
-        #[pin]
-        body: NestedBlock<F, T>,
-        index: usize,
-        // The set polls only the jobs that have been woken.
-        waker: Option<Waker>,
-        // Set if the body ended in an audit.
-        ending: Option<Ending<T>>,
-    }
-}
-
-impl<T, F: Future<Output = T>> Future for Job<F, T> {
-    type Output = (usize, Ending<T>);
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        let poll = match this.ending.take() {
-            Some(ending) => Poll::Ready(ending),
-            None => {
-                Current::with(|fiber| this.body.poll(fiber.expect("a form runs in a fiber"), cx))
-            }
-        };
-        if poll.is_pending() {
-            this.waker.get_or_insert_with(|| cx.waker().clone());
-        }
-        poll.map(|ending| (*this.index, ending))
-    }
-}
-
 struct ForEach<I, M, F, B, E> {
     /// `None` once no more will start.
     items: Option<I>,
     f: M,
     limit: usize,
     started: usize,
-    running: FuturesUnordered<Job<F, Result<B, E>>>,
+    running: Bodies<F, Result<B, E>>,
     values: InOrder<B>,
     failures: Failures<E>,
     is_stopping: bool,
@@ -175,30 +141,35 @@ where
 {
     /// Ready when every job has ended and no more will start.
     fn advance(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
-        if turn::is_audited() && !self.running.is_empty() {
-            self.audit(fiber, cx);
-            return Poll::Pending;
-        }
+        self.running.take_woken(cx.waker());
+        // In an audit every job is polled with the task's own waker, so that the deadlock detector sees each
+        // wait. The next poll gives them their own back.
+        let shared_waker = Some(cx.waker()).filter(|_| turn::is_audited());
+        let was_audited = std::mem::replace(&mut self.was_audited, shared_waker.is_some());
         // A job that has nothing to clean up hears of an interruption only here.
         let is_news = std::mem::replace(&mut self.heard, fiber.interruption()) != self.heard;
-        if std::mem::take(&mut self.was_audited) || is_news {
-            self.wake_all();
+        if was_audited || self.was_audited || is_news {
+            self.running.make_all_due();
+        }
+        if self.was_audited {
+            // The queue keeps a clone.
+            turn::note_waker(cx.waker(), false);
         }
         loop {
             if self.failures.any() && !std::mem::replace(&mut self.is_stopping, true) {
-                self.stop_all(fiber);
+                self.running.stop_all(Origin::Discarded, fiber);
+                self.items = None;
             }
             let has_budget = self.start_jobs(fiber, cx).is_ready();
             if self.failures.any() && !self.is_stopping {
                 continue;
             }
-            match ready!(Pin::new(&mut self.running).poll_next(cx)) {
-                Some((index, ending)) => {
-                    if let Some(value) = self.failures.value_of(ending) {
-                        self.values.insert(index, value);
-                    }
-                }
-                None => return if has_budget { Poll::Ready(()) } else { Poll::Pending },
+            let Some((index, ending)) = self.running.next_ending(fiber, shared_waker) else {
+                let is_over = has_budget && self.running.len() == 0;
+                return if is_over { Poll::Ready(()) } else { Poll::Pending };
+            };
+            if let Some(value) = self.failures.value_of(ending) {
+                self.values.insert(index, value);
             }
         }
     }
@@ -217,42 +188,9 @@ where
                 self.items = None;
                 break;
             };
-            let body = NestedBlock::new((self.f)(item).into_future(), Rules::STOPPABLE, self.site);
-            self.running.push(Job { body, index: self.started, waker: None, ending: None });
+            self.running.push(self.started, (self.f)(item).into_future());
             self.started += 1;
         }
         Poll::Ready(())
-    }
-
-    #[cold]
-    fn stop_all(&mut self, fiber: &Current) {
-        for job in Pin::new(&mut self.running).iter_pin_mut() {
-            job.project().body.stop(Origin::Discarded, fiber);
-        }
-        self.wake_all();
-        self.items = None;
-    }
-
-    fn wake_all(&mut self) {
-        for job in Pin::new(&mut self.running).iter_pin_mut() {
-            if let Some(waker) = &job.waker {
-                waker.wake_by_ref();
-            }
-        }
-    }
-
-    /// Polls every job with the task's own waker, so that the deadlock detector sees each wait.
-    #[cold]
-    fn audit(&mut self, fiber: &Current, cx: &mut Context<'_>) {
-        self.was_audited = true;
-        for job in Pin::new(&mut self.running).iter_pin_mut() {
-            let job = job.project();
-            if job.ending.is_none()
-                && let Poll::Ready(ending) = job.body.poll(fiber, cx)
-            {
-                *job.ending = Some(ending);
-                cx.waker().wake_by_ref();
-            }
-        }
     }
 }

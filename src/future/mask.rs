@@ -9,7 +9,7 @@ use pin_project_lite::pin_project;
 
 use super::named;
 use crate::cause::{AnyError, Cause};
-use crate::fiber::{Borrowing, Current, Form, Hold, NestedBlock, Rules};
+use crate::fiber::{Borrowing, Current, Form, Hold, NestedBlock, Ruled, Rules};
 use crate::turn::{self, Wait, WaitKind};
 
 /// Holds off interruption from when `body` starts until the `.await` has returned its output.
@@ -41,10 +41,12 @@ use crate::turn::{self, Wait, WaitKind};
 pub fn uninterruptible<T, F: Future<Output = T>>(
     body: impl IntoFuture<Output = T, IntoFuture = F>,
 ) -> impl Future<Output = T> {
-    const NAME: &str = "future::uninterruptible";
-    let rules = Rules { is_checked: true, is_finalizer: false, ..Rules::cleanup(NAME) };
     let site = Location::caller();
-    Borrowing::new(NAME, Masked { body: NestedBlock::new(body.into_future(), rules, site) }, site)
+    Borrowing::new(
+        UNINTERRUPTIBLE,
+        Masked { body: NestedBlock::new(body.into_future(), site) },
+        site,
+    )
 }
 
 /// Ready once the running code has been asked to stop, even if a mask holds that request off.
@@ -86,10 +88,19 @@ pub fn interrupted() -> impl Future<Output = ()> + Send {
     named("future::interrupted", site, requested)
 }
 
+const UNINTERRUPTIBLE: &str = "future::uninterruptible";
+
+struct MaskedBody;
+
+impl Ruled for MaskedBody {
+    const RULES: Rules =
+        Rules { is_checked: true, is_finalizer: false, ..Rules::cleanup(UNINTERRUPTIBLE) };
+}
+
 pin_project! {
     struct Masked<F, T> {
         #[pin]
-        body: NestedBlock<F, T>,
+        body: NestedBlock<F, T, MaskedBody>,
     }
 }
 

@@ -45,6 +45,7 @@
 // Each signature names the future and the output as type parameters. With `F::IntoFuture` in a return
 // type, rustc cannot prove `Send` for a block that awaits an effect whose error is `&'static str`.
 
+mod bodies;
 mod cleanup;
 mod for_each;
 mod mask;

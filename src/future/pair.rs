@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use crate::cause::Origin;
-use crate::fiber::{Current, Ending, NestedBlock, Rules};
+use crate::fiber::{Current, Ending, NestedBlock};
 use crate::support::either::Either;
 use crate::support::site::Site;
 use crate::turn;
@@ -26,8 +26,8 @@ pin_project! {
 impl<A, B, L: Future<Output = A>, R: Future<Output = B>> Pair<L, A, R, B> {
     pub(super) fn new(left: L, right: R, site: Site) -> Self {
         Self {
-            left: NestedBlock::new(left, Rules::STOPPABLE, site),
-            right: NestedBlock::new(right, Rules::STOPPABLE, site),
+            left: NestedBlock::new(left, site),
+            right: NestedBlock::new(right, site),
             right_goes_first: false,
         }
     }

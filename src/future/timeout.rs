@@ -9,10 +9,10 @@ use pin_project_lite::pin_project;
 
 use super::pair::Pair;
 use crate::cause::{AnyError, Cause, Origin};
-use crate::fiber::{Borrowing, Current, Deadlines, Ending, Form, NestedBlock, Rules};
+use crate::fiber::{Borrowing, Current, DeadlineTimer, Ending, Form, Limit, NestedBlock};
 use crate::support::either::Either;
 use crate::support::site::Site;
-use crate::time::Instant;
+use crate::time::{Instant, NEVER};
 
 /// Interrupts `body` after `limit`, counted from the first poll, waits for its cleanup, and gives `None`.
 ///
@@ -42,7 +42,7 @@ pub fn timeout<T, F: Future<Output = T>>(
     limit: Duration,
     body: impl IntoFuture<Output = T, IntoFuture = F>,
 ) -> impl Future<Output = Option<T>> {
-    Timeout::start("future::timeout", Limit::After(limit), body.into_future(), Location::caller())
+    Timeout::start("future::timeout", Limit::after(limit), body.into_future(), Location::caller())
 }
 
 /// Like [`timeout`], with the moment at which to interrupt. If that has passed, `body` is still polled.
@@ -66,7 +66,7 @@ pub fn timeout_at<T, F: Future<Output = T>>(
 ) -> impl Future<Output = Option<T>> {
     Timeout::start(
         "future::timeout_at",
-        Limit::At(deadline),
+        Limit::at(deadline),
         body.into_future(),
         Location::caller(),
     )
@@ -100,30 +100,20 @@ pub fn until<T, U, F: Future<Output = T>>(
     Borrowing::new("future::until", form, site)
 }
 
-enum Limit {
-    After(Duration),
-    At(Instant),
-}
-
 pin_project! {
     struct Timeout<F, T> {
         #[pin]
         body: NestedBlock<F, T>,
-        // `None` once the time has begun to count.
-        limit: Option<Limit>,
-        deadlines: Deadlines,
+        limit: Limit,
+        timer: DeadlineTimer,
     }
 }
 
 impl<T, F: Future<Output = T>> Timeout<F, T> {
     #[inline]
     fn start(name: &'static str, limit: Limit, body: F, site: Site) -> Borrowing<Self, Option<T>> {
-        let body = NestedBlock::new(body, Rules::STOPPABLE, site);
-        Borrowing::new(
-            name,
-            Self { body, limit: Some(limit), deadlines: Deadlines::default() },
-            site,
-        )
+        let body = NestedBlock::new(body, site);
+        Borrowing::new(name, Self { body, limit, timer: DeadlineTimer::default() }, site)
     }
 }
 
@@ -139,24 +129,16 @@ impl<T, F: Future<Output = T>> Form for Timeout<F, T> {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<T>, Cause<AnyError>>> {
         let mut this = self.project();
-        if let Some(limit) = this.limit.take() {
-            let deadline = match limit {
-                Limit::After(limit) => fiber.deadline_after(limit),
-                Limit::At(moment) => fiber.deadline_at(moment),
-            };
-            this.deadlines.enter(deadline, this.body.request(Origin::Timeout, fiber));
-        }
         loop {
-            let outer = (fiber.stop.get(), fiber.deadline.get());
-            this.deadlines.publish(fiber, fiber.level.get(), outer);
+            let deadline = fiber.deadline_of(this.limit);
+            let outer = fiber.tighten_deadline(deadline);
             let poll = this.body.as_mut().poll(fiber, cx);
-            fiber.stop.set(outer.0);
-            fiber.deadline.set(outer.1);
-            if poll.is_ready() || !this.deadlines.poll_expiry(cx.waker()) {
+            fiber.deadline.set(outer);
+            if poll.is_ready() || this.timer.poll(deadline, fiber, cx.waker()).is_none() {
                 return poll.map(Ending::into_result);
             }
-            let why = this.deadlines.leave().expect("it has expired");
-            this.body.as_mut().stop_with(why);
+            *this.limit = Limit::Running(NEVER);
+            this.body.as_mut().stop(Origin::Timeout, fiber);
         }
     }
 }

@@ -5,6 +5,7 @@ pub(crate) mod either;
 #[cfg(all(test, fibrant_loom))]
 pub(crate) mod modelling;
 pub(crate) mod random;
+pub(crate) mod ready_queue;
 pub(crate) mod shard;
 pub(crate) mod shim;
 pub(crate) mod site;
@@ -12,3 +13,4 @@ pub(crate) mod span;
 pub(crate) mod unwind;
 pub(crate) mod wait_list;
 pub(crate) mod waker_id;
+pub(crate) mod word_hash;

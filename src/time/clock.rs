@@ -6,6 +6,7 @@
 //! it has unlocked one. A busy worker may claim a pass first. Cancelling leaves `planned` alone, at
 //! the price of one empty pass.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::task::Waker;
@@ -46,6 +47,18 @@ static GLOBAL: LazyLock<Arc<Clock>> =
 
 scoped_tls::scoped_thread_local!(static CURRENT: Arc<Clock>);
 
+thread_local! {
+    /// What `CURRENT` is, which is quicker to ask than the clock itself.
+    static KIND: Cell<Kind> = const { Cell::new(Kind::Unset) };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Unset,
+    Real,
+    Virtual,
+}
+
 pub(super) type SharedStore = Arc<CachePadded<Mutex<Store>>>;
 
 #[derive(Debug)]
@@ -66,7 +79,7 @@ pub(crate) struct Clock {
 pub(crate) fn ticks_now() -> Ticks {
     match TokioClock::current() {
         Some(tokio) => ticks_at(tokio.now()),
-        None if CURRENT.is_set() => CURRENT.with(|clock| clock.now()),
+        None if KIND.get() == Kind::Virtual => CURRENT.with(|clock| clock.now()),
         None => real_now(),
     }
 }
@@ -74,7 +87,7 @@ pub(crate) fn ticks_now() -> Ticks {
 /// From when a wait counts that begins at `now`.
 #[inline]
 pub(crate) fn start_of_wait(now: Ticks) -> Ticks {
-    if !CURRENT.is_set() {
+    if KIND.get() != Kind::Virtual {
         return now;
     }
     now.max(CURRENT.with(|clock| clock.destination.load(Ordering::Relaxed)))
@@ -82,20 +95,23 @@ pub(crate) fn start_of_wait(now: Ticks) -> Ticks {
 
 #[inline]
 pub(crate) fn ticks_after(start: Ticks, duration: Duration) -> Ticks {
-    start.saturating_add(duration.as_nanos().try_into().unwrap_or(NEVER))
+    let nanos = duration.as_secs().saturating_mul(1_000_000_000);
+    start.saturating_add(nanos).saturating_add(duration.subsec_nanos().into())
 }
 
 pub(super) fn ticks_at(instant: std::time::Instant) -> Ticks {
     ticks_after(0, instant.saturating_duration_since(*ORIGIN))
 }
 
+#[inline]
 fn real_now() -> Ticks {
     ticks_after(0, ORIGIN.elapsed())
 }
 
 /// Sets a timer on the current clock, or on the global one if that has been closed.
 pub(super) fn register(deadline: Ticks, waker: &Waker) -> (SharedStore, usize) {
-    let local = CURRENT.is_set().then(|| CURRENT.with(|clock| clock.insert(deadline, waker)));
+    let local =
+        Clock::is_any_current().then(|| CURRENT.with(|clock| clock.insert(deadline, waker)));
     local.flatten().or_else(|| GLOBAL.insert(deadline, waker)).expect("the global clock stays open")
 }
 
@@ -128,12 +144,35 @@ impl Clock {
 
     /// Makes this the current clock while `f` runs.
     pub(crate) fn enter<R>(self: &Arc<Self>, f: impl FnOnce() -> R) -> R {
-        CURRENT.set(self, || tokio_clock::following(false, f))
+        self.make_current(|| tokio_clock::following(false, f))
     }
 
     /// [`enter`](Self::enter) for work inside a host's task: a real clock then gives way to tokio's.
     pub(crate) fn enter_hosted<R>(self: &Arc<Self>, f: impl FnOnce() -> R) -> R {
-        CURRENT.set(self, || tokio_clock::following(!self.is_virtual(), f))
+        self.make_current(|| tokio_clock::following(!self.is_virtual(), f))
+    }
+
+    /// [`enter_hosted`](Self::enter_hosted) for the global clock, where no other is current.
+    #[inline]
+    pub(crate) fn enter_default<R>(f: impl FnOnce() -> R) -> R {
+        tokio_clock::following(true, f)
+    }
+
+    #[inline]
+    pub(crate) fn is_any_current() -> bool {
+        KIND.get() != Kind::Unset
+    }
+
+    fn make_current<R>(self: &Arc<Self>, f: impl FnOnce() -> R) -> R {
+        struct Restore(Kind);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                KIND.set(self.0);
+            }
+        }
+        let kind = if self.is_virtual() { Kind::Virtual } else { Kind::Real };
+        let _restore = Restore(KIND.replace(kind));
+        CURRENT.set(self, f)
     }
 
     pub(crate) fn is_virtual(&self) -> bool {
@@ -213,6 +252,7 @@ impl Clock {
         Some((Arc::clone(shared), key))
     }
 
+    #[inline]
     fn plan(&self, deadline: Ticks) {
         if deadline < self.planned.load(Ordering::Acquire)
             && deadline < self.planned.fetch_min(deadline, Ordering::AcqRel)

@@ -16,7 +16,10 @@ use slab::Slab;
 pub(super) struct Store {
     /// Its top is never stale.
     heap: BinaryHeap<Reverse<Node>>,
-    entries: Slab<Entry>,
+    /// `None` once the timer has fired and left the heap.
+    wakers: Slab<Option<Waker>>,
+    /// By key. It tells a timer's node from the stale ones of earlier timers, and is zero if there is none.
+    serials: Vec<u64>,
     /// The timers that have neither fired nor been removed.
     pending: usize,
     inserted: u64,
@@ -29,22 +32,14 @@ struct Node {
     key: usize,
 }
 
-#[derive(Debug)]
-struct Entry {
-    /// Tells this timer's node from the stale ones of earlier timers with the same key.
-    serial: u64,
-    /// `None` once the timer has fired and left the heap.
-    waker: Option<Waker>,
-}
-
 /// Capacity that an empty store keeps for the next timers.
 const KEPT_CAPACITY: usize = 1024;
 /// Stale nodes that are never worth a sweep.
 const FEW_STALE: usize = 32;
 
 impl Node {
-    fn is_live(&self, entries: &Slab<Entry>) -> bool {
-        entries.get(self.key).is_some_and(|entry| entry.serial == self.serial)
+    fn is_live(&self, serials: &[u64]) -> bool {
+        serials[self.key] == self.serial
     }
 }
 
@@ -57,30 +52,37 @@ impl Store {
         self.heap.peek().map(|node| node.0.deadline)
     }
 
+    #[inline]
     pub(super) fn insert(&mut self, deadline: u64, waker: Waker) -> usize {
         self.inserted += 1;
         self.pending += 1;
         let serial = self.inserted;
-        let key = self.entries.insert(Entry { serial, waker: Some(waker) });
+        let key = self.wakers.insert(Some(waker));
+        match self.serials.get_mut(key) {
+            Some(old) => *old = serial,
+            None => self.serials.push(serial),
+        }
         self.heap.push(Reverse(Node { deadline, serial, key }));
         key
     }
 
     /// The timer's waker, which is `None` once it has fired.
     pub(super) fn waker_mut(&mut self, key: usize) -> &mut Option<Waker> {
-        &mut self.entries[key].waker
+        &mut self.wakers[key]
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, key: usize) -> Option<Waker> {
-        let entry = self.entries.remove(key);
-        if entry.waker.is_some() {
+        let waker = self.wakers.remove(key);
+        self.serials[key] = 0;
+        if waker.is_some() {
             self.pending -= 1;
             self.drop_stale();
         }
-        if self.entries.is_empty() && self.entries.capacity() > KEPT_CAPACITY {
+        if self.wakers.is_empty() && self.wakers.capacity() > KEPT_CAPACITY {
             *self = Self::default();
         }
-        entry.waker
+        waker
     }
 
     /// Fires the earliest timer if it is due at `now`.
@@ -89,16 +91,19 @@ impl Store {
         let Reverse(node) = self.heap.pop()?;
         self.pending -= 1;
         self.drop_stale();
-        self.entries[node.key].waker.take()
+        self.wakers[node.key].take()
     }
 
+    #[inline]
     fn drop_stale(&mut self) {
-        if self.pending == 0 {
-            self.heap.clear();
-        } else if self.heap.len() > 2 * self.pending + FEW_STALE {
-            self.heap.retain(|node| node.0.is_live(&self.entries));
+        if self.pending == 0 { self.heap.clear() } else { self.sweep() }
+    }
+
+    fn sweep(&mut self) {
+        if self.heap.len() > 2 * self.pending + FEW_STALE {
+            self.heap.retain(|node| node.0.is_live(&self.serials));
         }
-        while self.heap.peek().is_some_and(|node| !node.0.is_live(&self.entries)) {
+        while self.heap.peek().is_some_and(|node| !node.0.is_live(&self.serials)) {
             self.heap.pop();
         }
     }

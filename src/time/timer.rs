@@ -1,6 +1,6 @@
 //! One wake-up at one deadline, on whichever clock is current.
 
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 use std::task::Waker;
 
 use super::Instant;
@@ -9,17 +9,31 @@ use super::tokio_clock::{TokioClock, TokioSleep};
 use crate::support::unwind;
 
 #[derive(Debug, Default)]
-pub(crate) struct Timer(State);
+pub(crate) struct Timer(
+    // A drop leaves it unset, and so need not call the large destructor of every other state.
+    ManuallyDrop<State>,
+);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 enum State {
-    #[default]
-    Unset,
-    /// An entry in the store of one of this crate's clocks. A short key keeps a timer at two words.
-    Own(SharedStore, u32),
-    Tokio(Box<TokioTimer>),
+    /// An entry in the store of one of this crate's clocks.
+    Own(SharedStore, usize),
+    /// Unset, or else one of the rare kinds. Two plain words are the quickest to make and to move.
+    Other(Option<Box<Rare>>),
+}
+
+impl Default for State {
+    #[inline]
+    fn default() -> Self {
+        Self::Other(None)
+    }
+}
+
+#[derive(Debug)]
+enum Rare {
+    Tokio(TokioTimer),
     /// No clock will fire it, but its owner may yet [want the waker](Timer::take_waker).
-    Never(Box<Waker>),
+    Never(Waker),
 }
 
 #[derive(Debug)]
@@ -31,8 +45,15 @@ struct TokioTimer {
 
 impl Timer {
     /// Has `waker` woken by `deadline`. To make the deadline earlier, cancel first.
+    #[inline]
     pub(crate) fn arm(&mut self, deadline: Ticks, waker: &Waker) {
-        let tokio = TokioClock::current();
+        match TokioClock::current() {
+            None if !self.is_set() && deadline != NEVER => *self = Self::own(deadline, waker),
+            tokio => self.arm_again(deadline, waker, tokio),
+        }
+    }
+
+    fn arm_again(&mut self, deadline: Ticks, waker: &Waker, tokio: Option<TokioClock>) {
         if self.is_set_on(tokio.as_ref()) && self.redirect(waker) {
             return;
         }
@@ -40,16 +61,27 @@ impl Timer {
         // since the caller looked.
         self.cancel();
         if deadline == NEVER {
-            self.0 = State::Never(Box::new(waker.clone()));
+            *self = Self::rare(Rare::Never(waker.clone()));
         } else {
             let on_tokio = tokio.and_then(|tokio| Self::on_tokio(&tokio, deadline, waker));
             *self = on_tokio.unwrap_or_else(|| Self::own(deadline, waker));
         }
     }
 
+    fn rare(rare: Rare) -> Self {
+        Self(ManuallyDrop::new(State::Other(Some(Box::new(rare)))))
+    }
+
+    #[inline]
+    fn tokio_timer(&mut self) -> Option<&mut TokioTimer> {
+        let State::Other(Some(rare)) = &mut *self.0 else { return None };
+        if let Rare::Tokio(timer) = &mut **rare { Some(timer) } else { None }
+    }
+
+    #[inline]
     fn own(deadline: Ticks, waker: &Waker) -> Self {
         let (store, key) = clock::register(deadline, waker);
-        Self(State::Own(store, key.try_into().expect("there are more than 2^32 timers")))
+        Self(ManuallyDrop::new(State::Own(store, key)))
     }
 
     #[cold]
@@ -58,15 +90,14 @@ impl Timer {
         let sleep = tokio.sleep_until(deadline, waker)?;
         let real = tokio.real_time_of(deadline).map(|real| Instant::from(real).ticks());
         let precise = real.map_or_else(Self::default, |real| Self::own(real, waker));
-        Some(Self(State::Tokio(Box::new(TokioTimer { sleep, precise }))))
+        Some(Self::rare(Rare::Tokio(TokioTimer { sleep, precise })))
     }
 
     /// A future that has moved must not go on waiting for a paused clock that it has left.
-    fn is_set_on(&self, tokio: Option<&TokioClock>) -> bool {
-        match &self.0 {
-            State::Unset | State::Never(_) => false,
-            State::Own(..) => tokio.is_none(),
-            State::Tokio(timer) => tokio.is_some_and(|tokio| tokio.owns(&timer.sleep)),
+    fn is_set_on(&mut self, tokio: Option<&TokioClock>) -> bool {
+        match tokio {
+            None => matches!(*self.0, State::Own(..)),
+            Some(tokio) => self.tokio_timer().is_some_and(|timer| tokio.owns(&timer.sleep)),
         }
     }
 
@@ -74,8 +105,8 @@ impl Timer {
     /// is ahead. Otherwise zero.
     #[inline]
     pub(super) fn leave_old_clock(&mut self) -> Ticks {
-        let State::Tokio(timer) = &self.0 else { return 0 };
-        if self.is_set_on(TokioClock::current().as_ref()) {
+        let Some(timer) = self.tokio_timer() else { return 0 };
+        if TokioClock::current().is_some_and(|tokio| tokio.owns(&timer.sleep)) {
             return 0;
         }
         let old_now = timer.sleep.now().map_or(0, clock::ticks_at);
@@ -85,20 +116,18 @@ impl Timer {
 
     /// If the timer is set and has not fired, has it wake `waker` instead, and says so.
     pub(crate) fn redirect(&mut self, waker: &Waker) -> bool {
-        match &mut self.0 {
-            State::Unset | State::Never(_) => false,
+        match &mut *self.0 {
             State::Own(store, key) => {
                 let mut store = store.lock();
-                let slot = store.waker_mut(*key as usize);
+                let slot = store.waker_mut(*key);
                 let is_set = slot.is_some();
                 let _stale = is_set.then(|| unwind::replace_waker(slot, waker));
                 drop(store);
                 is_set
             }
-            State::Tokio(timer) => {
-                let TokioTimer { sleep, precise } = &mut **timer;
+            State::Other(_) => self.tokio_timer().is_some_and(|TokioTimer { sleep, precise }| {
                 sleep.redirect(waker) && (!precise.is_set() || precise.redirect(waker))
-            }
+            }),
         }
     }
 
@@ -114,17 +143,25 @@ impl Timer {
 
     /// Unsets the timer, and gives the waker that it still had to wake.
     pub(super) fn take_waker(&mut self) -> Option<Waker> {
-        match mem::take(&mut self.0) {
-            State::Unset => None,
-            State::Own(store, key) => store.lock().remove(key as usize),
-            State::Tokio(timer) => Some(timer.sleep.into_waker()),
-            State::Never(waker) => Some(*waker),
+        match mem::take(&mut *self.0) {
+            State::Own(store, key) => store.lock().remove(key),
+            State::Other(rare) => rare.map(Rare::into_waker),
         }
     }
 
     #[inline]
     fn is_set(&self) -> bool {
-        !matches!(self.0, State::Unset)
+        !matches!(*self.0, State::Other(None))
+    }
+}
+
+impl Rare {
+    #[cold]
+    fn into_waker(self: Box<Self>) -> Waker {
+        match *self {
+            Self::Tokio(timer) => timer.sleep.into_waker(),
+            Self::Never(waker) => waker,
+        }
     }
 }
 

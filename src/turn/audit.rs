@@ -2,7 +2,7 @@
 
 use std::task::Waker;
 
-use super::TURN;
+use super::with_turn;
 
 /// A close look at one turn, which the deadlock detector asks for.
 #[derive(Clone, Copy, Debug)]
@@ -25,9 +25,9 @@ pub(crate) fn note_waker(waker: &Waker, wakes_unaided: bool) {
             open: audit.open || wakes_unaided || audit.waker != waker.data().addr(),
             ..audit
         };
-        TURN.with(|turn| turn.audit.set(turn.audit.get().map(counted)));
+        with_turn(|turn| turn.audit.set(turn.audit.get().map(counted)));
     }
-    if TURN.with(|turn| turn.audit.get().is_some()) {
+    if with_turn(|turn| turn.audit.get().is_some()) {
         count(waker, wakes_unaided);
     }
 }
@@ -35,12 +35,13 @@ pub(crate) fn note_waker(waker: &Waker, wakes_unaided: bool) {
 /// Runs the poll `f`, which uses `waker`, and accounts for the waits that it notes.
 pub(crate) fn audited<R>(waker: &Waker, f: impl FnOnce() -> R) -> (R, Audit) {
     let blank = Audit { waker: waker.data().addr(), known_wakers: 0, open: false };
-    TURN.with(|turn| turn.audit.set(Some(blank)));
+    with_turn(|turn| turn.audit.set(Some(blank)));
     let result = f();
-    (result, TURN.with(|turn| turn.audit.take()).unwrap_or(blank))
+    (result, with_turn(|turn| turn.audit.take()).unwrap_or(blank))
 }
 
 /// Whether this poll is being audited, so that every wait behind another waker should be polled directly.
+#[inline]
 pub(crate) fn is_audited() -> bool {
-    TURN.with(|turn| turn.audit.get().is_some())
+    with_turn(|turn| turn.audit.get().is_some())
 }

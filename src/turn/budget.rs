@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 use std::task::{Context, Poll, ready};
 
-use super::{TURN, current_fiber, epoch, note_yield, with_allowance};
+use super::{current_fiber, epoch, note_yield, with_allowance, with_turn};
 use crate::support::site::Site;
 
 /// Refusals in a row after which the budget is topped up, as the caller may be a foreign `block_on`,
@@ -17,7 +17,7 @@ const RESERVE: u32 = 64;
 /// Runs `f` with no budget at all, ours or a host's: the caller has no scheduler to yield to.
 pub(crate) fn unmetered<R>(f: impl FnOnce() -> R) -> R {
     with_allowance(u32::MAX, || {
-        TURN.with(|turn| turn.budget.set(i64::MAX));
+        with_turn(|turn| turn.budget.set(i64::MAX));
         f()
     })
 }
@@ -34,10 +34,10 @@ pub(crate) fn reserve() -> impl Sized {
     struct GiveBack(i64);
     impl Drop for GiveBack {
         fn drop(&mut self) {
-            TURN.with(|turn| turn.budget.set(self.0.min(turn.budget.get())));
+            with_turn(|turn| turn.budget.set(self.0.min(turn.budget.get())));
         }
     }
-    TURN.with(|turn| {
+    with_turn(|turn| {
         let reserve = turn.allowance.get().min(RESERVE).into();
         (turn.budget.get() < reserve).then(|| GiveBack(turn.budget.replace(reserve)))
     })
@@ -45,13 +45,13 @@ pub(crate) fn reserve() -> impl Sized {
 
 /// Makes sure that `steps` are left in this turn.
 pub(crate) fn top_up(steps: u8) {
-    TURN.with(|turn| turn.budget.set(turn.budget.get().max(steps.into())));
+    with_turn(|turn| turn.budget.set(turn.budget.get().max(steps.into())));
 }
 
 /// Spends one step if there is one left, and says whether there was.
 #[inline]
 pub(crate) fn spend() -> bool {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         let left = turn.budget.get();
         if left > 0 {
             turn.budget.set(left - 1);
@@ -63,7 +63,7 @@ pub(crate) fn spend() -> bool {
 /// Spends `steps`, or as many as are left.
 #[inline]
 pub(crate) fn spend_up_to(steps: u8) {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         let left = turn.budget.get();
         turn.budget.set(left - left.clamp(0, steps.into()));
     });
@@ -113,7 +113,7 @@ pub(crate) fn poll_budget(cx: &mut Context<'_>) -> Poll<()> {
 /// Arranges a yield if the budget has run out, and spends nothing.
 #[inline]
 pub(crate) fn poll_allowed(cx: &mut Context<'_>) -> Poll<()> {
-    if TURN.with(|turn| turn.budget.get() > 0) { Poll::Ready(()) } else { refuse(cx) }
+    if with_turn(|turn| turn.budget.get() > 0) { Poll::Ready(()) } else { refuse(cx) }
 }
 
 #[cold]
@@ -123,7 +123,7 @@ fn refuse(cx: &mut Context<'_>) -> Poll<()> {
             return Poll::Ready(());
         }
     } else {
-        TURN.with(|turn| {
+        with_turn(|turn| {
             let owed = turn.budget.get() - 1;
             turn.budget.set(if owed <= -PATIENCE { PATIENCE } else { owed });
         });
@@ -135,7 +135,7 @@ fn refuse(cx: &mut Context<'_>) -> Poll<()> {
 
 /// Outside a fiber, says whether an operation may go ahead.
 fn take_host_credit() -> bool {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         let credit = turn.host_credit.get();
         if host::has_budget() {
             // Tokio has refilled its budget, so its task has yielded since any refusal.
@@ -162,7 +162,7 @@ impl Refused {
     #[inline]
     pub(crate) fn poll_allowed(&mut self, site: Site, cx: &mut Context<'_>) -> Poll<()> {
         let earlier = self.0.take();
-        if TURN.with(|turn| turn.budget.get() > 0) {
+        if with_turn(|turn| turn.budget.get() > 0) {
             return Poll::Ready(());
         }
         self.poll_without_budget(earlier, site, cx)
@@ -233,7 +233,7 @@ mod host {
 
 /// Whether this turn has budget left, and so has the tokio task around it, if there is one.
 pub(crate) fn has_budget() -> bool {
-    TURN.with(|turn| turn.budget.get() > 0) && has_host_budget_left()
+    with_turn(|turn| turn.budget.get() > 0) && has_host_budget_left()
 }
 
 /// Whether tokio's resources would still make progress in this poll of the surrounding task.

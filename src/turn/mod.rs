@@ -78,39 +78,65 @@ thread_local! {
     };
 }
 
+#[inline(always)]
+fn with_turn<R>(f: impl FnOnce(&Turn) -> R) -> R {
+    // Unlike `with`, this is always inlined, so each access is a plain load in other crates too.
+    TURN.try_with(f).expect("it has no destructor")
+}
+
 /// Runs `f` with turns of `allowance` steps, and afterwards goes back to any turn it interrupted.
+#[inline]
 pub(crate) fn with_allowance<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
-    struct Resume(u64, u32, i64, Waits, Option<Audit>, bool);
-    impl Drop for Resume {
+    if current_fiber() != 0 {
+        return with_turn_paused(|| with_budget_of(allowance, f));
+    }
+    with_budget_of(allowance, f)
+}
+
+#[inline]
+fn with_budget_of<R>(allowance: u32, f: impl FnOnce() -> R) -> R {
+    struct Restore(u32, i64);
+    impl Drop for Restore {
+        #[inline]
         fn drop(&mut self) {
-            TURN.with(|turn| {
-                turn.fiber.set(self.0);
-                turn.allowance.set(self.1);
-                turn.budget.set(self.2);
-                turn.set_waits(self.3);
-                turn.audit.set(self.4);
-                turn.is_droppable.set(self.5);
+            with_turn(|turn| (turn.allowance.set(self.0), turn.budget.set(self.1)));
+        }
+    }
+    let _restore =
+        with_turn(|turn| Restore(turn.allowance.replace(allowance), turn.budget.replace(0)));
+    f()
+}
+
+#[cold]
+fn with_turn_paused<R>(f: impl FnOnce() -> R) -> R {
+    struct Paused {
+        fiber: u64,
+        waits: Waits,
+        audit: Option<Audit>,
+        is_droppable: bool,
+    }
+    impl Drop for Paused {
+        fn drop(&mut self) {
+            with_turn(|turn| {
+                turn.fiber.set(self.fiber);
+                turn.set_waits(self.waits);
+                turn.audit.set(self.audit);
+                turn.is_droppable.set(self.is_droppable);
             });
         }
     }
-    let _resume = TURN.with(|turn| {
-        let allowance = turn.allowance.replace(allowance);
-        let budget = turn.budget.replace(0);
-        Resume(
-            turn.fiber.take(),
-            allowance,
-            budget,
-            turn.waits(),
-            turn.audit.take(),
-            turn.is_droppable.get(),
-        )
+    let _paused = with_turn(|turn| Paused {
+        fiber: turn.fiber.take(),
+        waits: turn.waits(),
+        audit: turn.audit.take(),
+        is_droppable: turn.is_droppable.get(),
     });
     f()
 }
 
 #[inline]
 pub(crate) fn begin(fiber: u64, is_droppable: bool) {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         turn.is_droppable.set(is_droppable);
         turn.fiber.set(fiber);
         turn.advance_epoch();
@@ -121,7 +147,7 @@ pub(crate) fn begin(fiber: u64, is_droppable: bool) {
 
 #[inline]
 pub(crate) fn end() -> Waits {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         turn.fiber.set(0);
         turn.budget.set(0);
         turn.waits()
@@ -131,23 +157,23 @@ pub(crate) fn end() -> Waits {
 /// The raw id of the fiber whose turn it is, or zero.
 #[inline]
 pub(crate) fn current_fiber() -> u64 {
-    TURN.with(|turn| turn.fiber.get())
+    with_turn(|turn| turn.fiber.get())
 }
 
 /// A number that differs from one turn to the next. Turns on two threads may have the same by chance.
 #[inline]
 pub(crate) fn epoch() -> NonZeroU32 {
-    NonZeroU32::MIN | TURN.with(|turn| turn.epoch.get())
+    NonZeroU32::MIN | with_turn(|turn| turn.epoch.get())
 }
 
 /// Whether any code in this turn may be in an effect that can be dropped. If not, a primitive need not
 /// ask the fiber, which costs more.
 #[inline]
 pub(crate) fn is_droppable() -> bool {
-    TURN.with(|turn| turn.is_droppable.get())
+    with_turn(|turn| turn.is_droppable.get())
 }
 
 #[inline]
 pub(crate) fn note_droppable() {
-    TURN.with(|turn| turn.is_droppable.set(true));
+    with_turn(|turn| turn.is_droppable.set(true));
 }

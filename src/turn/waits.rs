@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::{Audit, Holder, TURN, Wait, WaitKind, current_fiber, note_waker};
+use super::{Audit, Holder, Wait, WaitKind, current_fiber, note_waker, with_turn};
 use crate::support::site::Site;
 
 /// Gives the name of a type, and takes one word to keep.
@@ -37,7 +37,7 @@ pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
 /// [`note_wait`] for a caller that keeps no waker.
 #[inline]
 pub(crate) fn note_idle(wait: Wait) {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         let count = turn.wait_count.get().wrapping_add(1);
         turn.set_waits(Waits { last: wait, count, future: None });
     });
@@ -54,7 +54,7 @@ pub(crate) fn note_lock_wait(wait: Wait, holder: &Arc<Holder>, waker: &Waker) {
 /// Records where the fiber yields.
 #[inline]
 pub(crate) fn note_yield(site: Site) {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         let waits = turn.waits();
         turn.set_waits(Waits { last: Wait::new(WaitKind::Foreign, site), ..waits });
     });
@@ -63,7 +63,7 @@ pub(crate) fn note_yield(site: Site) {
 /// Records that the block at `site` is pending, unless something inside it has said on what.
 #[inline]
 pub(crate) fn note_foreign(site: Site, future: impl FnOnce() -> TypeName) {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         if turn.wait_site.get().is_none() && turn.wait_kind.get() == WaitKind::Foreign {
             turn.wait_site.set(Some(site));
             turn.wait_future.set(Some(future()));
@@ -74,13 +74,13 @@ pub(crate) fn note_foreign(site: Site, future: impl FnOnce() -> TypeName) {
 /// Where this turn last waited or yielded, if that is known.
 #[inline]
 pub(crate) fn last_site() -> Option<Site> {
-    TURN.with(|turn| turn.waits().last.site)
+    with_turn(|turn| turn.waits().last.site)
 }
 
 /// Records that a pending future was dropped, so that a dump does not show its wait.
 #[inline]
 pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
-    TURN.with(|turn| {
+    with_turn(|turn| {
         if let Some(audit) = turn.audit.get() {
             // Its waker may have been counted, and would then hide a foreign one.
             turn.audit.set(Some(Audit { open: true, ..audit }));
@@ -94,9 +94,9 @@ pub(crate) fn forget_wait(kind: WaitKind, target: u64) {
 
 /// Polls through `f` and forgets the waits that it noted: the caller notes one for them all.
 pub(crate) fn muted<R>(f: impl FnOnce() -> R) -> R {
-    let (waits, audit) = TURN.with(|turn| (turn.waits(), turn.audit.get()));
+    let (waits, audit) = with_turn(|turn| (turn.waits(), turn.audit.get()));
     let result = f();
-    TURN.with(|turn| {
+    with_turn(|turn| {
         turn.set_waits(waits);
         turn.audit.set(audit);
     });
@@ -108,5 +108,5 @@ pub(crate) fn take_awaited_lock() -> Option<Arc<Holder>> {
 }
 
 pub(crate) fn last_wait() -> Wait {
-    TURN.with(|turn| turn.waits().last)
+    with_turn(|turn| turn.waits().last)
 }

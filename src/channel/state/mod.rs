@@ -75,7 +75,7 @@ impl<T> State<T> {
             capacity,
             reserved: 0,
             cold: None,
-            head: Head::Vacant,
+            head: Head::new(),
             receivers: Queue::new(),
             senders: Queue::new(),
             reserves: 0,

@@ -4,7 +4,7 @@
 
 use std::task::Waker;
 
-use super::{Entry, Head, State};
+use super::{Entry, State};
 use crate::channel::TryRecvError;
 use crate::select::queue::{Check, Owner, Status, TaskId};
 use crate::select::{Caller, Claim};
@@ -113,13 +113,12 @@ impl<T> State<T> {
     /// Hands `item` to the first receiver, or gives it back.
     #[inline]
     pub(super) fn offer(&mut self, item: T, ours: Option<&Claim>, wakes: &mut Wakes) -> Option<T> {
-        if let Head::Held { owner, waker, item: slot @ None } = &mut self.head {
-            if owner.is_revoked() {
+        if self.head.wants_item() {
+            if self.head.is_revoked() {
                 // The queue dismisses it.
                 self.move_head_to_queue();
             } else if Claim::take(ours) {
-                wakes.push(waker.take());
-                let _ = slot.get_or_insert(item);
+                self.head.grant(item, wakes);
                 self.handed += 1;
                 return None;
             }

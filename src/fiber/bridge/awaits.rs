@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -14,31 +15,48 @@ use crate::support::deep_drop;
 use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
 
-scoped_tls::scoped_thread_local!(static BLOCK: BlockContext);
+thread_local! {
+    // Outside every block it is empty. Without a destructor it is quicker to reach, and always there.
+    static BLOCK: ManuallyDrop<BlockContext> = const {
+        ManuallyDrop::new(BlockContext {
+            awaits: RefCell::new(None),
+            guards: Cell::new(0),
+            unguarded: Cell::new(Mask::NONE),
+            is_refusing: Cell::new(false),
+        })
+    };
+}
 
-/// The innermost block, while its future is polled or dropped.
+/// The innermost block, while its future is polled or dropped. Each block swaps its own state in, and
+/// puts back what it found. Between two blocks that have no state, there is nothing to swap.
 pub(super) struct BlockContext {
     pub(super) awaits: RefCell<Option<Box<Awaits>>>,
     /// The [`MaskGuard`](super::MaskGuard)s that are alive, and the mask from before them.
     pub(super) guards: Cell<i16>,
-    pub(super) unguarded: Mask,
+    pub(super) unguarded: Cell<Mask>,
     /// Whether the block is stopping, and so refuses new effects. A value that an effect delivers lifts
     /// this for the rest of the poll, so that a finalizer can still be put round that value.
     pub(super) is_refusing: Cell<bool>,
 }
 
 impl BlockContext {
-    #[inline]
-    pub(super) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
-        BLOCK.set(self, f)
+    /// Calls `f` with this thread's context, whether or not a block is running.
+    #[inline(always)]
+    pub(super) fn of_thread<R>(f: impl FnOnce(&Self) -> R) -> R {
+        // Unlike `with`, this is inlined whatever the size of `f`.
+        BLOCK.try_with(|block| f(block)).expect("it has no destructor")
+    }
+
+    #[inline(always)]
+    pub(super) fn is_blank(&self) -> bool {
+        self.guards.get() == 0 && self.awaits.try_borrow_mut().is_ok_and(|awaits| awaits.is_none())
     }
 
     /// Calls `f` with the running block. There is none in a plain closure, even inside a fiber.
     #[inline]
     pub(super) fn with<R>(f: impl FnOnce(Option<(&Current, &Self)>) -> R) -> R {
-        Current::with(|fiber| match fiber.filter(|fiber| fiber.in_block.get()) {
-            Some(fiber) => BLOCK.with(|block| f(Some((fiber, block)))),
-            None => f(None),
+        Current::with(|fiber| {
+            Self::of_thread(|block| f(fiber.filter(|fiber| fiber.is_in_block()).zip(Some(block))))
         })
     }
 
@@ -135,9 +153,20 @@ impl Awaits {
             return Entry::register(&self.registry, work, awaiter);
         };
         let mut state = spare.lock();
-        (state.work, state.awaiter, state.revoked) = (work, awaiter, None);
+        state.put_work(work);
+        (state.awaiter, state.revoked) = (awaiter, None);
         drop(state);
         spare
+    }
+
+    /// Keeps a listed entry for the next effect or hold, or gives it back. It must have no awaiter.
+    #[inline]
+    pub(super) fn keep_spare(&mut self, entry: Arc<Entry>) -> Option<Arc<Entry>> {
+        // With no reference but this and the registry's, no old waker can reach the next user.
+        if self.spare.is_some() || Arc::strong_count(&entry) != 2 {
+            return Some(entry);
+        }
+        self.spare.replace(entry)
     }
 
     /// Takes the spare entry off the list, so that all on it are real.

@@ -22,7 +22,7 @@ pub(super) struct Typed<'a, F: Future> {
 }
 
 impl<F: Future> BlockFuture for Typed<'_, F> {
-    #[inline]
+    #[inline(always)]
     fn poll(&mut self, cx: &mut Context<'_>) -> bool {
         let Some(Poll::Ready(output)) = self.future.as_mut().as_pin_mut().map(|f| f.poll(cx))
         else {

@@ -44,11 +44,9 @@ pin_project! {
 
     impl<F, T> PinnedDrop for Borrowing<F, T> {
         fn drop(this: Pin<&mut Self>) {
-            let mut this = this.project();
-            if let State::Root(_) = this.state
-                && let State::Root(root) = std::mem::replace(this.state, State::Finished)
-            {
-                root.fiber.abandon(|| this.form.set(None));
+            let this = this.project();
+            if let State::Root(_) = this.state {
+                abandon_root(this.state, this.form);
             }
         }
     }
@@ -60,6 +58,15 @@ enum State<T> {
     Root(Box<Root<T>>),
     Halted(Box<Halted>),
     Finished,
+}
+
+impl<T> State<T> {
+    /// Goes on from a state that owns nothing, without a call to the destructor.
+    #[inline]
+    fn advance(&mut self, next: Self) {
+        debug_assert!(!matches!(self, Self::Root(_) | Self::Halted(_)));
+        std::mem::forget(std::mem::replace(self, next));
+    }
 }
 
 struct Root<T> {
@@ -79,6 +86,7 @@ impl<T, F: Form<Output = T>> Borrowing<F, T> {
 impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
     type Output = T;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
         let mut this = self.project();
         let site = *this.site;
@@ -89,7 +97,7 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
                     ready!(refused.poll_allowed(site, cx));
                 }
                 turn::charge();
-                *this.state = State::InBlock;
+                this.state.advance(State::InBlock);
             }
             State::Halted(halted) => {
                 halted.poll(site, cx);
@@ -110,7 +118,7 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
             }
             _ => poll_root(form, this.state, site, cx),
         }));
-        *this.state = State::Finished;
+        this.state.advance(State::Finished);
         this.form.set(None);
         match result {
             Ok(output) => Poll::Ready(output),
@@ -119,6 +127,13 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
                 Poll::Pending
             }
         }
+    }
+}
+
+#[cold]
+fn abandon_root<F, T>(state: &mut State<T>, mut form: Pin<&mut Option<F>>) {
+    if let State::Root(root) = std::mem::replace(state, State::Finished) {
+        root.fiber.abandon(|| form.set(None));
     }
 }
 

@@ -5,7 +5,6 @@
 //! dropped. So those effects stay inside their wrappers, their plain siblings can finish, and the
 //! block's locals outlive their finalizers.
 
-use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
@@ -14,7 +13,7 @@ use super::entry::{Entry, Work};
 use super::halt::Unwound;
 use super::orphan::Driven;
 use crate::cause::{AnyError, Cause, Defect, Interruption};
-use crate::fiber::context::Current;
+use crate::fiber::context::{Current, Mask};
 use crate::fiber::run::Revocation;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -49,6 +48,15 @@ pub(super) enum Phase {
     Running,
     /// The future has been dropped.
     Finishing,
+    /// A nested block has given its ending.
+    Done,
+}
+
+/// The part of a [`BlockContext`] that lasts for one poll, while another block has the context.
+#[derive(Default)]
+struct Displaced {
+    unguarded: Mask,
+    is_refusing: bool,
 }
 
 impl Driver {
@@ -73,11 +81,10 @@ impl Driver {
             }
             self.phase = Phase::Running;
         }
-        if self.awaits.is_some() || !fiber.is_undisturbed() {
+        if fiber.is_revoked() || self.is_busy(fiber) {
             return self.poll(future, fiber, cx);
         }
-        let polled = self.in_context(fiber, cx.waker().data().addr(), || future.poll(cx));
-        if self.is_over(polled, future, fiber) {
+        if self.poll_inline(future, fiber, cx) {
             return Poll::Ready(None);
         }
         if self.awaits.is_none() && fiber.is_undisturbed() {
@@ -113,9 +120,7 @@ impl Driver {
         if is_revoked && let Some(poll) = self.poll_revoked(future, fiber) {
             return poll;
         }
-        if let Some(awaits) = &self.awaits
-            && (fiber.is_stop_requested() || awaits.is_stopping || awaits.orphans_go_first)
-        {
+        if self.is_busy(fiber) {
             return self.poll_with_awaits(future, fiber, cx, false);
         }
         if self.poll_future(future, fiber, cx) {
@@ -124,8 +129,16 @@ impl Driver {
         self.after_plain_poll(future, fiber, cx)
     }
 
-    /// Goes on from a pending poll that began with no request to stop.
-    fn after_plain_poll(
+    /// Whether its entries need more than a plain poll of the future.
+    #[inline]
+    fn is_busy(&self, fiber: &Current) -> bool {
+        self.awaits.as_ref().is_some_and(|awaits| {
+            fiber.is_stop_requested() || awaits.is_stopping || awaits.orphans_go_first
+        })
+    }
+
+    /// Goes on from a plain poll that was pending.
+    pub(super) fn after_plain_poll(
         &mut self,
         future: &mut dyn BlockFuture,
         fiber: &Current,
@@ -188,7 +201,7 @@ impl Driver {
     pub(super) fn clear(&mut self, future: &mut dyn BlockFuture, fiber: &Current) {
         let _cancelling = crate::fiber::context::Cancelling::begin();
         self.phase = Phase::Finishing;
-        self.in_context(fiber, 0, || future.clear());
+        self.in_context(fiber, Waker::noop(), || future.clear());
     }
 
     /// Says whether the future is over, and has been dropped.
@@ -199,7 +212,19 @@ impl Driver {
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> bool {
-        let polled = self.in_context(fiber, cx.waker().data().addr(), || future.poll(cx));
+        let polled = self.in_context(fiber, cx.waker(), || future.poll(cx));
+        self.is_over(polled, future, fiber)
+    }
+
+    /// [`poll_future`](Self::poll_future), compiled with the future.
+    #[inline(always)]
+    pub(super) fn poll_inline(
+        &mut self,
+        future: &mut impl BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        let polled = self.in_context(fiber, cx.waker(), || future.poll(cx));
         self.is_over(polled, future, fiber)
     }
 
@@ -223,30 +248,51 @@ impl Driver {
     }
 
     /// Runs `f` as the block's own code, one level further in. `None` means that it panicked.
-    #[inline]
-    fn in_context<R>(&mut self, fiber: &Current, waker: usize, f: impl FnOnce() -> R) -> Option<R> {
-        let is_refusing = self.awaits.as_ref().is_some_and(|awaits| awaits.was_stopping);
-        let block = BlockContext {
-            awaits: RefCell::new(self.awaits.take()),
-            guards: Cell::new(self.guards),
-            unguarded: fiber.mask.get(),
-            is_refusing: Cell::new(is_refusing),
-        };
-        let level = fiber.level.replace(fiber.level.get() + 1);
-        if self.guards > 0 {
-            fiber.begin_mask(false);
+    #[inline(always)]
+    fn in_context<R>(
+        &mut self,
+        fiber: &Current,
+        waker: &Waker,
+        f: impl FnOnce() -> R,
+    ) -> Option<R> {
+        let (level, mask) = (fiber.level.replace(fiber.level.get() + 1), fiber.mask.get());
+        let outer_waker = fiber.block_waker.replace(Current::mark_of(waker));
+        let is_blank = self.is_blank() && BlockContext::of_thread(BlockContext::is_blank);
+        let outer = (!is_blank).then(|| self.swap_in(fiber));
+        let result = unwind::catch(f);
+        if outer.is_some() || !BlockContext::of_thread(BlockContext::is_blank) {
+            self.swap(outer.unwrap_or_default());
         }
-        let outer_waker = fiber.block_waker.replace(waker);
-        let was_in_block = fiber.in_block.replace(true);
-        let result = block.enter(|| unwind::catch(f));
-        fiber.in_block.set(was_in_block);
         fiber.block_waker.set(outer_waker);
-        fiber.mask.set(block.unguarded);
+        fiber.mask.set(mask);
         fiber.level.set(level);
-        self.guards = block.guards.get();
-        // It is empty, and forgetting it spares a call to the destructor.
-        std::mem::forget(std::mem::replace(&mut self.awaits, block.awaits.into_inner()));
         result.map_err(|payload| self.note_panic(payload, fiber)).ok()
+    }
+
+    /// Whether the block has neither awaited an effect that waits, nor made a guard.
+    #[inline(always)]
+    pub(super) fn is_blank(&self) -> bool {
+        self.awaits.is_none() && self.guards == 0
+    }
+
+    /// Gives the thread the block's state. Meanwhile the driver keeps that of the block around it.
+    #[inline(always)]
+    fn swap_in(&mut self, fiber: &Current) -> Displaced {
+        let is_refusing = self.awaits.as_ref().is_some_and(|awaits| awaits.was_stopping);
+        let unguarded = if self.guards > 0 { fiber.begin_mask(false) } else { Mask::NONE };
+        self.swap(Displaced { unguarded, is_refusing })
+    }
+
+    #[inline(always)]
+    fn swap(&mut self, Displaced { unguarded, is_refusing }: Displaced) -> Displaced {
+        BlockContext::of_thread(|block| {
+            std::mem::swap(&mut self.awaits, &mut block.awaits.borrow_mut());
+            self.guards = block.guards.replace(self.guards);
+            Displaced {
+                unguarded: block.unguarded.replace(unguarded),
+                is_refusing: block.is_refusing.replace(is_refusing),
+            }
+        })
     }
 
     #[cold]

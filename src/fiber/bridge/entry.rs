@@ -35,7 +35,7 @@ pub(super) struct State {
 }
 
 pub(super) enum Work {
-    Parked(Machine),
+    Parked(Box<Machine>),
     Busy,
     /// Its block drove it to a value or a typed failure.
     Ended(Box<dyn ErasedExit>),
@@ -147,7 +147,7 @@ impl Entry {
     }
 
     /// Parks a machine that somebody other than the future took out, when the count was `polls`.
-    pub(super) fn put_back(self: &Arc<Self>, machine: Machine, polls: u32) {
+    pub(super) fn put_back(self: &Arc<Self>, machine: Box<Machine>, polls: u32) {
         let mut state = self.lock();
         state.work = Work::Parked(machine);
         let was_wanted = state.polls != polls;
@@ -189,7 +189,7 @@ impl Entry {
 
 impl State {
     #[inline]
-    pub(super) fn take_machine(&mut self) -> Option<Machine> {
+    pub(super) fn take_machine(&mut self) -> Option<Box<Machine>> {
         match std::mem::replace(&mut self.work, Work::Busy) {
             Work::Parked(machine) => Some(machine),
             other => {
@@ -197,6 +197,14 @@ impl State {
                 None
             }
         }
+    }
+
+    /// Puts work where there is none.
+    #[inline]
+    pub(super) fn put_work(&mut self, work: Work) {
+        debug_assert!(matches!(self.work, Work::Busy | Work::Gone));
+        // Forgetting spares a call to the destructor.
+        std::mem::forget(std::mem::replace(&mut self.work, work));
     }
 
     /// Notes a poll by the future. Returns the stale waker, to be dropped after the lock.

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use futures_core::FusedFuture;
 
-use super::awaits::BlockContext;
+use super::awaits::{Awaits, BlockContext};
 use super::block::Block;
 use super::entry::{Entry, Held, Work};
 use super::halt::{HaltReason, Halted};
@@ -220,7 +220,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         let poll = hold.around(cx, |cx| fiber.poll(cx));
         match &poll {
             Poll::Pending => {
-                hold.keep(Some(held.unwrap_or(Held::Nothing)), cx);
+                if held.is_some() {
+                    hold.keep(held, cx);
+                }
                 self.state = State::Root(root);
             }
             Poll::Ready(Err(cause)) if root.has_left_block && cause.is_interrupted_only() => {
@@ -255,6 +257,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         let poll = machine.poll(fiber, cx);
         if poll.is_pending() {
             self.park(machine, (fiber, block), cx);
+        } else {
+            machine.retire();
         }
         poll
     }
@@ -279,7 +283,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     }
 
     #[inline]
-    fn park(&mut self, machine: Machine, block: Running<'_>, cx: &Context<'_>) {
+    fn park(&mut self, machine: Box<Machine>, block: Running<'_>, cx: &Context<'_>) {
         self.epoch = turn::epoch();
         self.state = State::Awaited(Awaited::new(machine, block, self.site, cx));
     }
@@ -306,8 +310,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         drop(reserve);
         if poll.is_ready() {
             awaited.end(block, is_foreign);
+            machine.retire();
         } else {
-            awaited.entry().lock().work = Work::Parked(machine);
+            awaited.entry().lock().put_work(Work::Parked(machine));
             self.state = State::Awaited(awaited);
         }
         poll
@@ -339,8 +344,21 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
 }
 
 /// Says why the block may not start another effect, if it may not.
-#[inline(never)]
+#[inline]
 fn prepare_start(fiber: &Current, block: &BlockContext, site: Site) -> Option<Interruption> {
+    let is_quiet = |awaits: &Awaits| awaits.is_quiet() && !fiber.is_stop_requested();
+    if block.awaits.borrow().as_deref().is_none_or(is_quiet) {
+        return None;
+    }
+    prepare_start_carefully(fiber, block, site)
+}
+
+#[cold]
+fn prepare_start_carefully(
+    fiber: &Current,
+    block: &BlockContext,
+    site: Site,
+) -> Option<Interruption> {
     let borrowed = block.awaits.borrow();
     let awaits = borrowed.as_ref()?;
     if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
@@ -358,7 +376,12 @@ fn prepare_start(fiber: &Current, block: &BlockContext, site: Site) -> Option<In
 }
 
 impl Awaited {
-    fn new(machine: Machine, (fiber, block): Running<'_>, site: Site, cx: &Context<'_>) -> Self {
+    fn new(
+        machine: Box<Machine>,
+        (fiber, block): Running<'_>,
+        site: Site,
+        cx: &Context<'_>,
+    ) -> Self {
         let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
         let is_late = fiber.interruption().is_some();
         let mut awaits = block.awaits(fiber);
@@ -380,6 +403,7 @@ impl Awaited {
 
     /// Takes the work out, with the drop that has revoked it, if any. While the block is stopping, also
     /// gives the waker to poll it with.
+    #[inline]
     fn begin_poll(
         &mut self,
         fiber: &Current,
@@ -404,17 +428,13 @@ impl Awaited {
 
     /// Gives the entry up, or keeps it for the block's next effect.
     fn end(&mut self, block: &BlockContext, has_awaiter: bool) {
-        let Some(entry) = self.entry.take() else { return };
-        let mut awaits = block.awaits.borrow_mut();
-        // With no reference but this and the registry's, no old waker can reach the next effect.
-        let is_reusable = !has_awaiter && Arc::strong_count(&entry) == 2;
-        match awaits.as_mut().filter(|awaits| is_reusable && awaits.spare.is_none()) {
-            Some(awaits) => awaits.spare = Some(entry),
-            None => {
-                drop(awaits);
-                entry.lock().work = Work::Gone;
-                entry.unregister();
-            }
+        let left = match block.awaits.borrow_mut().as_mut().filter(|_| !has_awaiter) {
+            Some(awaits) => self.entry.take().and_then(|entry| awaits.keep_spare(entry)),
+            None => self.entry.take(),
+        };
+        if let Some(entry) = left {
+            entry.lock().work = Work::Gone;
+            entry.unregister();
         }
     }
 }

@@ -115,12 +115,24 @@ impl Listed {
     }
 
     fn remove(self) {
-        let _held = std::mem::replace(&mut self.entry.lock().work, Work::Gone);
-        let registry = self.entry.unregister();
-        // The running block looks at its entries before it returns. Another may be waiting for this one.
-        if !BlockContext::with(|block| block.is_some_and(|(_, b)| b.has_registry(self.registry))) {
-            registry.wake_block();
-        }
+        let mut state = self.entry.lock();
+        let work = std::mem::replace(&mut state.work, Work::Gone);
+        // One that has been let go is off the list, and one that is due would be let go.
+        let is_reusable = matches!(work, Work::Hold(_)) && state.awaiter.is_none() && !state.is_due;
+        drop(state);
+        BlockContext::with(|block| match block.filter(|(_, b)| b.has_registry(self.registry)) {
+            // The running block looks at its entries before it returns.
+            Some((fiber, block)) => {
+                let entry = self.entry;
+                let left =
+                    if is_reusable { block.awaits(fiber).keep_spare(entry) } else { Some(entry) };
+                if let Some(entry) = left {
+                    entry.unregister();
+                }
+            }
+            // Another may be waiting for this one.
+            None => self.entry.unregister().wake_block(),
+        });
     }
 }
 
@@ -156,10 +168,11 @@ impl Drop for MaskGuard {
 pub(super) fn count_guards(change: i16) -> bool {
     BlockContext::with(|block| {
         let Some((fiber, block)) = block else { return false };
-        block.guards.set(block.guards.get().saturating_add(change));
-        fiber.mask.set(block.unguarded);
+        if block.guards.replace(block.guards.get().saturating_add(change)) > 0 {
+            fiber.mask.set(block.unguarded.get());
+        }
         if block.guards.get() > 0 {
-            fiber.begin_mask(false);
+            block.unguarded.set(fiber.begin_mask(false));
         }
         true
     })

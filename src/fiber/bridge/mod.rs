@@ -41,10 +41,12 @@ mod hold;
 mod nested;
 mod orphan;
 mod registry;
+mod rules;
 mod trampoline;
 
 pub(crate) use block::Block;
 pub(crate) use borrowing::{Borrowing, Form};
 pub use future::EffectFuture;
 pub(crate) use hold::{Hold, MaskGuard};
-pub(crate) use nested::{Ending, NestedBlock, Rules, skipped_cleanup};
+pub(crate) use nested::{Ending, NestedBlock, skipped_cleanup};
+pub(crate) use rules::{Ruled, Rules};

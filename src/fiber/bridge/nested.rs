@@ -3,6 +3,7 @@
 //! It is driven as any block is, so it has the same masks, requests and cleanup. The block around it
 //! cannot reach it, as it borrows. So while it has anything to finish, it keeps a [`Hold`] on that block.
 
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -14,51 +15,12 @@ use super::driver::{BlockFuture, Driver, Phase};
 use super::entry::Held;
 use super::hold::{Hold, count_guards};
 use super::orphan::clean_up_after_drop;
+use super::rules::{Ruled, Rules, Stoppable};
 use crate::cause::{AnyError, Cause, Defect, Interruption, Origin};
 use crate::fiber::context::{Current, InnerScope, LinkListener, ScopeSlot};
 use crate::fiber::run::Effect;
 use crate::fiber::tree::Record;
 use crate::support::site::Site;
-
-/// How a nested block runs.
-#[derive(Clone, Copy)]
-pub(crate) struct Rules {
-    /// Whether a pending interruption keeps it from starting.
-    pub(crate) is_checked: bool,
-    /// Whether the fibers that it forks end with it.
-    pub(crate) is_scope: bool,
-    pub(crate) is_masked: bool,
-    pub(crate) is_finalizer: bool,
-    /// The function, if dropping the block early skips work that it has promised.
-    pub(crate) promised_by: Option<&'static str>,
-}
-
-impl Rules {
-    /// For a body that a combinator may stop.
-    pub(crate) const STOPPABLE: Self = Self {
-        is_checked: false,
-        is_scope: true,
-        is_masked: false,
-        is_finalizer: false,
-        promised_by: None,
-    };
-
-    /// For a body that the function `name` cleans up after.
-    pub(crate) const fn guarded(name: &'static str, is_scope: bool) -> Self {
-        Self { is_checked: true, is_scope, promised_by: Some(name), ..Self::STOPPABLE }
-    }
-
-    /// For the cleanup of the function `name`.
-    pub(crate) const fn cleanup(name: &'static str) -> Self {
-        Self {
-            is_scope: false,
-            is_masked: true,
-            is_finalizer: true,
-            promised_by: Some(name),
-            ..Self::STOPPABLE
-        }
-    }
-}
 
 /// How a nested block ended.
 pub(crate) enum Ending<T> {
@@ -89,18 +51,32 @@ impl<T> Ending<T> {
 
 pin_project! {
     /// `T` is the output of `F`.
-    pub(crate) struct NestedBlock<F, T> {
+    pub(crate) struct NestedBlock<F, T, R = Stoppable> {
         // Dropped first, so that its effects are orphans by the time the state hands them on.
         #[pin]
         future: Option<F>,
         output: Option<T>,
-        state: State,
+        progress: Progress,
+        rules: PhantomData<R>,
     }
+}
+
+/// Most blocks never await an effect, fork, or hear of a request, and need no more than this.
+struct Progress {
+    /// Once there is a state, that has the driver, and this one only says when the block is done.
+    driver: Driver,
+    state: Option<Box<State>>,
+}
+
+/// A poll that [`NestedBlock::poll`] has made, and whose outcome it leaves to the state.
+struct Polled {
+    is_over: bool,
+    scope: ScopeSlot,
 }
 
 struct State {
     driver: Driver,
-    rules: Rules,
+    rules: &'static Rules,
     request: Option<Interruption>,
     /// Its scope, while the body runs.
     scope: ScopeSlot,
@@ -112,45 +88,25 @@ struct State {
     hold: Hold,
     /// Its fiber, if that has been seen to leave work that a drop must deal with.
     record: Option<Arc<Record>>,
-    is_done: bool,
 }
 
-impl<T, F: Future<Output = T>> NestedBlock<F, T> {
+impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
     #[inline]
-    pub(crate) fn new(future: F, rules: Rules, site: Site) -> Self {
-        let state = State {
-            driver: Driver::new(site),
-            rules,
-            request: None,
-            scope: ScopeSlot::Unused,
-            closing: None,
-            links: None,
-            cause: None,
-            hold: Hold::default(),
-            record: None,
-            is_done: false,
-        };
-        Self { future: Some(future), output: None, state }
-    }
-
-    /// A request to stop that no other block would take for its own.
-    #[inline]
-    pub(crate) fn request(&self, origin: Origin, fiber: &Current) -> Interruption {
-        Interruption::new(origin, self.state.driver.site).at_level(fiber.level.get() + 1)
+    pub(crate) fn new(future: F, site: Site) -> Self {
+        let progress = Progress { driver: Driver::new(site), state: None };
+        Self { future: Some(future), output: None, progress, rules: PhantomData }
     }
 
     /// Asks the body to stop. It sees that at its next poll.
     pub(crate) fn stop(self: Pin<&mut Self>, origin: Origin, fiber: &Current) {
-        let why = self.request(origin, fiber);
-        self.stop_with(why);
+        if !self.is_done() {
+            self.project().progress.stop(&R::RULES, origin, fiber);
+        }
     }
 
-    pub(crate) fn stop_with(self: Pin<&mut Self>, why: Interruption) {
-        self.project().state.request.get_or_insert(why);
-    }
-
+    #[inline]
     pub(crate) fn is_done(&self) -> bool {
-        self.state.is_done
+        self.progress.driver.phase == Phase::Done
     }
 
     #[inline]
@@ -160,8 +116,36 @@ impl<T, F: Future<Output = T>> NestedBlock<F, T> {
         cx: &mut Context<'_>,
     ) -> Poll<Ending<T>> {
         let this = self.project();
-        ready!(this.state.poll(&mut Typed { future: this.future, output: this.output }, fiber, cx));
-        Poll::Ready(match (this.state.cause.take(), this.output.take()) {
+        let mut future = Typed { future: this.future, output: this.output };
+        let (Progress { driver, state }, rules) = (&mut *this.progress, &R::RULES);
+        let mut polled = None;
+        let is_admitted = !rules.is_checked || fiber.admits_all();
+        // Nothing has to come first, so the future is polled from here, where it is compiled.
+        if state.is_none() && is_admitted && !fiber.is_revoked() {
+            driver.phase = Phase::Running;
+            let mut scope = ScopeSlot::Unused;
+            let poll = rules.apply(&mut scope, fiber, || {
+                if driver.poll_inline(&mut future, fiber, cx) {
+                    Poll::Ready(())
+                } else {
+                    Poll::Pending
+                }
+            });
+            if driver.is_blank() && matches!(scope, ScopeSlot::Unused) {
+                if poll.is_ready() {
+                    driver.phase = Phase::Done;
+                    return Poll::Ready(
+                        future.output.take().map_or(Ending::Stopped, Ending::Output),
+                    );
+                }
+                if rules.promised_by.is_none() && fiber.is_undisturbed() {
+                    return Poll::Pending;
+                }
+            }
+            polled = Some(Polled { is_over: poll.is_ready(), scope });
+        }
+        let cause = ready!(this.progress.poll_state(rules, &mut future, polled, fiber, cx));
+        Poll::Ready(match (cause, future.output.take()) {
             (Some(cause), _) => Ending::Halted(cause),
             (None, Some(output)) => Ending::Output(output),
             (None, None) => Ending::Stopped,
@@ -169,18 +153,74 @@ impl<T, F: Future<Output = T>> NestedBlock<F, T> {
     }
 }
 
+impl Progress {
+    fn new_state(&mut self, rules: &'static Rules) -> State {
+        let blank = Driver::new(self.driver.site);
+        State {
+            driver: std::mem::replace(&mut self.driver, blank),
+            rules,
+            request: None,
+            scope: ScopeSlot::Unused,
+            closing: None,
+            links: None,
+            cause: None,
+            hold: Hold::default(),
+            record: None,
+        }
+    }
+
+    fn stop(&mut self, rules: &'static Rules, origin: Origin, fiber: &Current) {
+        let mut state = self.state.take().unwrap_or_else(|| Box::new(self.new_state(rules)));
+        // With a level, no other block takes the request for its own.
+        let why = Interruption::new(origin, self.driver.site).at_level(fiber.level.get() + 1);
+        state.request.get_or_insert(why);
+        self.state = Some(state);
+    }
+
+    /// Gives the cause that the block ends with, if any. Only a block that waits allocates its state.
+    fn poll_state(
+        &mut self,
+        rules: &'static Rules,
+        future: &mut dyn BlockFuture,
+        polled: Option<Polled>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Cause<AnyError>>> {
+        let cause = if let Some(state) = &mut self.state {
+            ready!(state.poll(future, None, fiber, cx));
+            let cause = state.cause.take();
+            self.state = None;
+            cause
+        } else {
+            let mut state = self.new_state(rules);
+            let is_over = polled.map(|Polled { is_over, scope }| {
+                state.scope = scope;
+                is_over
+            });
+            if state.poll(future, is_over, fiber, cx).is_pending() {
+                self.state = Some(Box::new(state));
+                return Poll::Pending;
+            }
+            state.cause.take()
+        };
+        self.driver.phase = Phase::Done;
+        Poll::Ready(cause)
+    }
+}
+
 impl State {
+    /// `is_over` is present if the future has been polled already.
     fn poll(
         &mut self,
         future: &mut dyn BlockFuture,
+        is_over: Option<bool>,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         let mut hold = std::mem::take(&mut self.hold);
-        let poll = hold.around(cx, |cx| self.advance(future, fiber, cx));
+        let poll = hold.around(cx, |cx| self.advance(future, is_over, fiber, cx));
         if poll.is_ready() {
-            self.is_done = true;
-            self.hand_back_guards();
+            self.record = None;
             return poll;
         }
         let held = self.held();
@@ -190,15 +230,6 @@ impl State {
         hold.keep(held, cx);
         self.hold = hold;
         poll
-    }
-
-    /// A guard may have left in the output, or have come in and been dropped. One that is dropped with
-    /// the future is counted out in the block around.
-    #[inline]
-    fn hand_back_guards(&mut self) {
-        if self.driver.guards != 0 {
-            count_guards(std::mem::take(&mut self.driver.guards));
-        }
     }
 
     /// What it must keep its block alive for, if anything.
@@ -219,6 +250,7 @@ impl State {
     fn advance(
         &mut self,
         future: &mut dyn BlockFuture,
+        mut is_over: Option<bool>,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
@@ -240,7 +272,7 @@ impl State {
                     );
                 }
             }
-            while self.in_regions(fiber, |state| state.poll_body(future, fiber, cx)).is_pending() {
+            while self.poll_in_regions(future, is_over.take(), fiber, cx).is_pending() {
                 ready!(self.poll_links(fiber, cx));
             }
             self.closing = fiber.end_scope(std::mem::take(&mut self.scope));
@@ -263,35 +295,34 @@ impl State {
         Poll::Ready(())
     }
 
-    fn in_regions(
+    fn poll_in_regions(
         &mut self,
+        future: &mut dyn BlockFuture,
+        is_over: Option<bool>,
         fiber: &Current,
-        poll: impl FnOnce(&mut Self) -> Poll<()>,
+        cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let Rules { is_scope, is_masked, is_finalizer, .. } = self.rules;
-        let outer_mask = is_masked.then(|| fiber.begin_mask(is_finalizer));
-        let outer_scope = is_scope.then(|| fiber.scope.replace(std::mem::take(&mut self.scope)));
-        let poll = fiber.with_request(self.request, || poll(self));
-        if let Some(outer) = outer_scope {
-            self.scope = fiber.scope.replace(outer);
-        }
-        if let Some(outer) = outer_mask {
-            if poll.is_pending() {
-                fiber.note_parked();
-            }
-            fiber.mask.set(outer);
-        }
+        let mut scope = std::mem::take(&mut self.scope);
+        let poll = self.rules.apply(&mut scope, fiber, || {
+            fiber.with_request(self.request, || self.poll_body(future, is_over, fiber, cx))
+        });
+        self.scope = scope;
         poll
     }
 
     fn poll_body(
         &mut self,
         future: &mut dyn BlockFuture,
+        is_over: Option<bool>,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        if self.driver.phase == Phase::Running {
-            let why = ready!(self.driver.poll(future, fiber, cx));
+        if is_over.is_some() || self.driver.phase == Phase::Running {
+            let why = match is_over {
+                None => ready!(self.driver.poll(future, fiber, cx)),
+                Some(false) => ready!(self.driver.after_plain_poll(future, fiber, cx)),
+                Some(true) => None,
+            };
             if let Some(cause) = self.driver.take_cause(why) {
                 if self.rules.is_finalizer {
                     fiber.record.note_failed_finalizer(&cause);
@@ -336,12 +367,13 @@ impl State {
 }
 
 impl Drop for State {
-    #[inline]
     fn drop(&mut self) {
-        self.hand_back_guards();
-        if !self.is_done
-            && let Some(record) = self.record.take()
-        {
+        // A guard may have left in the output, or have come in and been dropped. One that is dropped with
+        // the future is counted out in the block around.
+        if self.driver.guards != 0 {
+            count_guards(self.driver.guards);
+        }
+        if let Some(record) = self.record.take() {
             self.abandon(&record);
         }
     }

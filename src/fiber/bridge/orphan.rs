@@ -149,11 +149,11 @@ impl Dropped {
 
 /// Runs `cleanup`, which ignores interruption, as if it were an effect that has been dropped here.
 pub(super) fn clean_up_after_drop(cleanup: Effect<()>, record: &Record, site: Site) {
-    run_orphan(Machine::new(cleanup.into_op()), Dropped::new(record, site), record);
+    run_orphan(Machine::boxed(cleanup.into_op()), Dropped::new(record, site), record);
 }
 
 /// Gives an orphan to the running block, or else to a fiber of its own in the runtime of `record`.
-fn run_orphan(mut machine: Machine, dropped: Box<Dropped>, record: &Record) {
+fn run_orphan(mut machine: Box<Machine>, dropped: Box<Dropped>, record: &Record) {
     let block = BlockContext::with(|block| {
         block.map(|(fiber, block)| Arc::clone(&block.awaits(fiber).registry))
     });

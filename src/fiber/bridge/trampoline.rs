@@ -22,7 +22,7 @@ const SMALLEST_LIMIT: usize = 16 << 10;
 
 /// The machine for an effect that the running block starts.
 #[inline]
-pub(super) fn machine_for(op: Op, fiber: &Current) -> Machine {
+pub(super) fn machine_for(op: Op, fiber: &Current) -> Box<Machine> {
     let is_too_deep = fiber.stack_used() > SMALLEST_LIMIT && is_too_deep(fiber);
     Machine::awaited(if is_too_deep { proxy_for(op, fiber) } else { op }, fiber)
 }
@@ -43,7 +43,7 @@ fn proxy_for(op: Op, fiber: &Current) -> Op {
 #[derive(Default)]
 struct Link {
     /// `None` while it is polled, and once it has ended.
-    machine: Option<Machine>,
+    machine: Option<Box<Machine>>,
     exit: Option<Box<dyn ErasedExit>>,
     /// The fiber whose top level polls it: the one that polled the proxy last.
     fiber: Option<FiberId>,

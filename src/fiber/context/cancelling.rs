@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 
 use super::Current;
 use crate::fiber::tree::Record;
+use crate::tokio_context::task_number;
 use crate::turn;
 
 const SHARD_BITS: u32 = 6;
@@ -91,7 +92,7 @@ enum Task {
 impl Task {
     fn running() -> impl Iterator<Item = Self> {
         let (fiber, host) = (turn::current_fiber(), HOST.get());
-        let tokio = if fiber == 0 || host.is_some() { tokio_task() } else { None };
+        let tokio = if fiber == 0 || host.is_some() { task_number() } else { None };
         let fiber = (fiber != 0).then_some(Self::Fiber(fiber));
         [fiber, host.map(Self::Waker), tokio.map(Self::Tokio)].into_iter().flatten()
     }
@@ -104,17 +105,6 @@ impl Task {
         // Fibonacci hashing, since addresses share their low bits.
         &SHARDS[(number.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - SHARD_BITS)) as usize]
     }
-}
-
-#[cfg(feature = "tokio")]
-fn tokio_task() -> Option<u64> {
-    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-    tokio::task::try_id().map(|id| BuildHasherDefault::<DefaultHasher>::new().hash_one(id))
-}
-
-#[cfg(not(feature = "tokio"))]
-fn tokio_task() -> Option<u64> {
-    None
 }
 
 /// The counts of some of the tasks that are watched. Other tasks have none.
@@ -210,7 +200,7 @@ impl Witness {
     #[inline]
     pub(crate) fn note_use(&self) {
         let fiber = turn::current_fiber();
-        let user = if fiber == 0 { tokio_task().unwrap_or(0) } else { fiber };
+        let user = if fiber == 0 { task_number().unwrap_or(0) } else { fiber };
         if self.last_user.load(Ordering::Relaxed) != user {
             self.watch(self.taker.filter(|_| fiber == 0));
             self.last_user.store(user, Ordering::Relaxed);

@@ -69,11 +69,11 @@ pub(crate) struct Current {
     /// When work that never waits must yield, so that an enclosing timeout can expire.
     pub(crate) deadline: Cell<Ticks>,
     pub(super) just_read_clock: Cell<bool>,
+    /// The time at which a timeout has begun in this turn, until a timer is set by it. Otherwise zero.
+    pub(super) clock_reading: Cell<Ticks>,
     /// Whether the innermost effect that parked in this turn was masked.
     pub(crate) parked_masked: Cell<Option<bool>>,
-    /// Whether user code in an async block is running, as opposed to an instruction.
-    pub(crate) in_block: Cell<bool>,
-    /// The address in the innermost block's waker.
+    /// The waker of the block whose own code is running, as opposed to an instruction. Otherwise zero.
     pub(crate) block_waker: Cell<usize>,
     pub(crate) scope: RefCell<ScopeSlot>,
     pub(crate) overrides: RefCell<Overrides>,
@@ -94,8 +94,8 @@ impl Current {
             revocation_level: Cell::new(0),
             deadline: Cell::new(NEVER),
             just_read_clock: Cell::new(false),
+            clock_reading: Cell::new(0),
             parked_masked: Cell::new(None),
-            in_block: Cell::new(false),
             block_waker: Cell::new(0),
             scope: RefCell::default(),
             overrides: RefCell::default(),
@@ -138,7 +138,18 @@ impl Current {
     /// Whether `waker` is other than that of the innermost block.
     #[inline]
     pub(crate) fn is_foreign(&self, waker: &Waker) -> bool {
-        waker.data().addr() != self.block_waker.get()
+        Self::mark_of(waker) != self.block_waker.get()
+    }
+
+    /// How `block_waker` stands for `waker`. It is never zero.
+    #[inline]
+    pub(crate) fn mark_of(waker: &Waker) -> usize {
+        waker.data().addr() | 1
+    }
+
+    #[inline]
+    pub(crate) fn is_in_block(&self) -> bool {
+        self.block_waker.get() != 0
     }
 
     /// The bytes of native stack that this turn has used so far.

@@ -20,8 +20,7 @@ const SLACK: Duration = Duration::from_millis(1);
 pub(crate) struct Deadlines {
     /// Outermost first.
     entries: SmallVec<[Entry; 1]>,
-    timer: Timer,
-    armed_for: Ticks,
+    timer: DeadlineTimer,
     /// Present once any of the scopes has had fibers.
     links: Option<LinkListener>,
 }
@@ -37,17 +36,106 @@ struct Entry {
 #[derive(Clone, Copy)]
 struct Summary {
     earliest_pending: Ticks,
-    innermost_expired: Option<usize>,
+    innermost_expired: Option<u32>,
+}
+
+impl Summary {
+    const NONE: Self = Self { earliest_pending: NEVER, innermost_expired: None };
+}
+
+/// What the code around an effect had shown, before the effect showed its own timeouts.
+pub(crate) struct Outer {
+    deadline: Ticks,
+    /// Kept only while a request of the effect's hides it.
+    stop: Option<Option<Stop>>,
+}
+
+impl Outer {
+    #[inline]
+    pub(crate) fn of(fiber: &Current) -> Self {
+        Self { deadline: fiber.deadline.get(), stop: None }
+    }
+
+    #[inline]
+    pub(crate) fn restore(&mut self, fiber: &Current) {
+        fiber.deadline.set(self.deadline);
+        if let Some(stop) = &self.stop {
+            fiber.stop.set(*stop);
+            self.stop = None;
+        }
+    }
+}
+
+/// When a timeout, owned or borrowing, expires.
+#[derive(Clone, Copy)]
+pub(crate) enum Limit {
+    After(Ticks),
+    At(Ticks),
+    Running(Ticks),
+}
+
+impl Limit {
+    #[inline]
+    pub(crate) fn after(span: Duration) -> Self {
+        Self::After(ticks_after(0, span))
+    }
+
+    pub(crate) fn at(moment: Instant) -> Self {
+        Self::At(moment.ticks())
+    }
+}
+
+/// Wakes a timeout at its deadline.
+#[derive(Default)]
+pub(crate) struct DeadlineTimer {
+    timer: Timer,
+    armed_for: Ticks,
+}
+
+impl DeadlineTimer {
+    /// Before waiting: arranges a wake, or gives the time if `deadline` has come.
+    #[inline]
+    pub(crate) fn poll(
+        &mut self,
+        deadline: Ticks,
+        fiber: &Current,
+        waker: &Waker,
+    ) -> Option<Ticks> {
+        if deadline == NEVER {
+            return None;
+        }
+        // A reading from earlier in the turn will do: a timer that is overdue fires at once.
+        let now =
+            Some(fiber.clock_reading.take()).filter(|now| *now != 0).unwrap_or_else(ticks_now);
+        if now < deadline {
+            self.cancel_unless_for(deadline);
+            self.armed_for = deadline;
+            self.timer.arm(deadline, waker);
+            turn::note_waker(waker, true);
+            return None;
+        }
+        note_cancellation();
+        self.timer.cancel();
+        Some(now)
+    }
+
+    #[inline]
+    fn cancel_unless_for(&mut self, deadline: Ticks) {
+        if self.armed_for != deadline {
+            self.timer.cancel();
+        }
+    }
 }
 
 impl Deadlines {
+    #[inline]
     fn summary_below(&self, len: usize) -> Summary {
-        let none = Summary { earliest_pending: NEVER, innermost_expired: None };
-        self.entries[..len].last().map_or(none, |entry| entry.summary)
+        self.entries[..len].last().map_or(Summary::NONE, |entry| entry.summary)
     }
 
+    #[inline]
     fn summary(&self) -> Summary {
-        self.summary_below(self.entries.len())
+        self.entries.last().map_or(Summary::NONE, |entry| entry.summary)
     }
 
     fn expire(&mut self, now: Ticks) {
@@ -60,28 +148,30 @@ impl Deadlines {
         for (index, entry) in self.entries.iter_mut().enumerate().skip(first) {
             entry.expired |= entry.deadline <= now;
             if entry.expired {
-                summary.innermost_expired = Some(index);
+                summary.innermost_expired = Some(index as u32);
             } else {
                 summary.earliest_pending = summary.earliest_pending.min(entry.deadline);
             }
             entry.summary = summary;
         }
     }
-
-    fn cancel_stale_timer(&mut self) {
-        if self.armed_for != self.summary().earliest_pending {
-            self.timer.cancel();
-        }
-    }
 }
 
 /// Each timeout has a level of its own, counted up from that of its effect.
 impl Deadlines {
+    #[inline]
     pub(crate) fn len(&self) -> u32 {
         self.entries.len() as u32
     }
 
+    /// Whether it is as good as new.
+    #[inline]
+    pub(crate) fn is_blank(&self) -> bool {
+        self.entries.is_empty() && !self.entries.spilled() && self.links.is_none()
+    }
+
     /// Starts a timeout that makes the request `why` at `deadline`.
+    #[inline]
     pub(crate) fn enter(&mut self, deadline: Ticks, why: Interruption) {
         let mut summary = self.summary();
         summary.earliest_pending = summary.earliest_pending.min(deadline);
@@ -89,20 +179,24 @@ impl Deadlines {
     }
 
     /// Ends the innermost timeout, and gives its request if it expired.
+    #[inline]
     pub(crate) fn leave(&mut self) -> Option<Interruption> {
         let entry = self.entries.pop()?;
-        self.cancel_stale_timer();
+        self.timer.cancel_unless_for(self.summary().earliest_pending);
         entry.expired.then_some(entry.why)
     }
 
     /// Shows the timeouts of an effect at `level` to the code inside them, beside what is `outer`.
-    pub(crate) fn publish(&self, fiber: &Current, level: u32, outer: (Option<Stop>, Ticks)) {
+    #[inline]
+    pub(crate) fn publish(&self, fiber: &Current, level: u32, outer: &mut Outer) {
+        outer.restore(fiber);
         let summary = self.summary();
-        let expired = summary
-            .innermost_expired
-            .map(|index| Stop::new(self.entries[index].why, level + index as u32 + 1, outer.0));
-        fiber.stop.set(expired.or(outer.0));
-        fiber.deadline.set(ticks_after(summary.earliest_pending, SLACK).min(outer.1));
+        fiber.tighten_deadline(summary.earliest_pending);
+        if let Some(index) = summary.innermost_expired {
+            let why = self.entries[index as usize].why;
+            let stop = Stop::new(why, level + index + 1, fiber.stop.get());
+            outer.stop = Some(fiber.stop.replace(Some(stop)));
+        }
     }
 
     /// Has the innermost entry expire if a fiber fails through `link`.
@@ -119,8 +213,12 @@ impl Deadlines {
 
     /// Before waiting: arranges a wake, or says that an entry has just expired.
     #[inline]
-    pub(crate) fn poll_expiry(&mut self, waker: &Waker) -> bool {
-        (self.links.is_some() && self.poll_links(waker)) || self.poll_timer(waker)
+    pub(crate) fn poll_expiry(&mut self, fiber: &Current, waker: &Waker) -> bool {
+        if self.links.is_some() && self.poll_links(waker) {
+            return true;
+        }
+        let now = self.timer.poll(self.summary().earliest_pending, fiber, waker);
+        now.inspect(|now| self.expire(*now)).is_some()
     }
 
     #[inline(never)]
@@ -135,38 +233,29 @@ impl Deadlines {
         }
         !failed.is_empty()
     }
-
-    #[inline]
-    fn poll_timer(&mut self, waker: &Waker) -> bool {
-        let earliest = self.summary().earliest_pending;
-        if earliest == NEVER {
-            return false;
-        }
-        let now = ticks_now();
-        if now < earliest {
-            self.cancel_stale_timer();
-            self.armed_for = earliest;
-            self.timer.arm(earliest, waker);
-            turn::note_waker(waker, true);
-            return false;
-        }
-        note_cancellation();
-        self.expire(now);
-        self.timer.cancel();
-        true
-    }
 }
 
 impl Current {
-    /// The deadline that is `limit` from now.
+    /// Has work that never waits yield soon after `deadline`. Returns the deadline to go back to.
     #[inline]
-    pub(crate) fn deadline_after(&self, limit: Duration) -> Ticks {
-        self.just_read_clock.set(true);
-        ticks_after(start_of_wait(ticks_now()), limit)
+    pub(crate) fn tighten_deadline(&self, deadline: Ticks) -> Ticks {
+        self.deadline.replace(ticks_after(deadline, SLACK).min(self.deadline.get()))
     }
 
-    /// A moment that has passed counts as now, so that it acts as a limit of zero does.
-    pub(crate) fn deadline_at(&self, moment: Instant) -> Ticks {
-        self.deadline_after(Duration::ZERO).max(moment.ticks())
+    /// Starts `limit` if need be, and gives its deadline.
+    #[inline]
+    pub(crate) fn deadline_of(&self, limit: &mut Limit) -> Ticks {
+        let (span, earliest) = match *limit {
+            Limit::Running(deadline) => return deadline,
+            Limit::After(span) => (span, 0),
+            // A moment that has passed counts as now, so that it acts as a limit of zero does.
+            Limit::At(moment) => (0, moment),
+        };
+        let now = ticks_now();
+        self.just_read_clock.set(true);
+        self.clock_reading.set(now);
+        let deadline = start_of_wait(now).saturating_add(span).max(earliest);
+        *limit = Limit::Running(deadline);
+        deadline
     }
 }

@@ -40,19 +40,38 @@ impl Stop {
     }
 }
 
-/// Which requests the running code does not see.
+/// Which requests the running code does not see. It is one word, as every poll copies it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Mask {
-    /// The number of levels that are hidden.
-    depth: u32,
-    /// Whether a finalizer is running. Masks inside it say so too.
-    pub(crate) is_finalizer: bool,
-}
+pub(crate) struct Mask(u32);
 
 impl Mask {
+    pub(crate) const NONE: Self = Self(0);
+
+    #[inline]
+    fn new(depth: u32, is_finalizer: bool) -> Self {
+        Self(depth << 1 | u32::from(is_finalizer))
+    }
+
+    /// The number of levels that are hidden.
+    #[inline]
+    fn depth(self) -> u32 {
+        self.0 >> 1
+    }
+
+    #[inline]
+    fn with_depth(self, depth: u32) -> Self {
+        Self::new(depth, self.is_finalizer())
+    }
+
+    /// Whether a finalizer is running. Masks inside it say so too.
+    #[inline]
+    fn is_finalizer(self) -> bool {
+        self.0 & 1 != 0
+    }
+
     #[inline]
     pub(crate) fn hides(self, level: u32) -> bool {
-        level < self.depth
+        level < self.depth()
     }
 
     /// Whether it hides the fiber's own interruption.
@@ -86,7 +105,7 @@ impl Position {
         if mask == self.mask {
             RelativeMask::Inherited
         } else if mask.hides(self.level) {
-            RelativeMask::Own(Mask { depth: mask.depth - self.level, ..mask })
+            RelativeMask::Own(mask.with_depth(mask.depth() - self.level))
         } else {
             RelativeMask::Restored(mask)
         }
@@ -96,9 +115,9 @@ impl Position {
     pub(crate) fn absolute(self, mask: RelativeMask) -> Mask {
         match mask {
             RelativeMask::Inherited => self.mask,
-            RelativeMask::Own(mask) => Mask { depth: mask.depth + self.level, ..mask },
+            RelativeMask::Own(mask) => mask.with_depth(mask.depth() + self.level),
             // After a move to a lower level, it must not come to hide the effect's own drop.
-            RelativeMask::Restored(mask) => Mask { depth: mask.depth.min(self.level), ..mask },
+            RelativeMask::Restored(mask) => mask.with_depth(mask.depth().min(self.level)),
         }
     }
 }
@@ -121,16 +140,16 @@ impl Current {
     /// Hides every level that is open, and returns the mask to go back to.
     #[inline]
     pub(crate) fn begin_mask(&self, is_finalizer: bool) -> Mask {
-        let is_finalizer = is_finalizer || self.mask.get().is_finalizer;
-        self.mask.replace(Mask { depth: self.level.get() + 1, is_finalizer })
+        let is_finalizer = is_finalizer || self.mask.get().is_finalizer();
+        self.mask.replace(Mask::new(self.level.get() + 1, is_finalizer))
     }
 
     /// The mask that results from restoring `saved`, which this fiber or another had.
     pub(crate) fn restored(&self, saved: Mask, is_same_fiber: bool) -> Mask {
         let present = self.mask.get();
         if is_same_fiber {
-            Mask { depth: saved.depth.min(self.level.get() + 1), ..saved }
-        } else if saved.is_on() || present.is_finalizer {
+            saved.with_depth(saved.depth().min(self.level.get() + 1))
+        } else if saved.is_on() || present.is_finalizer() {
             // Another fiber's levels mean nothing here, and it has no say over this one's cleanup.
             present
         } else {
@@ -141,7 +160,7 @@ impl Current {
     /// Whether the running code is a finalizer, or works for one.
     #[inline]
     pub(crate) fn is_finalizing(&self) -> bool {
-        self.mask.get().is_finalizer || self.record.is_finalizing()
+        self.mask.get().is_finalizer() || self.record.is_finalizing()
     }
 
     /// Notes that the running code needs `daemon`, which then works for a finalizer if that code does.
@@ -182,6 +201,9 @@ impl Current {
     /// In a branch of that effect, this is so a little before the interruption arrives.
     #[inline]
     pub(crate) fn is_revoked(&self) -> bool {
+        if !turn::is_droppable() {
+            return false;
+        }
         let inner = self.stop.get().and_then(|stop| stop.dropped);
         inner.is_some_and(|level| !self.mask.get().hides(level))
             || (self.record.is_revoked() && self.sees_revocation())
@@ -222,10 +244,16 @@ impl Current {
     /// The checkpoint before user work. It yields first if a timeout is overdue.
     #[inline]
     pub(crate) fn admit(&self, site: Site, cx: &mut Context<'_>) -> Poll<Result<(), Interruption>> {
-        if self.is_undisturbed() && self.deadline.get() == NEVER {
+        if self.admits_all() {
             return Poll::Ready(Ok(()));
         }
         self.admit_carefully(site, cx)
+    }
+
+    /// Whether [`admit`](Self::admit) has nothing to look at.
+    #[inline]
+    pub(crate) fn admits_all(&self) -> bool {
+        self.is_undisturbed() && self.deadline.get() == NEVER
     }
 
     fn admit_carefully(&self, site: Site, cx: &mut Context<'_>) -> Poll<Result<(), Interruption>> {

@@ -14,7 +14,7 @@ mod waiter;
 pub(crate) use cancelling::{Cancelling, HostTask, Witness, note_cancellation};
 pub use cleanup::wait_for_cleanup;
 pub(crate) use current::{ColdLocal, Current};
-pub(crate) use deadlines::Deadlines;
+pub(crate) use deadlines::{DeadlineTimer, Deadlines, Limit, Outer};
 pub(crate) use interrupt::{Mask, Position, RelativeMask, Stop};
 pub(crate) use link::{Link, LinkListener};
 pub(crate) use locals::{Environment, Overrides};

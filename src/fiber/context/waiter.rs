@@ -47,43 +47,52 @@ impl DropSignal {
     }
 }
 
-/// The running code, as a queue remembers it.
+/// What a queue needs in order to tell whether some code has been revoked. By default it cannot be.
 #[derive(Default)]
 pub(crate) struct Waiter {
-    fiber: u64,
     mask: Mask,
     effect: Option<Arc<AtomicU32>>,
     record: Option<Arc<Record>>,
 }
 
 impl Waiter {
-    /// Call it on joining a queue, and again on each poll that stays in it.
+    /// Makes it stand for the running code. Call it on joining a queue, and on each poll that stays in it.
+    ///
+    /// Gives the raw id of the running fiber, if that is a task of its own. Otherwise zero.
     #[inline]
-    pub(crate) fn current() -> Self {
+    pub(crate) fn renew(&mut self) -> u64 {
         if turn::is_droppable() {
-            return Self::current_droppable();
+            return self.renew_droppable();
         }
-        Self { fiber: turn::current_fiber(), ..Self::default() }
+        self.clear();
+        turn::current_fiber()
     }
 
-    fn current_droppable() -> Self {
+    fn renew_droppable(&mut self) -> u64 {
         Current::with(|fiber| {
-            let Some(fiber) = fiber else { return Self::default() };
-            let (record, mask) = (&fiber.record, fiber.mask.get());
-            Self {
-                fiber: if record.is_awaited_in_place() { 0 } else { record.id.raw() },
-                mask,
-                effect: fiber.drop_signal.borrow_mut().share(),
-                record: (record.is_revocable() && fiber.sees_revocation())
-                    .then(|| Arc::clone(record)),
-            }
+            let Some(fiber) = fiber else {
+                self.clear();
+                return 0;
+            };
+            let record = &fiber.record;
+            self.mask = fiber.mask.get();
+            self.effect = fiber.drop_signal.borrow_mut().share();
+            self.record =
+                (record.is_revocable() && fiber.sees_revocation()).then(|| Arc::clone(record));
+            if record.is_awaited_in_place() { 0 } else { record.id.raw() }
         })
     }
 
-    /// The raw id of its fiber, if that is a task of its own. Otherwise zero.
+    /// Lets go of the code that it stands for.
     #[inline]
-    pub(crate) fn fiber(&self) -> u64 {
-        self.fiber
+    pub(crate) fn clear(&mut self) {
+        #[inline(never)]
+        fn clear_now(waiter: &mut Waiter) {
+            (waiter.effect, waiter.record) = (None, None);
+        }
+        if self.effect.is_some() || self.record.is_some() {
+            clear_now(self);
+        }
     }
 
     /// Whether it is unmasked in an effect that has been dropped, and so must be given nothing.

@@ -1,5 +1,6 @@
 //! The run loop: a trampoline with its own stack of continuations.
 
+use std::cell::RefCell;
 use std::fmt::Debug;
 use std::panic::Location;
 use std::task::{Context, Poll};
@@ -8,12 +9,11 @@ use super::instruction::Ready;
 use super::{Effect, Op, Repr, Revocation, Step, discard};
 use crate::cause::{Defect, Exit, Interruption};
 use crate::fiber::context::{
-    Current, Deadlines, DropSignal, Overrides, Position, RelativeMask, ScopeSlot, Stop,
+    Current, Deadlines, DropSignal, Outer, Overrides, Position, RelativeMask, ScopeSlot,
 };
 use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
 use crate::support::unwind;
-use crate::time::Ticks;
 use crate::turn;
 
 /// Exits handed from frame to frame on the native stack before one is bounced off the loop.
@@ -22,6 +22,16 @@ const MAX_HAND_OVERS: usize = 32;
 /// Late polls after which the next new step is interrupted, whatever it is. Running out of budget
 /// uses them all up. A loop that waits only inside its finalizers never does that.
 const MAX_LATE_POLLS: u8 = 4;
+
+/// How many ended machines a thread keeps, and the most frames that one of them has room for.
+const MAX_SPARES: usize = 8;
+const MAX_SPARE_FRAMES: usize = 8;
+
+thread_local! {
+    /// Ended machines, whose allocations the next awaited effects take over.
+    #[allow(clippy::vec_box, reason = "the boxes are among those allocations")]
+    static SPARES: RefCell<Vec<Box<Machine>>> = const { RefCell::new(Vec::new()) };
+}
 
 /// One effect in progress. A fiber has one for its own effect, and one for each that it awaits.
 pub(crate) struct Machine {
@@ -51,8 +61,8 @@ pub(crate) struct Run<'a, 'w> {
     pub(crate) cx: &'a mut Context<'w>,
     /// Where the running instruction was built.
     pub(crate) site: Site,
-    /// What the enclosing machines contribute to the fiber's stop request and deadline.
-    pub(super) outer: (Option<Stop>, Ticks),
+    /// Present once it has shown timeouts of its own in this poll.
+    pub(super) outer: Option<Outer>,
     sink: &'a mut dyn FnMut(&mut dyn ErasedExit),
     hand_overs: usize,
 }
@@ -77,13 +87,43 @@ impl Machine {
     }
 
     /// The machine of an effect that the running code awaits. It runs one level further in.
-    #[inline]
-    pub(crate) fn awaited(op: Op, fiber: &Current) -> Self {
-        let mut machine = Self::new(op);
+    pub(crate) fn awaited(op: Op, fiber: &Current) -> Box<Self> {
+        let mut machine = Self::boxed(op);
         machine.position = Position { level: fiber.level.get() + 1, mask: fiber.mask.get() };
         machine.overrides.clone_from(&fiber.overrides.borrow());
         machine.drop_signal = DropSignal::Unused;
         machine
+    }
+
+    /// [`new`](Self::new), for a machine that is [retired](Self::retire) when its effect ends.
+    #[inline]
+    pub(crate) fn boxed(op: Op) -> Box<Self> {
+        match SPARES.try_with(|spares| spares.borrow_mut().pop()) {
+            Ok(Some(mut spare)) => {
+                spare.next.get_or_insert(op);
+                spare
+            }
+            _ => Box::new(Self::new(op)),
+        }
+    }
+
+    /// Keeps a machine whose effect has ended for the next. It has left every mask and scope by then.
+    pub(crate) fn retire(mut self: Box<Self>) {
+        let is_small = self.stack.capacity() <= MAX_SPARE_FRAMES
+            && self.deadlines.as_deref().is_none_or(Deadlines::is_blank);
+        if !is_small {
+            return;
+        }
+        // Before the list is borrowed, as an override may hold a value of the user's.
+        self.overrides = Overrides::default();
+        self.drop_signal = DropSignal::None;
+        (self.mask, self.has_had_fibers, self.late_polls) = Default::default();
+        let _ = SPARES.try_with(|spares| {
+            let mut spares = spares.borrow_mut();
+            if spares.len() < MAX_SPARES {
+                spares.push(self);
+            }
+        });
     }
 
     #[inline]
@@ -164,33 +204,37 @@ impl Machine {
         fiber.level.set(level + self.open_scopes());
         fiber.mask.set(self.position.absolute(self.mask));
         self.swap_regions(fiber);
-        let was_in_block = fiber.in_block.replace(false);
-        let outer = (fiber.stop.get(), fiber.deadline.get());
-        let mut run =
-            Run { machine: self, fiber, cx, site: Location::caller(), outer, sink, hand_overs: 0 };
-        if run.machine.deadlines.is_some() {
+        let block_waker = fiber.block_waker.take();
+        let site = Location::caller();
+        let mut run = Run { machine: self, fiber, cx, site, outer: None, sink, hand_overs: 0 };
+        if run.machine.open_scopes() > 0 {
             run.publish_deadlines();
         }
         while let Err(payload) = unwind::catch(|| run.drive()) {
             let cause = Defect::from_panic(payload, run.site).into_cause();
             run.machine.next = Some(Box::pin(Ready(<dyn ErasedExit>::untyped(cause))));
         }
-        if self.deadlines.is_some() {
-            fiber.stop.set(outer.0);
-            fiber.deadline.set(outer.1);
+        if let Some(outer) = &mut run.outer {
+            outer.restore(fiber);
         }
-        fiber.in_block.set(was_in_block);
+        fiber.block_waker.set(block_waker);
         self.swap_regions(fiber);
         self.mask = self.position.relative(fiber.mask.replace(self.position.mask));
         fiber.level.set(outer_level);
     }
 
-    #[inline]
+    #[inline(always)]
     fn swap_regions(&mut self, fiber: &Current) {
-        std::mem::swap(&mut self.overrides, &mut fiber.overrides.borrow_mut());
-        std::mem::swap(&mut self.drop_signal, &mut fiber.drop_signal.borrow_mut());
+        /// Word by word. `mem::swap` loads two at once, which stalls if one has just been written.
+        #[inline(always)]
+        fn swap<T: Default>(own: &mut T, shown: &RefCell<T>) {
+            let displaced = shown.replace(std::mem::take(own));
+            std::mem::forget(std::mem::replace(own, displaced));
+        }
+        swap(&mut self.overrides, &fiber.overrides);
+        swap(&mut self.drop_signal, &fiber.drop_signal);
         if self.open_scopes() > 0 {
-            std::mem::swap(&mut self.scope, &mut fiber.scope.borrow_mut());
+            swap(&mut self.scope, &fiber.scope);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Effect, Run, discard};
 use crate::cause::{Cause, Exit, Interruption, Origin, Reason};
-use crate::fiber::context::{InnerScope, Mask, RelativeMask, ScopeSlot};
+use crate::fiber::context::{InnerScope, Mask, Outer, RelativeMask, ScopeSlot};
 use crate::support::site::Site;
 use crate::time::{NEVER, Ticks};
 
@@ -73,18 +73,23 @@ impl Run<'_, '_> {
         })
     }
 
-    pub(super) fn publish_deadlines(&self) {
+    pub(super) fn publish_deadlines(&mut self) {
         if let Some(deadlines) = &self.machine.deadlines {
-            deadlines.publish(self.fiber, self.machine.position.level, self.outer);
+            let outer = self.outer.get_or_insert_with(|| Outer::of(self.fiber));
+            deadlines.publish(self.fiber, self.machine.position.level, outer);
         }
     }
 
     /// Before waiting: arranges a wake, or says that a scope has just been asked to stop.
     #[inline]
     pub(super) fn expire_deadlines(&mut self) -> bool {
+        self.machine.open_scopes() > 0 && self.expire_open_deadlines()
+    }
+
+    fn expire_open_deadlines(&mut self) -> bool {
         self.watch_innermost_scope();
-        let deadlines = self.machine.deadlines.as_mut();
-        let has_expired = deadlines.is_some_and(|deadlines| deadlines.poll_expiry(self.cx.waker()));
+        let deadlines = self.machine.deadlines.as_mut().expect("a scope is open");
+        let has_expired = deadlines.poll_expiry(self.fiber, self.cx.waker());
         if has_expired {
             self.publish_deadlines();
         }

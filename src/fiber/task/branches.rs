@@ -2,12 +2,11 @@
 //!
 //! The owner alone touches the set. Each fiber, as it ends, queues its key from its own thread.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Poll, Wake, Waker, ready};
+use std::task::{Poll, Waker, ready};
 
 use slab::Slab;
 
@@ -16,21 +15,14 @@ use crate::cause::{Cause, Exit, FiberId, Interruption, Origin};
 use crate::fiber::context::{Current, note_cancellation};
 use crate::fiber::run::{Effect, Run, Waiting, discard};
 use crate::fiber::tree::Record;
-use crate::support::shim::Mutex;
+use crate::support::ready_queue::ReadyQueue;
 use crate::support::site::Site;
-use crate::support::unwind;
 use crate::turn::{self, Wait, WaitKind};
 
 /// Each fiber has a tag of type `T`.
 pub(crate) struct Branches<A, E, T> {
     running: Slab<(Fiber<A, E>, T)>,
-    ended: Arc<Mutex<EndedQueue>>,
-}
-
-#[derive(Default)]
-struct EndedQueue {
-    keys: VecDeque<usize>,
-    owner: Option<Waker>,
+    ended: ReadyQueue,
 }
 
 /// A fiber that has ended.
@@ -40,26 +32,9 @@ pub(crate) struct Branch<A, E, T> {
     pub(crate) exit: Exit<A, E>,
 }
 
-struct ExitWaker {
-    ended: Arc<Mutex<EndedQueue>>,
-    key: usize,
-}
-
-impl Wake for ExitWaker {
-    fn wake(self: Arc<Self>) {
-        let mut ended = self.ended.lock();
-        ended.keys.push_back(self.key);
-        let owner = ended.owner.take();
-        drop(ended);
-        if let Some(owner) = owner {
-            unwind::wake(owner);
-        }
-    }
-}
-
 impl<A, E, T> Default for Branches<A, E, T> {
     fn default() -> Self {
-        Self { running: Slab::new(), ended: Arc::default() }
+        Self { running: Slab::new(), ended: ReadyQueue::default() }
     }
 }
 
@@ -98,8 +73,7 @@ impl<A, E, T> Branches<A, E, T> {
 impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
     pub(crate) fn insert(&mut self, mut fiber: Fiber<A, E>, tag: T) {
         let entry = self.running.vacant_entry();
-        let exit_waker =
-            Waker::from(Arc::new(ExitWaker { ended: Arc::clone(&self.ended), key: entry.key() }));
+        let exit_waker = Waker::from(self.ended.waker_for(entry.key()));
         if fiber.register(&exit_waker) {
             exit_waker.wake();
         }
@@ -107,26 +81,24 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
     }
 
     /// The next fiber to end, or `None` if the set is empty. It spends no budget.
+    #[inline]
     pub(crate) fn poll_next(&mut self, site: Site, waker: &Waker) -> Poll<Option<Branch<A, E, T>>> {
         if self.running.is_empty() {
             return Poll::Ready(None);
         }
-        let mut ended = self.ended.lock();
-        let Some(key) = ended.keys.pop_front() else {
-            let _stale = unwind::replace_waker(&mut ended.owner, waker);
-            drop(ended);
+        let Some(key) = self.ended.pop(Some(waker)) else {
             turn::note_wait(Wait::new(WaitKind::Children, site), waker);
             return Poll::Pending;
         };
-        drop(ended);
         Poll::Ready(Some(self.take(key)))
     }
 
     pub(crate) fn try_next(&mut self) -> Option<Branch<A, E, T>> {
-        let key = self.ended.lock().keys.pop_front()?;
+        let key = self.ended.pop(None)?;
         Some(self.take(key))
     }
 
+    #[inline]
     fn take(&mut self, key: usize) -> Branch<A, E, T> {
         let (mut fiber, tag) = self.running.remove(key);
         let exit = fiber.try_take().expect("a key is queued only after its fiber has ended");

@@ -101,6 +101,12 @@ impl Record {
     /// effect that has moved elsewhere, so its fibers run on, and the runtime keeps them in sight.
     #[inline]
     pub(crate) fn disown_moved(&self) {
+        if self.has(REVOKED | HAD_SCOPES) || self.children.get().is_some() {
+            self.disown_moved_now();
+        }
+    }
+
+    fn disown_moved_now(&self) {
         if self.is_revoked() {
             // If one was revoked before its effect had been polled elsewhere, nobody else interrupts it.
             let why = Interruption::new(Origin::Dropped, self.site);

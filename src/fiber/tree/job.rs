@@ -197,7 +197,7 @@ impl Record {
         turn: impl FnOnce(&mut Context<'_>) -> Poll<()>,
     ) -> Poll<()> {
         let was_interrupted = self.is_interrupted();
-        let poll = self.nursery.runtime().enter(|| turn(cx));
+        let poll = self.nursery.runtime().enter_for_turn(|| turn(cx));
         let waker = WakerId::of(cx.waker());
         if poll.is_pending() && std::mem::replace(known, waker) != waker {
             self.set_host_waker(cx.waker());

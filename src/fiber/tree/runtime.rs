@@ -241,6 +241,17 @@ impl RuntimeRef {
         })
     }
 
+    /// [`enter`](Self::enter) for one turn of a fiber that has no task.
+    #[inline]
+    pub(super) fn enter_for_turn<R>(&self, f: impl FnOnce() -> R) -> R {
+        let env = self.env();
+        // Every runtime sets a clock, so there is none to hide, and the ambient one is the default.
+        if matches!(env.host, Host::Ambient) && !Clock::is_any_current() {
+            return Clock::enter_default(|| turn::with_allowance(env.settings.yield_after, f));
+        }
+        self.enter(f)
+    }
+
     /// Whether this thread is set up to poll the fibers of `env`.
     pub(crate) fn is_entered(env: &Arc<RuntimeShared>) -> bool {
         RUNTIME.is_set() && RUNTIME.with(|runtime| Arc::ptr_eq(runtime.env(), env))

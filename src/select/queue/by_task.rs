@@ -1,12 +1,13 @@
 //! The entries of one queue, grouped by task. Every operation takes constant time.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
+use std::hash::BuildHasherDefault;
 
 use slab::Slab;
 
 use super::TaskId;
 use crate::support::wait_list::Key;
+use crate::support::word_hash::WordHasher;
 
 /// The two lists of a task.
 #[derive(Clone, Copy)]
@@ -19,7 +20,7 @@ pub(super) enum List {
 
 #[derive(Default)]
 pub(super) struct ByTask {
-    group_of: HashMap<TaskId, usize, BuildHasherDefault<IdHasher>>,
+    group_of: HashMap<TaskId, usize, BuildHasherDefault<WordHasher>>,
     groups: Slab<Group>,
     /// By the index of each key.
     members: Vec<Option<Member>>,
@@ -121,26 +122,5 @@ impl ByTask {
             Some(next) => self.neighbour(next).previous = previous,
             None => self.groups[group].last[list as usize] = previous,
         }
-    }
-}
-
-/// Ids are counters and addresses that nobody outside chooses, so one multiplication is enough.
-#[derive(Default)]
-struct IdHasher(u64);
-
-impl Hasher for IdHasher {
-    #[inline]
-    fn write(&mut self, bytes: &[u8]) {
-        for chunk in bytes.chunks(8) {
-            let mut word = [0; 8];
-            word[..chunk.len()].copy_from_slice(chunk);
-            self.0 ^= u64::from_ne_bytes(word);
-        }
-    }
-
-    #[inline]
-    fn finish(&self) -> u64 {
-        // The table looks at the low bits, and the high bits of a product are the well-mixed ones.
-        self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
     }
 }

@@ -189,8 +189,9 @@ impl<V> Queue<V> {
         self.list.set_waker(key, waker, wakes);
         let status = self.status(key);
         let entry = &mut self.list[key];
-        let before = std::mem::replace(&mut entry.owner, Owner::current(waker));
-        if before.task != entry.owner.task {
+        let before = entry.owner.task;
+        entry.owner.renew(waker);
+        if before != entry.owner.task {
             entry.inquiry = None;
         } else if status == Status::Granted {
             // Grants keep their order.

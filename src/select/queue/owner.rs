@@ -5,38 +5,30 @@ use std::task::Waker;
 use crate::fiber::Waiter;
 
 /// The unit that runs one poll at a time: a fiber, else a tokio task, else whatever a waker wakes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum TaskId {
-    Fiber(u64),
-    #[cfg(feature = "tokio")]
-    Tokio(tokio::task::Id),
-    Waker(usize),
-}
+///
+/// It is one word. The id of a fiber has one of the top three bits set, so the others use those below.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct TaskId(u64);
 
 impl TaskId {
+    /// Marks the id of a tokio task.
+    const TOKIO: u64 = 1 << 60;
+
     /// The task that is polling with `waker`.
     pub(crate) fn current(waker: &Waker) -> Self {
-        Self::of(&Waiter::current(), waker)
-    }
-
-    #[inline]
-    fn of(waiter: &Waiter, waker: &Waker) -> Self {
-        match waiter.fiber() {
-            0 => Self::outside_fiber(waker),
-            fiber => Self::Fiber(fiber),
-        }
+        Owner::current(waker).task
     }
 
     fn outside_fiber(waker: &Waker) -> Self {
-        #[cfg(feature = "tokio")]
-        if let Some(task) = tokio::task::try_id() {
-            return Self::Tokio(task);
+        match crate::tokio_context::task_number() {
+            Some(task) => Self(Self::TOKIO | task % Self::TOKIO),
+            None => Self(waker.data().addr() as u64 % Self::TOKIO),
         }
-        Self::Waker(waker.data().addr())
     }
 }
 
 /// The code that last polled a wait.
+#[derive(Default)]
 pub(crate) struct Owner {
     waiter: Waiter,
     pub(crate) task: TaskId,
@@ -49,14 +41,29 @@ pub(crate) struct Owner {
 impl Owner {
     #[inline]
     pub(crate) fn current(waker: &Waker) -> Self {
-        let waiter = Waiter::current();
-        Self {
-            task: TaskId::of(&waiter, waker),
-            waiter,
-            was_polled_revoked: false,
-            #[cfg(all(test, fibrant_loom))]
-            switch: super::Revocation::current(),
+        let mut owner = Self::default();
+        owner.renew(waker);
+        owner
+    }
+
+    /// Makes the running code the owner. That is quicker in place than by a copy.
+    #[inline]
+    pub(crate) fn renew(&mut self, waker: &Waker) {
+        self.task = match self.waiter.renew() {
+            0 => TaskId::outside_fiber(waker),
+            fiber => TaskId(fiber),
+        };
+        self.was_polled_revoked = false;
+        #[cfg(all(test, fibrant_loom))]
+        {
+            self.switch = super::Revocation::current();
         }
+    }
+
+    /// For an owner whose wait is over, so that it keeps no fiber in memory.
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        self.waiter.clear();
     }
 
     /// Whether it is in an effect that has been dropped. This can become true at any moment.

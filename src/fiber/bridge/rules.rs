@@ -1,0 +1,79 @@
+//! The ways in which a nested block can run.
+
+use std::task::Poll;
+
+use crate::fiber::context::{Current, ScopeSlot};
+
+/// Names a set of [`Rules`] by a type, so that each poll is compiled for its own.
+pub(crate) trait Ruled {
+    const RULES: Rules;
+}
+
+/// A body that a combinator may stop.
+pub(crate) struct Stoppable;
+
+impl Ruled for Stoppable {
+    const RULES: Rules = Rules::STOPPABLE;
+}
+
+/// How a nested block runs.
+pub(crate) struct Rules {
+    /// Whether a pending interruption keeps it from starting.
+    pub(crate) is_checked: bool,
+    /// Whether the fibers that it forks end with it.
+    pub(crate) is_scope: bool,
+    pub(crate) is_masked: bool,
+    pub(crate) is_finalizer: bool,
+    /// The function, if dropping the block early skips work that it has promised.
+    pub(crate) promised_by: Option<&'static str>,
+}
+
+impl Rules {
+    /// Runs `poll` inside the block's mask and scope.
+    #[inline(always)]
+    pub(super) fn apply(
+        &self,
+        scope: &mut ScopeSlot,
+        fiber: &Current,
+        poll: impl FnOnce() -> Poll<()>,
+    ) -> Poll<()> {
+        let outer_mask = self.is_masked.then(|| fiber.begin_mask(self.is_finalizer));
+        let outer_scope = self.is_scope.then(|| fiber.scope.replace(std::mem::take(scope)));
+        let poll = poll();
+        if let Some(outer) = outer_scope {
+            // It is empty, and forgetting it spares a call to the destructor.
+            std::mem::forget(std::mem::replace(scope, fiber.scope.replace(outer)));
+        }
+        if let Some(outer) = outer_mask {
+            if poll.is_pending() {
+                fiber.note_parked();
+            }
+            fiber.mask.set(outer);
+        }
+        poll
+    }
+
+    const STOPPABLE: Self = Self {
+        is_checked: false,
+        is_scope: true,
+        is_masked: false,
+        is_finalizer: false,
+        promised_by: None,
+    };
+
+    /// For a body that the function `name` cleans up after.
+    pub(crate) const fn guarded(name: &'static str, is_scope: bool) -> Self {
+        Self { is_checked: true, is_scope, promised_by: Some(name), ..Self::STOPPABLE }
+    }
+
+    /// For the cleanup of the function `name`.
+    pub(crate) const fn cleanup(name: &'static str) -> Self {
+        Self {
+            is_scope: false,
+            is_masked: true,
+            is_finalizer: true,
+            promised_by: Some(name),
+            ..Self::STOPPABLE
+        }
+    }
+}
