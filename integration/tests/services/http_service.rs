@@ -9,19 +9,13 @@ use fibrant::{Effect, Runtime};
 use rusqlite::Connection;
 use tempfile::TempDir;
 
-use self::example::server;
-use self::example::shop::Shop;
-use self::example::supplier::Supplier;
+use self::example::Shop;
 use crate::child::in_child;
 use crate::support::{HOUR, MILLI, watchdog};
 
-#[path = "../../examples/http_service"]
-mod example {
-    pub mod database;
-    pub mod server;
-    pub mod shop;
-    pub mod supplier;
-}
+#[expect(dead_code, reason = "the test does not call its `main`")]
+#[path = "../../examples/http_service.rs"]
+mod example;
 
 fn send(address: SocketAddr, request: &str, body: &str) -> TcpStream {
     let mut client = TcpStream::connect(address).unwrap();
@@ -71,12 +65,11 @@ impl Service {
         let directory = tempfile::tempdir().unwrap();
         let database = directory.path().join("shop.db");
         let supplier = TcpListener::bind("127.0.0.1:0").unwrap();
-        let client = Supplier::new(supplier.local_addr().unwrap(), patience).unwrap();
-        let shop = Shop::new(database.clone(), client);
+        let shop = Shop::new(database.clone(), supplier.local_addr().unwrap(), patience).unwrap();
         let runtime = Runtime::builder().workers(1).enable_tokio().build().unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
-        runtime.spawn(server::serve(listener, shop));
+        runtime.spawn(shop.serve(listener));
         Self { runtime, address, supplier, database, _directory: directory }
     }
 
@@ -177,7 +170,7 @@ fn sigterm_mid_request_rolls_back_before_the_exit() {
     // The child is told by its stdin, since it starts this test afresh.
     let program = || {
         let database = read_to_string(std::io::stdin()).unwrap();
-        server::run(database.into())
+        example::run(database.into())
     };
     in_child(program, |mut child| {
         let directory = tempfile::tempdir().unwrap();
