@@ -9,6 +9,8 @@ pub mod support;
 
 #[cfg(feature = "tokio")]
 mod graceful_stop;
+#[cfg(all(feature = "tokio", feature = "tower"))]
+mod grpc;
 #[cfg(feature = "tokio")]
 mod http_client;
 #[cfg(all(feature = "signal", feature = "tokio", feature = "tower", unix))]
