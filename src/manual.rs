@@ -36,7 +36,7 @@ macro_rules! pages {
 
 pages! {
     architecture "../docs/architecture.md" [];
-    borrowing "../docs/borrowing.md" [];
+    borrowing "../docs/borrowing.md" ["cleanup"];
     channels "../docs/channels.md" ["select", "waits-that-are-no-longer-polled", "what-is-safe-to-cancel"];
     debugging "../docs/debugging.md" ["dumps"];
     guarantees "../docs/guarantees.md" [];

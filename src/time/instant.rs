@@ -10,7 +10,9 @@ use super::clock::{ORIGIN, Ticks, ticks_at, ticks_now};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Instant(std::time::Instant);
 
-/// The current time.
+/// The current time, on the clock of the calling code.
+///
+/// Code that builds an effect runs outside the runtime. So for virtual time, call this inside the effect.
 ///
 /// ```
 /// let start = fibrant::now();
