@@ -4,6 +4,7 @@ pub(crate) use backend::{TokioContext, task_number};
 
 #[cfg(feature = "tokio")]
 mod backend {
+    use std::hash::{Hash, Hasher};
     use std::pin::pin;
     use std::sync::atomic::{AtomicBool, Ordering};
     use std::sync::{Arc, LazyLock};
@@ -12,7 +13,7 @@ mod backend {
 
     use tokio::runtime::{Builder, EnterGuard, Handle};
 
-    use crate::support::{span, word_hash};
+    use crate::support::span;
 
     #[derive(Clone, Debug)]
     pub(crate) struct TokioContext(pub(crate) Handle);
@@ -70,7 +71,22 @@ mod backend {
 
     /// The id of the running tokio task, as a number.
     pub(crate) fn task_number() -> Option<u64> {
-        tokio::task::try_id().map(word_hash::word_of)
+        /// An id shows its number only to a hasher.
+        struct Number(u64);
+        impl Hasher for Number {
+            fn write(&mut self, bytes: &[u8]) {
+                bytes.iter().for_each(|byte| self.0 = self.0.rotate_left(8) ^ u64::from(*byte));
+            }
+            fn write_u64(&mut self, word: u64) {
+                self.0 ^= word;
+            }
+            fn finish(&self) -> u64 {
+                self.0
+            }
+        }
+        let mut number = Number(0);
+        tokio::task::try_id()?.hash(&mut number);
+        Some(number.finish())
     }
 
     /// Whether one of tokio's schedulers is further up this stack.

@@ -9,6 +9,9 @@ use std::time::{Duration, Instant};
 
 /// One wait in so many is timed. A prime, so as not to fall in step with a program's own cycle.
 const SAMPLE_INTERVAL: u32 = 13;
+/// The same while the mean is below `SHORT_NANOS`, where reading the clock would be a real part of a poll.
+const RARE_SAMPLE_INTERVAL: u32 = 53;
+const SHORT_NANOS: u32 = 500;
 /// The mean wait from which waking another worker pays.
 const LONG_NANOS: u32 = 4000;
 /// The most that a sample counts for, so that one preemption does not make the mean long.
@@ -48,6 +51,9 @@ impl SlotWait {
     fn add(&self, wait: Duration) {
         let nanos = wait.min(LONGEST_SAMPLE).subsec_nanos();
         self.mean_nanos.set((self.mean_nanos.get() * (SMOOTHING - 1) + nanos) / SMOOTHING);
+        if self.mean_nanos.get() < SHORT_NANOS {
+            self.until_sample.set(RARE_SAMPLE_INTERVAL - 1);
+        }
     }
 
     #[inline]

@@ -10,13 +10,14 @@ use crate::fiber::{Current, Ending, NestedBlock};
 use crate::support::ready_queue::{KeyWaker, ReadyQueue};
 use crate::support::site::Site;
 use crate::support::unwind;
+use crate::turn;
 
 /// Unlike a `FuturesUnordered`, it gives the memory and the waker of a body that has ended to the next.
 pub(super) struct Bodies<F, T> {
     slots: Vec<Slot<F, T>>,
     vacant: Vec<usize>,
     woken: ReadyQueue,
-    /// The slots that this poll has yet to visit. One may be vacant by then, or be listed twice.
+    /// The bodies to poll, each at most once.
     due: VecDeque<usize>,
     site: Site,
 }
@@ -24,9 +25,20 @@ pub(super) struct Bodies<F, T> {
 struct Slot<F, T> {
     body: Pin<Box<Option<NestedBlock<F, T>>>>,
     tag: usize,
+    is_due: bool,
     key_waker: Arc<KeyWaker>,
     /// The same, ready for a context.
     waker: Waker,
+}
+
+impl<F, T> Slot<F, T> {
+    /// The waker of a vacant slot is rearmed when the next body is polled.
+    #[inline]
+    fn make_due(&mut self, key: usize, due: &mut VecDeque<usize>) {
+        if self.body.is_some() && !std::mem::replace(&mut self.is_due, true) {
+            due.push_back(key);
+        }
+    }
 }
 
 impl<T, F: Future<Output = T>> Bodies<F, T> {
@@ -47,25 +59,26 @@ impl<T, F: Future<Output = T>> Bodies<F, T> {
         let slot = &mut self.slots[key];
         slot.tag = tag;
         slot.body.set(Some(NestedBlock::new(body, self.site)));
-        self.due.push_back(key);
+        slot.make_due(key, &mut self.due);
     }
 
     fn add_slot(&mut self) -> usize {
         let key_waker = self.woken.waker_for(self.slots.len());
         let waker = Arc::clone(&key_waker).into();
-        self.slots.push(Slot { body: Box::pin(None), tag: 0, key_waker, waker });
+        self.slots.push(Slot { body: Box::pin(None), tag: 0, is_due: false, key_waker, waker });
         self.slots.len() - 1
     }
 
     /// Makes the bodies that have been woken due. A later wake goes to `waker`, so that bodies which keep
     /// waking themselves do not hold the thread.
     pub(super) fn take_woken(&mut self, waker: &Waker) {
-        self.woken.drain_into(&mut self.due, waker);
+        self.woken.drain(waker, |key| self.slots[key].make_due(key, &mut self.due));
     }
 
     pub(super) fn make_all_due(&mut self) {
-        self.due.clear();
-        self.due.extend(0..self.slots.len());
+        for (key, slot) in self.slots.iter_mut().enumerate() {
+            slot.make_due(key, &mut self.due);
+        }
     }
 
     pub(super) fn stop_all(&mut self, origin: Origin, fiber: &Current) {
@@ -77,20 +90,29 @@ impl<T, F: Future<Output = T>> Bodies<F, T> {
 
     /// Polls the bodies that are due until one ends, and gives that with its tag.
     ///
-    /// They are polled with their own wakers, unless there is one for `all`.
+    /// They are polled with their own wakers, unless they are to share `task`, that of the whole set.
     #[inline]
     pub(super) fn next_ending(
         &mut self,
         fiber: &Current,
-        all: Option<&Waker>,
+        task: &Waker,
+        is_shared: bool,
     ) -> Option<(usize, Ending<T>)> {
         while let Some(key) = self.due.pop_front() {
             let slot = &mut self.slots[key];
+            slot.is_due = false;
             slot.key_waker.rearm();
-            let Some(body) = slot.body.as_mut().as_pin_mut() else { continue };
-            let cx = &mut Context::from_waker(all.unwrap_or(&slot.waker));
+            let body = slot.body.as_mut().as_pin_mut().expect("only a body is due");
+            let cx = &mut Context::from_waker(if is_shared { task } else { &slot.waker });
             let ending = match unwind::catch(|| body.poll(fiber, cx)) {
-                Ok(Poll::Pending) => continue,
+                Ok(Poll::Pending) if is_shared || self.due.is_empty() || turn::has_budget() => {
+                    continue;
+                }
+                Ok(Poll::Pending) => {
+                    // The rest would be refused, and queue behind the busy one again. Now they go first.
+                    task.wake_by_ref();
+                    return None;
+                }
                 Ok(Poll::Ready(ending)) => ending,
                 Err(payload) => Ending::Halted(Defect::from_panic(payload, self.site).into_cause()),
             };

@@ -144,14 +144,14 @@ where
         self.running.take_woken(cx.waker());
         // In an audit every job is polled with the task's own waker, so that the deadlock detector sees each
         // wait. The next poll gives them their own back.
-        let shared_waker = Some(cx.waker()).filter(|_| turn::is_audited());
-        let was_audited = std::mem::replace(&mut self.was_audited, shared_waker.is_some());
+        let is_audited = turn::is_audited();
+        let was_audited = std::mem::replace(&mut self.was_audited, is_audited);
         // A job that has nothing to clean up hears of an interruption only here.
         let is_news = std::mem::replace(&mut self.heard, fiber.interruption()) != self.heard;
-        if was_audited || self.was_audited || is_news {
+        if was_audited || is_audited || is_news {
             self.running.make_all_due();
         }
-        if self.was_audited {
+        if is_audited {
             // The queue keeps a clone.
             turn::note_waker(cx.waker(), false);
         }
@@ -164,7 +164,8 @@ where
             if self.failures.any() && !self.is_stopping {
                 continue;
             }
-            let Some((index, ending)) = self.running.next_ending(fiber, shared_waker) else {
+            let Some((index, ending)) = self.running.next_ending(fiber, cx.waker(), is_audited)
+            else {
                 let is_over = has_budget && self.running.len() == 0;
                 return if is_over { Poll::Ready(()) } else { Poll::Pending };
             };

@@ -130,12 +130,21 @@ impl<T, F: Future<Output = T>> Form for Timeout<F, T> {
     ) -> Poll<Result<Option<T>, Cause<AnyError>>> {
         let mut this = self.project();
         loop {
+            let is_far = this.limit.outlasts_a_poll();
             let deadline = fiber.deadline_of(this.limit);
             let outer = fiber.tighten_deadline(deadline);
             let poll = this.body.as_mut().poll(fiber, cx);
             fiber.deadline.set(outer);
-            if poll.is_ready() || this.timer.poll(deadline, fiber, cx.waker()).is_none() {
+            if poll.is_ready() {
                 return poll.map(Ending::into_result);
+            }
+            // A second reading of the clock would cost as much as the timer.
+            if is_far {
+                this.timer.arm(deadline, cx.waker());
+                return Poll::Pending;
+            }
+            if this.timer.poll(deadline, cx.waker()).is_none() {
+                return Poll::Pending;
             }
             *this.limit = Limit::Running(NEVER);
             this.body.as_mut().stop(Origin::Timeout, fiber);

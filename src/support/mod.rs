@@ -4,6 +4,7 @@ pub(crate) mod deep_drop;
 pub(crate) mod either;
 #[cfg(all(test, fibrant_loom))]
 pub(crate) mod modelling;
+pub(crate) mod overwrite;
 pub(crate) mod random;
 pub(crate) mod ready_queue;
 pub(crate) mod shard;
@@ -13,4 +14,3 @@ pub(crate) mod span;
 pub(crate) mod unwind;
 pub(crate) mod wait_list;
 pub(crate) mod waker_id;
-pub(crate) mod word_hash;

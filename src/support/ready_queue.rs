@@ -42,11 +42,12 @@ impl ReadyQueue {
         key
     }
 
-    /// Moves every key to the end of `keys`. The next wakes `owner`.
-    pub(crate) fn drain_into(&self, keys: &mut VecDeque<usize>, owner: &Waker) {
+    /// Gives every key to `take`, which runs under the lock. The next key wakes `owner`.
+    #[inline]
+    pub(crate) fn drain(&self, owner: &Waker, take: impl FnMut(usize)) {
         // Under one lock, so that each key is either taken or followed by a wake.
         let mut state = self.0.lock();
-        keys.append(&mut state.keys);
+        state.keys.drain(..).for_each(take);
         let _stale = unwind::replace_waker(&mut state.owner, owner);
         drop(state);
     }
@@ -80,5 +81,40 @@ impl Wake for KeyWaker {
         if let Some(owner) = owner {
             unwind::wake(owner);
         }
+    }
+}
+
+#[cfg(all(test, fibrant_loom))]
+mod models {
+    use std::future::poll_fn;
+    use std::task::Poll;
+
+    use super::*;
+    use crate::support::modelling::model;
+    use crate::support::shim::atomic::AtomicUsize;
+
+    #[test]
+    fn the_owner_sees_what_came_before_each_wake() {
+        model(|| {
+            let (queue, progress) = (ReadyQueue::default(), Arc::new(AtomicUsize::new(0)));
+            let member = queue.waker_for(0);
+            let (waker, steps) = (Arc::clone(&member), Arc::clone(&progress));
+            let source = loom::thread::spawn(move || {
+                for step in 1..=2 {
+                    steps.store(step, Ordering::Relaxed);
+                    waker.wake_by_ref();
+                }
+            });
+            loom::future::block_on(poll_fn(|cx| {
+                let mut is_woken = false;
+                queue.drain(cx.waker(), |_| is_woken = true);
+                if !is_woken {
+                    return Poll::Pending;
+                }
+                member.rearm();
+                if progress.load(Ordering::Relaxed) == 2 { Poll::Ready(()) } else { Poll::Pending }
+            }));
+            source.join().unwrap();
+        });
     }
 }

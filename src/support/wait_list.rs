@@ -9,8 +9,6 @@ use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 use std::task::Waker;
 
-use slab::Slab;
-
 use super::shim::Mutex;
 use super::unwind;
 
@@ -31,8 +29,10 @@ impl Key {
     }
 }
 
+#[derive(Default)]
 struct Entry<V> {
     value: V,
+    is_used: bool,
     waker: Option<Waker>,
     queue: Option<u8>,
     previous: Option<Key>,
@@ -47,21 +47,26 @@ struct Ends {
 
 /// `QUEUES` queues of waiters that each carry a `V`, in one allocation.
 pub(crate) struct WaitList<V, const QUEUES: usize = 1> {
-    entries: Slab<Entry<V>>,
+    /// A vacant entry stays in place for the next waiter, since moving one stalls the processor.
+    entries: Vec<Entry<V>>,
+    /// The first vacant entry. The others follow by `next`.
+    vacant: Option<Key>,
+    len: u32,
     queues: [Ends; QUEUES],
 }
 
 /// The queue of a list that has just one.
 pub(crate) const ONLY: u8 = 0;
 
-impl<V, const QUEUES: usize> WaitList<V, QUEUES> {
+impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
     pub(crate) const fn new() -> Self {
-        Self { entries: Slab::new(), queues: [Ends { front: None, back: None }; QUEUES] }
+        let queues = [Ends { front: None, back: None }; QUEUES];
+        Self { entries: Vec::new(), vacant: None, len: 0, queues }
     }
 
     /// The number of entries, queued or served.
     pub(crate) fn len(&self) -> usize {
-        self.entries.len()
+        self.len as usize
     }
 
     #[inline]
@@ -80,25 +85,36 @@ impl<V, const QUEUES: usize> WaitList<V, QUEUES> {
     }
 
     pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
-        self.entries.iter().map(|(_, entry)| &entry.value)
+        self.entries.iter().filter(|entry| entry.is_used).map(|entry| &entry.value)
     }
 
     #[inline]
-    pub(crate) fn push(&mut self, queue: u8, value: V, waker: &Waker) -> Key {
-        let key = self.insert(value, Some(waker.clone()));
+    pub(crate) fn push(&mut self, queue: u8, waker: &Waker) -> Key {
+        let key = self.insert(Some(waker.clone()));
         self.move_to_back(key, queue);
         key
     }
 
-    /// Adds an entry that is in no queue.
+    /// Adds an entry that is in no queue. Its value is as the last waiter in its place left it.
     #[inline]
-    pub(crate) fn insert(&mut self, value: V, waker: Option<Waker>) -> Key {
+    pub(crate) fn insert(&mut self, waker: Option<Waker>) -> Key {
+        let key = self.vacant.unwrap_or_else(|| self.grow());
+        let entry = &mut self.entries[key.index()];
+        self.vacant = entry.next.take();
+        self.len += 1;
+        entry.is_used = true;
+        entry.waker = waker;
+        key
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Key {
         if self.entries.capacity() == 0 {
             // Most primitives never see a second waiter.
             self.entries.reserve_exact(1);
         }
-        let entry = Entry { value, waker, queue: None, previous: None, next: None };
-        Key::new(self.entries.insert(entry))
+        self.entries.push(Entry::default());
+        Key::new(self.entries.len() - 1)
     }
 
     #[inline]
@@ -183,11 +199,14 @@ impl<V, const QUEUES: usize> WaitList<V, QUEUES> {
     }
 
     #[inline]
-    pub(crate) fn remove(&mut self, key: Key, wakes: &mut Wakes) -> V {
+    pub(crate) fn remove(&mut self, key: Key, wakes: &mut Wakes) -> &mut V {
         self.dequeue(key);
-        let entry = self.entries.remove(key.index());
-        wakes.discard(entry.waker);
-        entry.value
+        let entry = &mut self.entries[key.index()];
+        assert!(std::mem::take(&mut entry.is_used), "an entry is removed once");
+        wakes.discard(entry.waker.take());
+        entry.next = self.vacant.replace(key);
+        self.len -= 1;
+        &mut entry.value
     }
 }
 
@@ -302,14 +321,16 @@ mod tests {
             let expected = &mut expected[usize::from(queue)];
             locked(&list, |list, wakes| {
                 if expected.is_empty() || rng.bool() {
-                    expected.push_back((list.push(queue, value, Waker::noop()), value));
+                    let key = list.push(queue, Waker::noop());
+                    list[key] = value;
+                    expected.push_back((key, value));
                 } else {
                     let (key, value) = expected.remove(rng.usize(..expected.len())).unwrap();
                     if rng.bool() {
                         list.serve(key, wakes);
                         assert_eq!(list.queue_of(key), None);
                     }
-                    assert_eq!(list.remove(key, wakes), value);
+                    assert_eq!(*list.remove(key, wakes), value);
                 }
                 let keys = std::iter::successors(list.front(queue), |&key| list.behind(key));
                 assert!(keys.map(|key| (key, list[key])).eq(expected.iter().copied()));

@@ -72,7 +72,7 @@ impl<V> Listener<V> {
 
     pub(super) fn withdraw(&mut self) {
         if let Some(key) = self.place.take() {
-            locked(&self.once.state, |state, wakes| state.waiters.remove(key, wakes));
+            locked(&self.once.state, |state, wakes| *state.waiters.remove(key, wakes));
             turn::forget_wait(WaitKind::Event, self.wait().target);
         }
     }
@@ -91,7 +91,7 @@ impl<V> Listener<V> {
                 }
                 (Some(key), Some(waker)) => state.waiters.set_waker(key, waker, wakes),
                 (None, Some(waker)) if !state.is_set => {
-                    self.place = Some(state.waiters.push(ONLY, (), waker));
+                    self.place = Some(state.waiters.push(ONLY, waker));
                 }
                 _ => {}
             }

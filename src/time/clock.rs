@@ -84,6 +84,12 @@ pub(crate) fn ticks_now() -> Ticks {
     }
 }
 
+/// Whether the current clock is one that no test can move.
+#[inline]
+pub(crate) fn is_time_real() -> bool {
+    KIND.get() != Kind::Virtual && TokioClock::current().is_none()
+}
+
 /// From when a wait counts that begins at `now`.
 #[inline]
 pub(crate) fn start_of_wait(now: Ticks) -> Ticks {

@@ -9,7 +9,7 @@ mod timer;
 mod tokio_clock;
 mod yield_now;
 
-pub(crate) use clock::{Clock, NEVER, Ticks, start_of_wait, ticks_after, ticks_now};
+pub(crate) use clock::{Clock, NEVER, Ticks, is_time_real, start_of_wait, ticks_after, ticks_now};
 pub use instant::{Instant, now};
 pub use interval::{Interval, MissedTickBehavior, Tick, interval, interval_at};
 pub(crate) use sleep::sleep_from;

@@ -88,7 +88,7 @@ impl<C: Deref<Target = Condition>> ConditionWait<C> {
             let waker = waker?;
             locked(&self.condition.0, |waiters, wakes| match self.place {
                 Some((key, _)) => waiters.set_waker(key, waker, wakes),
-                None => self.place = Some((waiters.push(ONLY, (), waker), wait)),
+                None => self.place = Some((waiters.push(ONLY, waker), wait)),
             });
             // A change since the first look has woken nobody.
             look()
@@ -105,7 +105,7 @@ impl<C: Deref<Target = Condition>> ConditionWait<C> {
 
     fn unregister(&mut self) -> Option<Wait> {
         let (key, wait) = self.place.take()?;
-        locked(&self.condition.0, |waiters, wakes| waiters.remove(key, wakes));
+        locked(&self.condition.0, |waiters, wakes| *waiters.remove(key, wakes));
         Some(wait)
     }
 }

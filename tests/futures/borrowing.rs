@@ -318,3 +318,23 @@ fn a_limit_of_zero_and_a_poll_after_the_end_are_named() {
     assert_eq!(block_on(&mut retried), Ok(1));
     assert_panics("`Schedule::retry`", || block_on(&mut retried));
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_body_that_overruns_in_its_first_poll_is_stopped_at_its_first_wait() {
+    use std::task::Poll;
+
+    async fn overrun() -> Result<(), Infallible> {
+        // Its first poll moves the clock.
+        assert_eq!(futures::poll!(pin!(tokio::time::advance(2 * HOUR))), Poll::Pending);
+        yield_times(2).await;
+        Ok(())
+    }
+    crate::support::watchdog(|| {
+        let mut tokio = tokio::runtime::Builder::new_current_thread();
+        tokio.enable_time().start_paused(true).build().unwrap().block_on(async {
+            assert_eq!(future::timeout(HOUR, overrun()).await, None);
+            assert_eq!(Effect::new(overrun()).timeout(HOUR).await, Ok(None));
+        });
+    });
+}

@@ -1,6 +1,8 @@
 //! A half-polled effect goes on with whoever polls it next.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
+use std::sync::mpsc;
 
 use fibrant::sync::Latch;
 use fibrant::{Effect, EffectFuture, FiberRef, fork, future, now, sleep, wait_for_cleanup};
@@ -225,5 +227,47 @@ fn its_branches_outlive_the_drop_of_the_effect_that_started_them() {
         wait_for_cleanup().await;
         gate.count_down();
         assert_eq!(work.await, Ok(((), ())));
+    });
+}
+
+#[test]
+fn it_is_not_forgotten_if_it_moves_while_its_old_block_is_polling_it() {
+    watchdog(|| {
+        let (runtime, gate) = (workers(2), Latch::new(1));
+        let (hand_over, handed) = mpsc::channel();
+        let ((enter, entered), (leave, may_leave)) = (mpsc::channel(), mpsc::channel());
+        let wait = gate.clone();
+        let work = plain(async move {
+            wait.wait().await;
+            enter.send(()).unwrap();
+            may_leave.recv().unwrap();
+            yield_times(1).await;
+            7
+        });
+        let old = runtime.spawn(plain(async move {
+            let mut work = work.uninterruptible().into_future();
+            assert!(poll!(&mut work).is_pending());
+            hand_over.send(work).unwrap();
+            std::future::pending::<()>().await;
+        }));
+        let mut work = handed.recv().unwrap();
+        // Its future no longer polls the effect, so the stopping block does, and is held up there.
+        old.handle().interrupt();
+        gate.count_down();
+        entered.recv().unwrap();
+
+        let mut is_first = true;
+        let new = poll_fn(move |cx| {
+            let poll = work.poll_unpin(cx);
+            if std::mem::take(&mut is_first) {
+                // The old block puts the effect back, and ends, before the new one has a waker.
+                leave.send(()).unwrap();
+                while !old.is_done() {
+                    std::thread::yield_now();
+                }
+            }
+            poll
+        });
+        assert_eq!(runtime.block_on(new), Ok(7));
     });
 }

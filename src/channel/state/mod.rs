@@ -35,6 +35,13 @@ struct Entry<T> {
     claim: Option<Claim>,
 }
 
+impl<T> Default for Entry<T> {
+    #[inline]
+    fn default() -> Self {
+        Self { item: None, claim: None }
+    }
+}
+
 /// What most channels never have.
 #[derive(Default)]
 pub(super) struct Cold {

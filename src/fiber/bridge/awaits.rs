@@ -6,7 +6,7 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::entry::{Entry, Work};
+use super::entry::{Entry, State, Work};
 use super::registry::Registry;
 use crate::cause::{AnyError, Cause, Interruption, Origin};
 use crate::fiber::context::{Current, Mask, Stop};
@@ -31,7 +31,7 @@ thread_local! {
 /// puts back what it found. Between two blocks that have no state, there is nothing to swap.
 pub(super) struct BlockContext {
     pub(super) awaits: RefCell<Option<Box<Awaits>>>,
-    /// The [`MaskGuard`](super::MaskGuard)s that are alive, and the mask from before them.
+    /// The [`MaskGuard`](super::MaskGuard)s that are alive, and while there are any, the mask from before.
     pub(super) guards: Cell<i16>,
     pub(super) unguarded: Cell<Mask>,
     /// Whether the block is stopping, and so refuses new effects. A value that an effect delivers lifts
@@ -79,7 +79,7 @@ impl BlockContext {
 pub(super) struct Awaits {
     pub(super) registry: Arc<Registry>,
     registry_waker: WakerId,
-    /// The entry of an effect that has ended, still listed, for the next effect to use.
+    /// The entry of an effect or a hold that has ended, still listed, for the next to use.
     pub(super) spare: Option<Arc<Entry>>,
     /// The defects and interruptions with which awaited effects have ended.
     pub(super) halted: Option<Cause<AnyError>>,
@@ -146,17 +146,19 @@ impl Awaits {
         Arc::as_ptr(&self.registry).addr()
     }
 
-    /// Lists `work`, which its future has just polled with `awaiter`.
-    #[inline]
-    pub(super) fn add(&mut self, work: Work, awaiter: Option<Waker>) -> Arc<Entry> {
-        let Some(spare) = self.spare.take() else {
-            return Entry::register(&self.registry, work, awaiter);
-        };
-        let mut state = spare.lock();
-        state.put_work(work);
+    /// Lists the work that `put` puts in an entry. Its future has just been polled with `awaiter`.
+    #[inline(always)]
+    pub(super) fn add(
+        &mut self,
+        awaiter: Option<Waker>,
+        put: impl FnOnce(&mut State),
+    ) -> Arc<Entry> {
+        let entry = self.spare.take().unwrap_or_else(|| Entry::register(&self.registry));
+        let mut state = entry.lock();
+        put(&mut state);
         (state.awaiter, state.revoked) = (awaiter, None);
         drop(state);
-        spare
+        entry
     }
 
     /// Keeps a listed entry for the next effect or hold, or gives it back. It must have no awaiter.

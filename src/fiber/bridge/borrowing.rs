@@ -13,6 +13,7 @@ use super::halt::Halted;
 use crate::cause::{AnyError, Cause};
 use crate::fiber::context::Current;
 use crate::fiber::task::BorrowedRoot;
+use crate::support::overwrite::overwrite;
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn::{self, Refused};
@@ -61,11 +62,10 @@ enum State<T> {
 }
 
 impl<T> State<T> {
-    /// Goes on from a state that owns nothing, without a call to the destructor.
+    /// Goes on from a state that owns nothing.
     #[inline]
     fn advance(&mut self, next: Self) {
-        debug_assert!(!matches!(self, Self::Root(_) | Self::Halted(_)));
-        std::mem::forget(std::mem::replace(self, next));
+        overwrite(self, next, |old| !matches!(old, Self::Root(_) | Self::Halted(_)));
     }
 }
 

@@ -198,45 +198,33 @@ impl Driver {
         Poll::Ready(Some(why))
     }
 
-    pub(super) fn clear(&mut self, future: &mut dyn BlockFuture, fiber: &Current) {
+    #[inline(never)]
+    pub(super) fn clear(&mut self, future: &mut (impl BlockFuture + ?Sized), fiber: &Current) {
         let _cancelling = crate::fiber::context::Cancelling::begin();
         self.phase = Phase::Finishing;
         self.in_context(fiber, Waker::noop(), || future.clear());
     }
 
     /// Says whether the future is over, and has been dropped.
-    #[inline]
+    #[inline(never)]
     fn poll_future(
         &mut self,
         future: &mut dyn BlockFuture,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> bool {
-        let polled = self.in_context(fiber, cx.waker(), || future.poll(cx));
-        self.is_over(polled, future, fiber)
+        self.poll_inline(future, fiber, cx)
     }
 
     /// [`poll_future`](Self::poll_future), compiled with the future.
     #[inline(always)]
     pub(super) fn poll_inline(
         &mut self,
-        future: &mut impl BlockFuture,
+        future: &mut (impl BlockFuture + ?Sized),
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> bool {
-        let polled = self.in_context(fiber, cx.waker(), || future.poll(cx));
-        self.is_over(polled, future, fiber)
-    }
-
-    /// `polled` is what [`BlockFuture::poll`] gave, or `None` if it panicked.
-    #[inline(always)]
-    fn is_over(
-        &mut self,
-        polled: Option<bool>,
-        future: &mut dyn BlockFuture,
-        fiber: &Current,
-    ) -> bool {
-        match polled {
+        match self.in_context(fiber, cx.waker(), || future.poll(cx)) {
             Some(false) => {
                 turn::note_foreign(self.site, || future.type_name());
                 return false;
@@ -466,7 +454,7 @@ impl Awaits {
         for entry in self.registry.take_due() {
             let state = entry.lock();
             let (polls, is_due, is_orphan) = (state.polls, state.is_due, state.dropped.is_some());
-            let is_live = matches!(state.work, Work::Parked(_) | Work::Busy | Work::Hold(_));
+            let is_live = matches!(state.work, Work::Effect(_) | Work::Hold(_));
             let is_driven = is_orphan || state.is_adopted;
             drop(state);
             if is_due && is_driven {

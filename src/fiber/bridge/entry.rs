@@ -1,7 +1,7 @@
 //! What an awaited effect's future shares with the block that polled it last.
 //!
 //! Whoever polls or walks the machine takes it out first, so no user code runs under the lock. Somebody
-//! who comes meanwhile finds it [busy](Work::Busy), and tries again.
+//! who comes meanwhile finds it *busy*, and tries again.
 
 use std::sync::Arc;
 use std::task::{Wake, Waker};
@@ -35,8 +35,8 @@ pub(super) struct State {
 }
 
 pub(super) enum Work {
-    Parked(Box<Machine>),
-    Busy,
+    /// `None` while it is busy, and in a spare entry.
+    Effect(Option<Box<Machine>>),
     /// Its block drove it to a value or a typed failure.
     Ended(Box<dyn ErasedExit>),
     /// Its block drove it to a defect or an interruption, and has the cause.
@@ -61,14 +61,11 @@ pub(super) struct Dropped {
 }
 
 impl Entry {
-    pub(super) fn register(
-        registry: &Arc<Registry>,
-        work: Work,
-        awaiter: Option<Waker>,
-    ) -> Arc<Self> {
+    /// Lists an entry that has no work yet.
+    pub(super) fn register(registry: &Arc<Registry>) -> Arc<Self> {
         let make = |key| {
-            let registry = Arc::clone(registry);
-            let (polls, is_due, is_adopted, dropped, revoked) = Default::default();
+            let (registry, work) = (Arc::clone(registry), Work::Effect(None));
+            let (awaiter, polls, is_due, is_adopted, dropped, revoked) = Default::default();
             let state =
                 State { work, registry, key, awaiter, polls, is_due, is_adopted, dropped, revoked };
             Arc::new(Self(Mutex::new(state)))
@@ -149,7 +146,7 @@ impl Entry {
     /// Parks a machine that somebody other than the future took out, when the count was `polls`.
     pub(super) fn put_back(self: &Arc<Self>, machine: Box<Machine>, polls: u32) {
         let mut state = self.lock();
-        state.work = Work::Parked(machine);
+        state.put_machine(machine);
         let was_wanted = state.polls != polls;
         drop(state);
         if was_wanted {
@@ -190,21 +187,15 @@ impl Entry {
 impl State {
     #[inline]
     pub(super) fn take_machine(&mut self) -> Option<Box<Machine>> {
-        match std::mem::replace(&mut self.work, Work::Busy) {
-            Work::Parked(machine) => Some(machine),
-            other => {
-                self.work = other;
-                None
-            }
-        }
+        if let Work::Effect(machine) = &mut self.work { machine.take() } else { None }
     }
 
-    /// Puts work where there is none.
     #[inline]
-    pub(super) fn put_work(&mut self, work: Work) {
-        debug_assert!(matches!(self.work, Work::Busy | Work::Gone));
-        // Forgetting spares a call to the destructor.
-        std::mem::forget(std::mem::replace(&mut self.work, work));
+    pub(super) fn put_machine(&mut self, machine: Box<Machine>) {
+        match &mut self.work {
+            Work::Effect(slot @ None) => _ = slot.get_or_insert(machine),
+            other => *other = Work::Effect(Some(machine)),
+        }
     }
 
     /// Notes a poll by the future. Returns the stale waker, to be dropped after the lock.

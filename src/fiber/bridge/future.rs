@@ -6,28 +6,23 @@ use std::num::NonZeroU32;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll};
 
 use futures_core::FusedFuture;
 
-use super::awaits::{Awaits, BlockContext};
+use super::awaited::{Awaited, Resumed, Running, prepare_start};
+use super::awaits::BlockContext;
 use super::block::Block;
-use super::entry::{Entry, Held, Work};
+use super::entry::{Held, Work};
 use super::halt::{HaltReason, Halted};
 use super::hold::Hold;
-use super::{orphan, trampoline};
-use crate::cause::{Cause, Exit, Interruption};
-use crate::fiber::context::Current;
-use crate::fiber::run::{Effect, Machine, Repr, discard};
+use crate::cause::Exit;
+use crate::fiber::run::{Effect, Repr, discard};
 use crate::fiber::task::RootEffect;
+use crate::fiber::tree::ErasedExit;
+use crate::support::overwrite::overwrite;
 use crate::support::site::Site;
 use crate::turn::{self, Refused};
-
-/// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
-/// effects that only ever wait inside their finalizers could otherwise never be stopped.
-const MAX_LATE_STARTS: usize = 4;
-/// The number of orphans that may be due before a new effect waits for them to be polled.
-const MAX_BACKLOG: usize = 64;
 
 /// The future of an awaited [`Effect`].
 ///
@@ -86,24 +81,6 @@ enum State<A, E> {
     Finished,
 }
 
-/// The future's share of an entry. Dropping it makes the effect an orphan.
-struct Awaited {
-    /// `None` once the effect has ended.
-    entry: Option<Arc<Entry>>,
-    /// The address of the registry that lists the entry.
-    registry: usize,
-    site: Site,
-}
-
-impl Drop for Awaited {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(entry) = &self.entry {
-            entry.abandon(self.site);
-        }
-    }
-}
-
 /// An effect that was polled outside any block, and so is a fiber of its own.
 struct Root<A, E> {
     fiber: RootEffect<A, E>,
@@ -112,9 +89,16 @@ struct Root<A, E> {
     has_left_block: bool,
 }
 
-type Running<'a> = (&'a Current, &'a BlockContext);
-
 impl<A, E> Unpin for EffectFuture<A, E> {}
+
+impl<A, E> Drop for EffectFuture<A, E> {
+    #[inline]
+    fn drop(&mut self) {
+        if let State::Awaited(awaited) = &self.state {
+            awaited.entry.abandon(self.site);
+        }
+    }
+}
 
 impl<A: Send + 'static, E: Debug + Send + 'static> IntoFuture for Effect<A, E> {
     type Output = Result<A, E>;
@@ -169,10 +153,27 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
 
     #[inline]
     fn poll_exit(&mut self, block: Option<Running<'_>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        match (std::mem::replace(&mut self.state, State::Finished), block) {
-            (State::Unstarted(effect), _) => self.start(effect, block, cx),
-            (State::Awaited(awaited), Some(block)) => self.resume(awaited, block, cx),
-            (state, _) => self.poll_other(state, cx),
+        if let (State::Awaited(awaited), Some(block)) = (&mut self.state, block) {
+            let mut exit = None;
+            match awaited.resume(&mut self.epoch, block, cx, &mut |ended| exit = Some(ended.open()))
+            {
+                Resumed::Pending => {}
+                Resumed::Ended { has_awaiter } => self.take_awaited().end(block.1, has_awaiter),
+                Resumed::Driven => return self.resume_driven(cx),
+            }
+            return exit.map_or(Poll::Pending, Poll::Ready);
+        }
+        match std::mem::replace(&mut self.state, State::Finished) {
+            State::Unstarted(effect) => self.start(effect, block, cx),
+            state => self.poll_other(state, cx),
+        }
+    }
+
+    #[inline]
+    fn take_awaited(&mut self) -> Awaited {
+        match std::mem::replace(&mut self.state, State::Finished) {
+            State::Awaited(awaited) => awaited,
+            _ => unreachable!("the effect was running in a block"),
         }
     }
 
@@ -253,14 +254,12 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         if let Some(refusal) = prepare_start(fiber, block, self.site) {
             return Poll::Ready(discard(effect, Err(refusal.into_cause()), self.site));
         }
-        let mut machine = trampoline::machine_for(effect.into_op(), fiber);
-        let poll = machine.poll(fiber, cx);
-        if poll.is_pending() {
-            self.park(machine, (fiber, block), cx);
-        } else {
-            machine.retire();
+        let (op, mut exit) = (effect.into_op(), None);
+        let sink = &mut |ended: &mut dyn ErasedExit| exit = Some(ended.open());
+        if let Some(awaited) = Awaited::start(op, (fiber, block), cx, sink) {
+            self.park(awaited);
         }
-        poll
+        exit.map_or(Poll::Pending, Poll::Ready)
     }
 
     /// Out of budget, an effect still counts as started, so that dropping it runs its finalizers.
@@ -276,165 +275,32 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             (Repr::Pending(_), Some((fiber, block)))
                 if prepare_start(fiber, block, self.site).is_none() =>
             {
-                self.park(trampoline::machine_for(effect.into_op(), fiber), (fiber, block), cx);
+                self.park(Awaited::unpolled(effect.into_op(), (fiber, block), cx));
             }
             _ => self.state = State::Unstarted(effect),
         }
     }
 
     #[inline]
-    fn park(&mut self, machine: Box<Machine>, block: Running<'_>, cx: &Context<'_>) {
+    fn park(&mut self, awaited: Awaited) {
         self.epoch = turn::epoch();
-        self.state = State::Awaited(Awaited::new(machine, block, self.site, cx));
-    }
-
-    #[inline]
-    fn resume(
-        &mut self,
-        mut awaited: Awaited,
-        (fiber, block): Running<'_>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
-        let (work, revoked, proxy) = awaited.begin_poll(fiber, block, cx);
-        let mut machine = match work {
-            Work::Parked(machine) => machine,
-            other => return self.resume_driven(awaited, other, cx),
-        };
-        let is_foreign = fiber.is_foreign(cx.waker());
-        let cx = &mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker()));
-        // Once in each turn it gets some budget, whatever its siblings have left.
-        let is_first = std::mem::replace(&mut self.epoch, turn::epoch()) != self.epoch;
-        let reserve = is_first.then(turn::reserve);
-        let revoked = revoked.filter(|_| !fiber.is_revoked());
-        let poll = fiber.with_request(revoked, || machine.poll(fiber, cx));
-        drop(reserve);
-        if poll.is_ready() {
-            awaited.end(block, is_foreign);
-            machine.retire();
-        } else {
-            awaited.entry().lock().put_work(Work::Parked(machine));
-            self.state = State::Awaited(awaited);
-        }
-        poll
+        overwrite(&mut self.state, State::Awaited(awaited), |old| matches!(old, State::Finished));
     }
 
     /// Goes on from a poll that found that a block has been driving the effect.
     #[cold]
-    fn resume_driven(
-        &mut self,
-        mut awaited: Awaited,
-        work: Work,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
-        if let Work::Busy = work {
+    fn resume_driven(&mut self, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        let awaited = self.take_awaited();
+        let Some(work) = awaited.take_outcome() else {
             // After a move, the new block may have no waker yet by which to hear that it is put back.
-            cx.waker().wake_by_ref();
             self.state = State::Awaited(awaited);
+            cx.waker().wake_by_ref();
             return Poll::Pending;
-        }
-        if let Some(entry) = awaited.entry.take() {
-            entry.unregister();
-        }
+        };
         match work {
             Work::Ended(mut exit) => Poll::Ready(exit.open()),
             Work::Halted(reason) => self.poll_other(State::Halted(Halted::known(reason)), cx),
             _ => self.poll_other(State::Halted(Halted::known(HaltReason::default())), cx),
-        }
-    }
-}
-
-/// Says why the block may not start another effect, if it may not.
-#[inline]
-fn prepare_start(fiber: &Current, block: &BlockContext, site: Site) -> Option<Interruption> {
-    let is_quiet = |awaits: &Awaits| awaits.is_quiet() && !fiber.is_stop_requested();
-    if block.awaits.borrow().as_deref().is_none_or(is_quiet) {
-        return None;
-    }
-    prepare_start_carefully(fiber, block, site)
-}
-
-#[cold]
-fn prepare_start_carefully(
-    fiber: &Current,
-    block: &BlockContext,
-    site: Site,
-) -> Option<Interruption> {
-    let borrowed = block.awaits.borrow();
-    let awaits = borrowed.as_ref()?;
-    if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
-        drop(borrowed);
-        return Some(block.awaits(fiber).stop_self(fiber.level.get(), site));
-    }
-    let is_refusing = block.is_refusing.get()
-        || awaits.late_starts >= MAX_LATE_STARTS * awaits.awaited_at_stop.max(1);
-    if awaits.registry.due() >= MAX_BACKLOG && !awaits.is_stopping {
-        let registry = Arc::clone(&awaits.registry);
-        drop(borrowed);
-        orphan::drive_backlog(&registry, fiber);
-    }
-    fiber.interruption().filter(|_| is_refusing)
-}
-
-impl Awaited {
-    fn new(
-        machine: Box<Machine>,
-        (fiber, block): Running<'_>,
-        site: Site,
-        cx: &Context<'_>,
-    ) -> Self {
-        let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
-        let is_late = fiber.interruption().is_some();
-        let mut awaits = block.awaits(fiber);
-        awaits.late_starts += usize::from(is_late);
-        let entry = awaits.add(Work::Parked(machine), awaiter);
-        let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
-        drop(awaits);
-        if is_stopping {
-            // Another poll gives it a waker that the block hears too.
-            entry.wake_by_ref();
-        }
-        Self { entry: Some(entry), registry, site }
-    }
-
-    #[inline]
-    fn entry(&self) -> &Arc<Entry> {
-        self.entry.as_ref().expect("an effect that has ended is not polled")
-    }
-
-    /// Takes the work out, with the drop that has revoked it, if any. While the block is stopping, also
-    /// gives the waker to poll it with.
-    #[inline]
-    fn begin_poll(
-        &mut self,
-        fiber: &Current,
-        block: &BlockContext,
-        cx: &Context<'_>,
-    ) -> (Work, Option<Interruption>, Option<Waker>) {
-        let awaits = block.awaits(fiber);
-        let (is_stopping, address) = (awaits.is_stopping, awaits.address());
-        let new_block = (address != self.registry).then(|| Arc::clone(&awaits.registry));
-        drop(awaits);
-        self.registry = address;
-        let entry = self.entry();
-        if let Some(registry) = new_block {
-            entry.move_to(&registry);
-        }
-        let mut state = entry.lock();
-        let _stale = state.begin_poll(Some(cx.waker()).filter(|waker| fiber.is_foreign(waker)));
-        let (work, revoked) = (std::mem::replace(&mut state.work, Work::Busy), state.revoked);
-        drop(state);
-        (work, revoked, is_stopping.then(|| Arc::clone(entry).into()))
-    }
-
-    /// Gives the entry up, or keeps it for the block's next effect.
-    fn end(&mut self, block: &BlockContext, has_awaiter: bool) {
-        let left = match block.awaits.borrow_mut().as_mut().filter(|_| !has_awaiter) {
-            Some(awaits) => self.entry.take().and_then(|entry| awaits.keep_spare(entry)),
-            None => self.entry.take(),
-        };
-        if let Some(entry) = left {
-            entry.lock().work = Work::Gone;
-            entry.unregister();
         }
     }
 }

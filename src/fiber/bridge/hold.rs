@@ -86,7 +86,7 @@ impl Hold {
             let (fiber, block) = block?;
             let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
             let mut awaits = block.awaits(fiber);
-            let entry = awaits.add(Work::Hold(held), awaiter);
+            let entry = awaits.add(awaiter, |state| state.work = Work::Hold(held));
             let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
             drop(awaits);
             if is_stopping {

@@ -30,6 +30,7 @@
 //! | stopping | is polled, and starts no effect | finishing | no entry is awaited or adopted, or its future is ready |
 //! | finishing | has been dropped | done | no entry is orphaned |
 
+mod awaited;
 mod awaits;
 mod block;
 mod borrowing;

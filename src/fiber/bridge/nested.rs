@@ -63,7 +63,7 @@ pin_project! {
 
 /// Most blocks never await an effect, fork, or hear of a request, and need no more than this.
 struct Progress {
-    /// Once there is a state, that has the driver, and this one only says when the block is done.
+    /// Once there is a state, that has the real driver. This keeps the site, and says when it is done.
     driver: Driver,
     state: Option<Box<State>>,
 }

@@ -35,7 +35,7 @@ impl Entry {
         // It is made due below, so a wake until then need not do that.
         state.is_due = true;
         let (key, _awaiter) = (state.key, state.awaiter.take());
-        if !matches!(state.work, Work::Parked(_) | Work::Busy) {
+        if !matches!(state.work, Work::Effect(_)) {
             let (work, _dropped) =
                 (std::mem::replace(&mut state.work, Work::Gone), state.dropped.take());
             drop(state);
@@ -87,7 +87,7 @@ impl Entry {
             return Driven::Nothing;
         }
         let Some(mut machine) = state.take_machine() else {
-            let is_busy = matches!(state.work, Work::Busy);
+            let is_busy = matches!(state.work, Work::Effect(_));
             let held = matches!(state.work, Work::Hold(_))
                 .then(|| std::mem::replace(&mut state.work, Work::Gone));
             drop(state);
@@ -158,8 +158,9 @@ fn run_orphan(mut machine: Box<Machine>, dropped: Box<Dropped>, record: &Record)
         block.map(|(fiber, block)| Arc::clone(&block.awaits(fiber).registry))
     });
     if let Some(registry) = block {
-        let entry = Entry::register(&registry, Work::Parked(machine), None);
+        let entry = Entry::register(&registry);
         let mut state = entry.lock();
+        state.put_machine(machine);
         (state.dropped, state.is_due) = (Some(dropped), true);
         let key = state.key;
         drop(state);

@@ -3,6 +3,7 @@
 use std::task::Poll;
 
 use crate::fiber::context::{Current, ScopeSlot};
+use crate::support::overwrite::overwrite;
 
 /// Names a set of [`Rules`] by a type, so that each poll is compiled for its own.
 pub(crate) trait Ruled {
@@ -41,8 +42,7 @@ impl Rules {
         let outer_scope = self.is_scope.then(|| fiber.scope.replace(std::mem::take(scope)));
         let poll = poll();
         if let Some(outer) = outer_scope {
-            // It is empty, and forgetting it spares a call to the destructor.
-            std::mem::forget(std::mem::replace(scope, fiber.scope.replace(outer)));
+            overwrite(scope, fiber.scope.replace(outer), |taken| matches!(taken, ScopeSlot::Fiber));
         }
         if let Some(outer) = outer_mask {
             if poll.is_pending() {

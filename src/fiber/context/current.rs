@@ -15,6 +15,7 @@ use super::locals::Locals;
 use super::stall::Stall;
 use super::{DropSignal, Link, Mask, Overrides, ScopeSlot, Stop};
 use crate::fiber::tree::{CleanupGuard, Cleanups, ErasedExit, Record};
+use crate::support::overwrite::overwrite;
 use crate::support::span::{self, Span};
 use crate::time::{NEVER, Ticks};
 use crate::turn;
@@ -60,6 +61,7 @@ impl ColdLocal {
 pub(crate) struct Current {
     pub(crate) record: Arc<Record>,
     pub(crate) cold: RefCell<Option<Box<ColdLocal>>>,
+    pub(crate) has_body_ended: Cell<bool>,
     /// How many blocks, timeouts and awaited effects the running code is inside.
     pub(crate) level: Cell<u32>,
     pub(crate) mask: Cell<Mask>,
@@ -69,11 +71,9 @@ pub(crate) struct Current {
     /// When work that never waits must yield, so that an enclosing timeout can expire.
     pub(crate) deadline: Cell<Ticks>,
     pub(super) just_read_clock: Cell<bool>,
-    /// The time at which a timeout has begun in this turn, until a timer is set by it. Otherwise zero.
-    pub(super) clock_reading: Cell<Ticks>,
     /// Whether the innermost effect that parked in this turn was masked.
     pub(crate) parked_masked: Cell<Option<bool>>,
-    /// The waker of the block whose own code is running, as opposed to an instruction. Otherwise zero.
+    /// The [mark](Self::mark_of) of the waker of the block whose own code is running. In an instruction, zero.
     pub(crate) block_waker: Cell<usize>,
     pub(crate) scope: RefCell<ScopeSlot>,
     pub(crate) overrides: RefCell<Overrides>,
@@ -88,13 +88,13 @@ impl Current {
         Self {
             record,
             cold: RefCell::new(cold),
+            has_body_ended: Cell::new(false),
             level: Cell::new(0),
             mask: Cell::default(),
             stop: Cell::new(None),
             revocation_level: Cell::new(0),
             deadline: Cell::new(NEVER),
             just_read_clock: Cell::new(false),
-            clock_reading: Cell::new(0),
             parked_masked: Cell::new(None),
             block_waker: Cell::new(0),
             scope: RefCell::default(),
@@ -107,9 +107,9 @@ impl Current {
     /// Puts what outlasts the turn back into the empty places that it came from.
     #[inline]
     pub(crate) fn leave(self, record: &mut Option<Arc<Record>>, cold: &mut Option<Box<ColdLocal>>) {
+        overwrite(record, Some(self.record), Option::is_none);
+        overwrite(cold, self.cold.into_inner(), Option::is_none);
         // All of these are empty, and forgetting them spares a call to each destructor.
-        std::mem::forget(record.replace(self.record));
-        std::mem::forget(std::mem::replace(cold, self.cold.into_inner()));
         std::mem::forget((self.scope, self.overrides, self.drop_signal, self.orphan));
     }
 

@@ -9,12 +9,16 @@ use smallvec::SmallVec;
 
 use super::{Current, Link, LinkListener, Stop, note_cancellation};
 use crate::cause::Interruption;
-use crate::time::{Instant, NEVER, Ticks, Timer, start_of_wait, ticks_after, ticks_now};
+use crate::time::{
+    Instant, NEVER, Ticks, Timer, is_time_real, start_of_wait, ticks_after, ticks_now,
+};
 use crate::turn;
 
 /// How far past a deadline work that never waits may run on. Without some slack, a very short limit
 /// would stop its body before the body had tried anything.
 const SLACK: Duration = Duration::from_millis(1);
+/// A poll that takes this long counts as blocking its thread.
+const LONGEST_POLL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Deadlines {
@@ -83,6 +87,12 @@ impl Limit {
     pub(crate) fn at(moment: Instant) -> Self {
         Self::At(moment.ticks())
     }
+
+    /// Whether it has yet to start, and could pass within one poll only if that blocked its thread.
+    #[inline]
+    pub(crate) fn outlasts_a_poll(self) -> bool {
+        matches!(self, Self::After(span) if span >= ticks_after(0, LONGEST_POLL)) && is_time_real()
+    }
 }
 
 /// Wakes a timeout at its deadline.
@@ -95,28 +105,29 @@ pub(crate) struct DeadlineTimer {
 impl DeadlineTimer {
     /// Before waiting: arranges a wake, or gives the time if `deadline` has come.
     #[inline]
-    pub(crate) fn poll(
-        &mut self,
-        deadline: Ticks,
-        fiber: &Current,
-        waker: &Waker,
-    ) -> Option<Ticks> {
+    pub(crate) fn poll(&mut self, deadline: Ticks, waker: &Waker) -> Option<Ticks> {
         if deadline == NEVER {
             return None;
         }
-        // A reading from earlier in the turn will do: a timer that is overdue fires at once.
-        let now =
-            Some(fiber.clock_reading.take()).filter(|now| *now != 0).unwrap_or_else(ticks_now);
+        let now = ticks_now();
         if now < deadline {
-            self.cancel_unless_for(deadline);
-            self.armed_for = deadline;
-            self.timer.arm(deadline, waker);
-            turn::note_waker(waker, true);
+            self.arm(deadline, waker);
             return None;
         }
         note_cancellation();
         self.timer.cancel();
         Some(now)
+    }
+
+    /// [`poll`](Self::poll) without a look at the clock. A timer that is overdue fires at once.
+    #[inline]
+    pub(crate) fn arm(&mut self, deadline: Ticks, waker: &Waker) {
+        if deadline != NEVER {
+            self.cancel_unless_for(deadline);
+            self.armed_for = deadline;
+            self.timer.arm(deadline, waker);
+            turn::note_waker(waker, true);
+        }
     }
 
     #[inline]
@@ -213,11 +224,11 @@ impl Deadlines {
 
     /// Before waiting: arranges a wake, or says that an entry has just expired.
     #[inline]
-    pub(crate) fn poll_expiry(&mut self, fiber: &Current, waker: &Waker) -> bool {
+    pub(crate) fn poll_expiry(&mut self, waker: &Waker) -> bool {
         if self.links.is_some() && self.poll_links(waker) {
             return true;
         }
-        let now = self.timer.poll(self.summary().earliest_pending, fiber, waker);
+        let now = self.timer.poll(self.summary().earliest_pending, waker);
         now.inspect(|now| self.expire(*now)).is_some()
     }
 
@@ -251,10 +262,8 @@ impl Current {
             // A moment that has passed counts as now, so that it acts as a limit of zero does.
             Limit::At(moment) => (0, moment),
         };
-        let now = ticks_now();
         self.just_read_clock.set(true);
-        self.clock_reading.set(now);
-        let deadline = start_of_wait(now).saturating_add(span).max(earliest);
+        let deadline = start_of_wait(ticks_now()).saturating_add(span).max(earliest);
         *limit = Limit::Running(deadline);
         deadline
     }

@@ -14,36 +14,35 @@ use crate::turn;
 
 /// Where an awaited effect tells the waiters in its blocks of a drop.
 #[derive(Default)]
-pub(crate) enum DropSignal {
-    /// The fiber's own effect, which has the flag in its record.
-    #[default]
-    None,
-    /// Nothing in the effect has joined a queue.
-    Unused,
-    /// The deepest level that has been dropped, or zero.
-    Shared(Arc<AtomicU32>),
+pub(crate) struct DropSignal {
+    /// If not, it is the fiber's own effect, which has the flag in its record.
+    pub(crate) is_awaited: bool,
+    /// The deepest level that has been dropped, or zero. It is made when something joins a queue.
+    dropped: Option<Arc<AtomicU32>>,
 }
 
 impl DropSignal {
     pub(crate) fn revoke(&self, level: u32) {
-        if let Self::Shared(dropped) = self {
+        if let Some(dropped) = &self.dropped {
             dropped.fetch_max(level, Ordering::Release);
         }
     }
 
     /// For an effect that has moved. The level of an old drop means nothing to its new waiters.
     pub(crate) fn forget_drop(&mut self) {
-        if matches!(self, Self::Shared(dropped) if dropped.load(Ordering::Acquire) > 0) {
-            *self = Self::Unused;
-        }
+        self.dropped.take_if(|dropped| dropped.load(Ordering::Acquire) > 0);
+    }
+
+    /// Field by field, since loading both at once stalls the processor if one has just been written.
+    #[inline]
+    pub(crate) fn swap(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.is_awaited, &mut other.is_awaited);
+        std::mem::swap(&mut self.dropped, &mut other.dropped);
     }
 
     #[inline]
     fn share(&mut self) -> Option<Arc<AtomicU32>> {
-        if let Self::Unused = self {
-            *self = Self::Shared(Arc::default());
-        }
-        if let Self::Shared(dropped) = self { Some(Arc::clone(dropped)) } else { None }
+        self.is_awaited.then(|| Arc::clone(self.dropped.get_or_insert_default()))
     }
 }
 

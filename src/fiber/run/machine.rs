@@ -77,7 +77,7 @@ impl Machine {
             position: Position::default(),
             mask: RelativeMask::Inherited,
             overrides: Overrides::default(),
-            drop_signal: DropSignal::None,
+            drop_signal: DropSignal::default(),
             scope: ScopeSlot::Fiber,
             has_had_fibers: false,
             deadlines: None,
@@ -87,15 +87,16 @@ impl Machine {
     }
 
     /// The machine of an effect that the running code awaits. It runs one level further in.
+    #[inline]
     pub(crate) fn awaited(op: Op, fiber: &Current) -> Box<Self> {
         let mut machine = Self::boxed(op);
         machine.position = Position { level: fiber.level.get() + 1, mask: fiber.mask.get() };
         machine.overrides.clone_from(&fiber.overrides.borrow());
-        machine.drop_signal = DropSignal::Unused;
+        machine.drop_signal.is_awaited = true;
         machine
     }
 
-    /// [`new`](Self::new), for a machine that is [retired](Self::retire) when its effect ends.
+    /// [`new`](Self::new), in the memory of a [retired](Self::retire) machine if there is one.
     #[inline]
     pub(crate) fn boxed(op: Op) -> Box<Self> {
         match SPARES.try_with(|spares| spares.borrow_mut().pop()) {
@@ -116,7 +117,7 @@ impl Machine {
         }
         // Before the list is borrowed, as an override may hold a value of the user's.
         self.overrides = Overrides::default();
-        self.drop_signal = DropSignal::None;
+        self.drop_signal = DropSignal::default();
         (self.mask, self.has_had_fibers, self.late_polls) = Default::default();
         let _ = SPARES.try_with(|spares| {
             let mut spares = spares.borrow_mut();
@@ -169,7 +170,7 @@ impl Machine {
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
         let mut exit = None;
-        self.poll_into(fiber, cx, &mut |erased| exit = Some(erased.open()));
+        let _ = self.poll_into(fiber, cx, &mut |erased| exit = Some(erased.open()));
         exit.map_or(Poll::Pending, Poll::Ready)
     }
 
@@ -180,19 +181,19 @@ impl Machine {
         cx: &mut Context<'_>,
     ) -> Option<Box<dyn ErasedExit>> {
         let mut exit = None;
-        self.poll_into(fiber, cx, &mut |erased| exit = erased.boxed());
+        let _ = self.poll_into(fiber, cx, &mut |erased| exit = erased.boxed());
         exit
     }
 
     /// Runs until the effect waits or ends. If it ends, `sink` gets its exit.
-    fn poll_into(
+    pub(crate) fn poll_into(
         &mut self,
         fiber: &Current,
         cx: &mut Context<'_>,
         sink: &mut dyn FnMut(&mut dyn ErasedExit),
-    ) {
+    ) -> Poll<()> {
         let outer_level = fiber.level.get();
-        let is_awaited = !matches!(self.drop_signal, DropSignal::None);
+        let is_awaited = self.drop_signal.is_awaited;
         if is_awaited {
             turn::note_droppable();
         }
@@ -221,20 +222,15 @@ impl Machine {
         self.swap_regions(fiber);
         self.mask = self.position.relative(fiber.mask.replace(self.position.mask));
         fiber.level.set(outer_level);
+        if self.next.is_some() { Poll::Pending } else { Poll::Ready(()) }
     }
 
     #[inline(always)]
     fn swap_regions(&mut self, fiber: &Current) {
-        /// Word by word. `mem::swap` loads two at once, which stalls if one has just been written.
-        #[inline(always)]
-        fn swap<T: Default>(own: &mut T, shown: &RefCell<T>) {
-            let displaced = shown.replace(std::mem::take(own));
-            std::mem::forget(std::mem::replace(own, displaced));
-        }
-        swap(&mut self.overrides, &fiber.overrides);
-        swap(&mut self.drop_signal, &fiber.drop_signal);
+        std::mem::swap(&mut self.overrides, &mut fiber.overrides.borrow_mut());
+        self.drop_signal.swap(&mut fiber.drop_signal.borrow_mut());
         if self.open_scopes() > 0 {
-            swap(&mut self.scope, &fiber.scope);
+            std::mem::swap(&mut self.scope, &mut fiber.scope.borrow_mut());
         }
     }
 }

@@ -89,7 +89,7 @@ impl Run<'_, '_> {
     fn expire_open_deadlines(&mut self) -> bool {
         self.watch_innermost_scope();
         let deadlines = self.machine.deadlines.as_mut().expect("a scope is open");
-        let has_expired = deadlines.poll_expiry(self.fiber, self.cx.waker());
+        let has_expired = deadlines.poll_expiry(self.cx.waker());
         if has_expired {
             self.publish_deadlines();
         }

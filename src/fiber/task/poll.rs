@@ -119,8 +119,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for Fib
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let mut this = self.project();
-        this.state.poll(cx, |fiber, cx| this.body.as_mut().poll(fiber, cx))
+        let this = self.project();
+        let mut body = this.body;
+        this.state.poll(cx, move |fiber, cx| body.as_mut().poll(fiber, cx))
     }
 }
 
@@ -138,11 +139,9 @@ impl FiberState {
         mut body: impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
     ) -> Poll<()> {
         let mut exit = None;
-        take_turn(&mut self.record, &mut self.cold, cx, &mut |fiber, cx| {
-            // An audited turn advances twice.
-            if exit.is_none() {
-                advance(&mut body, &mut exit, fiber, cx);
-            }
+        let ended = &mut exit;
+        take_turn(&mut self.record, &mut self.cold, cx, &mut move |fiber, cx| {
+            advance(&mut body, ended, fiber, cx)
         });
         let Some(exit) = exit else { return Poll::Pending };
         let record = self.record.take().expect("a turn gives the record back");
@@ -178,17 +177,37 @@ fn advance<A, E>(
     A: Send + 'static,
     E: Debug + Send + 'static,
 {
+    if fiber.has_body_ended.get() {
+        return resume_closing(ended, fiber, cx);
+    }
+    if let Poll::Ready(exit) = body(fiber, cx) {
+        fiber.has_body_ended.set(true);
+        fiber.record.disown_moved();
+        close(exit, ended, fiber, cx);
+    }
+}
+
+#[cold]
+fn resume_closing<A: Send + 'static, E: Debug + Send + 'static>(
+    ended: &mut Option<Exit<A, E>>,
+    fiber: &Current,
+    cx: &mut Context<'_>,
+) {
+    // An audited turn advances twice, and the first time may have ended the fiber.
     let held = fiber.cold.borrow_mut().as_mut().and_then(|cold| cold.exit.take());
-    let mut exit = match held {
-        Some(mut held) => held.open(),
-        None => match body(fiber, cx) {
-            Poll::Ready(exit) => {
-                fiber.record.disown_moved();
-                exit
-            }
-            Poll::Pending => return,
-        },
-    };
+    if let Some(mut held) = held {
+        close(held.open(), ended, fiber, cx);
+    }
+}
+
+/// Waits for the children, and keeps `exit` meanwhile.
+#[inline]
+fn close<A: Send + 'static, E: Debug + Send + 'static>(
+    mut exit: Exit<A, E>,
+    ended: &mut Option<Exit<A, E>>,
+    fiber: &Current,
+    cx: &mut Context<'_>,
+) {
     let record = &fiber.record;
     if let Some(children) = record.children.get()
         && fiber
@@ -225,6 +244,9 @@ fn take_turn(
     let fiber = Current::new(record, cold.take());
     let record = &*fiber.record;
     if !is_plain {
+        fiber
+            .has_body_ended
+            .set(fiber.cold.borrow().as_ref().is_some_and(|cold| cold.exit.is_some()));
         record.pass_resumption();
     }
     record.activity.begin_turn();

@@ -1,15 +1,14 @@
-//! The entries of one queue, grouped by task. Every operation takes constant time.
+//! The entries of one queue, by task. Every operation takes constant time on average.
+//!
+//! It is a hash table whose buckets are linked lists of entries. A task's entries share a bucket, and keep
+//! their order in it. There are more buckets than entries, so few have another task's too.
 
-use std::collections::HashMap;
-use std::hash::BuildHasherDefault;
-
-use slab::Slab;
+use std::iter::successors;
 
 use super::TaskId;
 use crate::support::wait_list::Key;
-use crate::support::word_hash::WordHasher;
 
-/// The two lists of a task.
+/// The two lists of a bucket.
 #[derive(Clone, Copy)]
 pub(super) enum List {
     /// In the order of their latest polls.
@@ -20,23 +19,23 @@ pub(super) enum List {
 
 #[derive(Default)]
 pub(super) struct ByTask {
-    group_of: HashMap<TaskId, usize, BuildHasherDefault<WordHasher>>,
-    groups: Slab<Group>,
+    /// A power of two of them.
+    buckets: Vec<[Ends; 2]>,
     /// By the index of each key.
-    members: Vec<Option<Member>>,
+    members: Vec<Member>,
 }
 
-struct Group {
-    task: TaskId,
-    size: u32,
-    first: [Option<Key>; 2],
-    last: [Option<Key>; 2],
+#[derive(Clone, Copy, Default)]
+struct Ends {
+    first: Option<Key>,
+    last: Option<Key>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Member {
-    group: usize,
-    list: List,
+    task: TaskId,
+    /// `None` unless it is in the table.
+    list: Option<List>,
     previous: Option<Key>,
     next: Option<Key>,
 }
@@ -44,83 +43,146 @@ struct Member {
 impl ByTask {
     /// Puts `key` at the end of one of `task`'s lists, wherever it was before.
     pub(super) fn put(&mut self, key: Key, task: TaskId, list: List) {
-        if let Some(member) = self.member(key) {
-            if self.groups[member.group].task == task {
-                self.unlink(member);
-                return self.link(key, member.group, list);
-            }
-            self.remove(key);
-        }
-        let empty = Group { task, size: 0, first: [None; 2], last: [None; 2] };
-        let group = *self.group_of.entry(task).or_insert_with(|| self.groups.insert(empty));
-        self.groups[group].size += 1;
         if self.members.len() <= key.index() {
-            self.members.resize(key.index() + 1, None);
+            self.grow(key);
         }
-        self.link(key, group, list);
+        self.remove(key);
+        self.link(key, task, list);
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, key: Key) {
-        let Some(member) = self.members.get_mut(key.index()).and_then(Option::take) else { return };
-        let group = &mut self.groups[member.group];
-        group.size -= 1;
-        if group.size == 0 {
-            self.group_of.remove(&self.groups.remove(member.group).task);
-        } else {
-            self.unlink(member);
+        let Some(member) = self.members.get_mut(key.index()) else { return };
+        let Some(list) = member.list.take() else { return };
+        let Member { task, previous, next, .. } = *member;
+        let bucket = self.bucket_of(task);
+        let ends = &mut self.buckets[bucket][list as usize];
+        match previous {
+            Some(previous) => self.members[previous.index()].next = next,
+            None => ends.first = next,
+        }
+        match next {
+            Some(next) => self.members[next.index()].previous = previous,
+            None => ends.last = previous,
         }
     }
 
     pub(super) fn has_grant(&self, task: TaskId) -> bool {
-        let group = self.group_of.get(&task);
-        group.is_some_and(|&group| self.groups[group].first[List::Granted as usize].is_some())
+        self.keys(task, List::Granted).next().is_some()
     }
 
     /// Whether the task of `key` has other entries.
+    #[inline]
     pub(super) fn has_siblings(&self, key: Key) -> bool {
-        self.group(key).is_some_and(|group| group.size > 1)
+        self.task_of(key).is_some_and(|task| {
+            self.keys(task, List::Waiting).any(|other| other != key)
+                || self.keys(task, List::Granted).any(|other| other != key)
+        })
     }
 
     /// The oldest grant in the task of `key`.
+    #[inline]
     pub(super) fn oldest_grant(&self, key: Key) -> Option<Key> {
-        self.group(key)?.first[List::Granted as usize]
+        self.keys(self.task_of(key)?, List::Granted).next()
     }
 
     /// The waiting entries in the task of `key`, from the one that was polled last.
     pub(super) fn latest_waiting(&self, key: Key) -> impl Iterator<Item = Key> {
-        let last = self.group(key).and_then(|group| group.last[List::Waiting as usize]);
-        std::iter::successors(last, |&key| self.member(key)?.previous)
+        let task = self.task_of(key);
+        let last = task.and_then(|task| self.ends(task, List::Waiting).last);
+        successors(last, |key| self.members[key.index()].previous)
+            .filter(move |key| Some(self.members[key.index()].task) == task)
     }
 
-    fn member(&self, key: Key) -> Option<Member> {
-        *self.members.get(key.index())?
+    #[inline]
+    fn task_of(&self, key: Key) -> Option<TaskId> {
+        let member = self.members.get(key.index())?;
+        member.list.map(|_| member.task)
     }
 
-    fn group(&self, key: Key) -> Option<&Group> {
-        Some(&self.groups[self.member(key)?.group])
+    #[inline]
+    fn keys(&self, task: TaskId, list: List) -> impl Iterator<Item = Key> {
+        self.chain(self.ends(task, list)).filter(move |key| self.members[key.index()].task == task)
     }
 
-    fn neighbour(&mut self, key: Key) -> &mut Member {
-        self.members[key.index()].as_mut().expect("links lead only to members")
+    #[inline]
+    fn chain(&self, ends: Ends) -> impl Iterator<Item = Key> {
+        successors(ends.first, |key| self.members[key.index()].next)
     }
 
-    fn link(&mut self, key: Key, group: usize, list: List) {
-        let previous = self.groups[group].last[list as usize].replace(key);
-        self.members[key.index()] = Some(Member { group, list, previous, next: None });
+    #[inline]
+    fn ends(&self, task: TaskId, list: List) -> Ends {
+        self.buckets
+            .get(self.bucket_of(task))
+            .map_or_else(Ends::default, |ends| ends[list as usize])
+    }
+
+    #[inline]
+    fn bucket_of(&self, task: TaskId) -> usize {
+        task.hash() & self.buckets.len().wrapping_sub(1)
+    }
+
+    #[inline]
+    fn link(&mut self, key: Key, task: TaskId, list: List) {
+        let bucket = self.bucket_of(task);
+        let ends = &mut self.buckets[bucket][list as usize];
+        let previous = ends.last.replace(key);
+        self.members[key.index()] = Member { task, list: Some(list), previous, next: None };
         match previous {
-            Some(previous) => self.neighbour(previous).next = Some(key),
-            None => self.groups[group].first[list as usize] = Some(key),
+            Some(previous) => self.members[previous.index()].next = Some(key),
+            None => ends.first = Some(key),
         }
     }
 
-    fn unlink(&mut self, Member { group, list, previous, next }: Member) {
-        match previous {
-            Some(previous) => self.neighbour(previous).next = next,
-            None => self.groups[group].first[list as usize] = next,
+    /// Makes room for `key`. Each list is put back in its order, so each task's keeps its own.
+    #[cold]
+    fn grow(&mut self, key: Key) {
+        let keys: Vec<_> =
+            self.buckets.iter().flatten().flat_map(|ends| self.chain(*ends)).collect();
+        let capacity = (key.index() + 1).next_power_of_two().max(4);
+        self.members.resize(capacity, Member::default());
+        self.buckets = vec![Default::default(); 2 * capacity];
+        for key in keys {
+            let Member { task, list, .. } = self.members[key.index()];
+            self.link(key, task, list.expect("a key in a list knows which"));
         }
-        match next {
-            Some(next) => self.neighbour(next).previous = previous,
-            None => self.groups[group].last[list as usize] = previous,
+    }
+}
+
+#[cfg(all(test, not(fibrant_loom)))]
+mod tests {
+    use super::*;
+    use crate::support::wait_list::WaitList;
+
+    #[test]
+    fn agrees_with_a_plain_list_while_it_grows_and_tasks_share_buckets() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let (mut table, mut source) = (ByTask::default(), WaitList::<()>::new());
+        let (mut keys, mut expected) = (Vec::new(), Vec::<(Key, TaskId, bool)>::new());
+        let tasks: Vec<_> = (0..30).map(|_| TaskId(rng.u64(..))).collect();
+        for step in 0..5000 {
+            if step % 100 == 0 {
+                keys.push(source.insert(None));
+            }
+            let (key, task) = (keys[rng.usize(..keys.len())], tasks[rng.usize(..tasks.len())]);
+            expected.retain(|(other, ..)| *other != key);
+            if rng.u8(..4) == 0 {
+                table.remove(key);
+                continue;
+            }
+            let is_granted = rng.bool();
+            table.put(key, task, if is_granted { List::Granted } else { List::Waiting });
+            expected.push((key, task, is_granted));
+
+            let own = |granted| {
+                let entries =
+                    expected.iter().filter(move |entry| (entry.1, entry.2) == (task, granted));
+                entries.map(|(key, ..)| *key)
+            };
+            assert_eq!(table.oldest_grant(key), own(true).next());
+            assert_eq!(table.has_grant(task), own(true).next().is_some());
+            assert_eq!(table.has_siblings(key), own(true).chain(own(false)).count() > 1);
+            assert!(table.latest_waiting(key).eq(own(false).rev()));
         }
     }
 }

@@ -43,7 +43,7 @@ pub(crate) enum Check {
     Idle(Key),
 }
 
-impl<V> Queue<V> {
+impl<V: Default> Queue<V> {
     /// Looks for an idle sibling with an older grant. Call it in each poll that cannot complete.
     #[inline]
     pub(crate) fn check(&mut self, key: Key, wakes: &mut Wakes) -> Check {

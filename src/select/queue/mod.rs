@@ -54,6 +54,7 @@ pub(crate) enum Status {
 /// The statuses that have a list, by its number.
 const LISTED: [Status; 3] = [Status::Queued, Status::Granted, Status::Watching];
 
+#[derive(Default)]
 struct Entry<V> {
     value: V,
     owner: Owner,
@@ -71,7 +72,7 @@ pub(crate) struct Queue<V> {
     by_task: Option<Box<ByTask>>,
 }
 
-impl<V> Queue<V> {
+impl<V: Default> Queue<V> {
     pub(crate) const fn new() -> Self {
         Self { list: WaitList::new(), clock: 0, by_task: None }
     }
@@ -146,9 +147,11 @@ impl<V> Queue<V> {
     }
 
     /// Adds an entry for the running code.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, status: Status, value: V, waker: &Waker) -> Key {
-        self.push_for(Owner::current(waker), status, value, Some(waker.clone()))
+        let key = self.list.insert(Some(waker.clone()));
+        self.list[key].owner.renew(waker);
+        self.begin(key, status, value)
     }
 
     /// Adds an entry for a wait that was kept elsewhere until now.
@@ -160,8 +163,15 @@ impl<V> Queue<V> {
         value: V,
         waker: Option<Waker>,
     ) -> Key {
-        let entry = Entry { value, owner, stamp: 0, inquiry: None, answers: 0 };
-        let key = self.list.insert(entry, waker);
+        let key = self.list.insert(waker);
+        self.list[key].owner = owner;
+        self.begin(key, status, value)
+    }
+
+    #[inline(always)]
+    fn begin(&mut self, key: Key, status: Status, value: V) -> Key {
+        let entry = &mut self.list[key];
+        (entry.value, entry.inquiry, entry.answers) = (value, None, 0);
         self.enter(key, status);
         key
     }
@@ -255,10 +265,12 @@ impl<V> Queue<V> {
         self.list.nudge_all(Status::Queued as u8, wakes);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, key: Key, wakes: &mut Wakes) -> V {
         self.ungroup(key);
-        self.list.remove(key, wakes).value
+        let entry = self.list.remove(key, wakes);
+        entry.owner.clear();
+        std::mem::take(&mut entry.value)
     }
 
     #[inline]

@@ -7,8 +7,8 @@ use crate::fiber::Waiter;
 /// The unit that runs one poll at a time: a fiber, else a tokio task, else whatever a waker wakes.
 ///
 /// It is one word. The id of a fiber has one of the top three bits set, so the others use those below.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct TaskId(u64);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct TaskId(pub(super) u64);
 
 impl TaskId {
     /// Marks the id of a tokio task.
@@ -17,6 +17,13 @@ impl TaskId {
     /// The task that is polling with `waker`.
     pub(crate) fn current(waker: &Waker) -> Self {
         Owner::current(waker).task
+    }
+
+    /// Ids are counters and addresses that nobody outside chooses, so one multiplication is enough.
+    #[inline]
+    pub(super) fn hash(self) -> usize {
+        // The high bits of a product are the well-mixed ones.
+        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize
     }
 
     fn outside_fiber(waker: &Waker) -> Self {

@@ -1,0 +1,190 @@
+//! An effect that runs in the block that awaits it: starting it, and polling it through its entry.
+//!
+//! Nothing here knows the effect's type, so it is compiled once.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+
+use super::awaits::{Awaits, BlockContext};
+use super::entry::{Entry, Work};
+use super::{orphan, trampoline};
+use crate::cause::{Cause, Interruption};
+use crate::fiber::context::Current;
+use crate::fiber::run::{Machine, Op};
+use crate::fiber::tree::ErasedExit;
+use crate::support::site::Site;
+use crate::turn;
+
+/// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
+/// effects that only ever wait inside their finalizers could otherwise never be stopped.
+const MAX_LATE_STARTS: usize = 4;
+/// The number of orphans that may be due before a new effect waits for them to be polled.
+const MAX_BACKLOG: usize = 64;
+
+pub(super) type Running<'a> = (&'a Current, &'a BlockContext);
+
+/// Takes the effect's exit.
+type Sink<'a> = &'a mut dyn FnMut(&mut dyn ErasedExit);
+
+/// The future's share of an entry. The future [abandons](Entry::abandon) it if it is dropped.
+pub(super) struct Awaited {
+    pub(super) entry: Arc<Entry>,
+    /// The address of the registry that lists the entry.
+    registry: usize,
+}
+
+/// What came of polling an effect again.
+pub(super) enum Resumed {
+    Pending,
+    /// The caller must [`end`](Awaited::end) it. The flag is for that.
+    Ended {
+        has_awaiter: bool,
+    },
+    /// Somebody else has its machine, or has run that to its end.
+    Driven,
+}
+
+/// Says why the block may not start another effect, if it may not.
+#[inline]
+pub(super) fn prepare_start(
+    fiber: &Current,
+    block: &BlockContext,
+    site: Site,
+) -> Option<Interruption> {
+    let is_quiet = |awaits: &Awaits| awaits.is_quiet() && !fiber.is_stop_requested();
+    if block.awaits.borrow().as_deref().is_none_or(is_quiet) {
+        return None;
+    }
+    prepare_start_carefully(fiber, block, site)
+}
+
+#[cold]
+fn prepare_start_carefully(
+    fiber: &Current,
+    block: &BlockContext,
+    site: Site,
+) -> Option<Interruption> {
+    let borrowed = block.awaits.borrow();
+    let awaits = borrowed.as_ref()?;
+    if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
+        drop(borrowed);
+        return Some(block.awaits(fiber).stop_self(fiber.level.get(), site));
+    }
+    let is_refusing = block.is_refusing.get()
+        || awaits.late_starts >= MAX_LATE_STARTS * awaits.awaited_at_stop.max(1);
+    if awaits.registry.due() >= MAX_BACKLOG && !awaits.is_stopping {
+        let registry = Arc::clone(&awaits.registry);
+        drop(borrowed);
+        orphan::drive_backlog(&registry, fiber);
+    }
+    fiber.interruption().filter(|_| is_refusing)
+}
+
+impl Awaited {
+    /// Runs a new effect until it ends, or else lists it.
+    pub(super) fn start(
+        op: Op,
+        (fiber, block): Running<'_>,
+        cx: &mut Context<'_>,
+        sink: Sink<'_>,
+    ) -> Option<Self> {
+        let mut machine = trampoline::machine_for(op, fiber);
+        if machine.poll_into(fiber, cx, sink).is_ready() {
+            machine.retire();
+            return None;
+        }
+        Some(Self::park(machine, (fiber, block), cx))
+    }
+
+    /// Lists a new effect without running it.
+    pub(super) fn unpolled(op: Op, (fiber, block): Running<'_>, cx: &Context<'_>) -> Self {
+        Self::park(trampoline::machine_for(op, fiber), (fiber, block), cx)
+    }
+
+    #[inline(always)]
+    fn park(machine: Box<Machine>, (fiber, block): Running<'_>, cx: &Context<'_>) -> Self {
+        let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
+        let is_late = fiber.interruption().is_some();
+        let mut awaits = block.awaits(fiber);
+        awaits.late_starts += usize::from(is_late);
+        let entry = awaits.add(awaiter, |state| state.put_machine(machine));
+        let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
+        drop(awaits);
+        if is_stopping {
+            // Another poll gives it a waker that the block hears too.
+            entry.wake_by_ref();
+        }
+        Self { entry, registry }
+    }
+
+    /// `epoch` is the turn of its latest poll.
+    pub(super) fn resume(
+        &mut self,
+        epoch: &mut NonZeroU32,
+        (fiber, block): Running<'_>,
+        cx: &mut Context<'_>,
+        sink: Sink<'_>,
+    ) -> Resumed {
+        let awaits = block.awaits(fiber);
+        let is_stopping = awaits.is_stopping;
+        if std::mem::replace(&mut self.registry, awaits.address()) != self.registry {
+            let registry = Arc::clone(&awaits.registry);
+            drop(awaits);
+            self.entry.move_to(&registry);
+        } else {
+            drop(awaits);
+        }
+        let has_awaiter = fiber.is_foreign(cx.waker());
+        let mut state = self.entry.lock();
+        let stale = state.begin_poll(has_awaiter.then_some(cx.waker()));
+        let (machine, revoked) = (state.take_machine(), state.revoked);
+        drop((state, stale));
+        let Some(mut machine) = machine else { return Resumed::Driven };
+
+        // Once in each turn it gets some budget, whatever its siblings have left.
+        let is_first = std::mem::replace(epoch, turn::epoch()) != *epoch;
+        let reserve = is_first.then(turn::reserve);
+        let poll = if is_stopping || revoked.is_some() {
+            // With the entry as its waker, a stopping block hears of each wake too.
+            let proxy = is_stopping.then(|| Waker::from(Arc::clone(&self.entry)));
+            let cx = &mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker()));
+            let revoked = revoked.filter(|_| !fiber.is_revoked());
+            fiber.with_request(revoked, || machine.poll_into(fiber, cx, sink))
+        } else {
+            machine.poll_into(fiber, cx, sink)
+        };
+        drop(reserve);
+        if poll.is_ready() {
+            machine.retire();
+            return Resumed::Ended { has_awaiter };
+        }
+        self.entry.lock().put_machine(machine);
+        Resumed::Pending
+    }
+
+    /// Gives the entry up, or keeps it for the block's next effect.
+    #[inline]
+    pub(super) fn end(self, block: &BlockContext, has_awaiter: bool) {
+        let left = match block.awaits.borrow_mut().as_mut().filter(|_| !has_awaiter) {
+            Some(awaits) => awaits.keep_spare(self.entry),
+            None => Some(self.entry),
+        };
+        if let Some(entry) = left {
+            entry.lock().work = Work::Gone;
+            entry.unregister();
+        }
+    }
+
+    /// What a block has made of the effect, unless that has yet to end.
+    pub(super) fn take_outcome(&self) -> Option<Work> {
+        let mut state = self.entry.lock();
+        if let Work::Effect(_) = state.work {
+            return None;
+        }
+        let work = std::mem::replace(&mut state.work, Work::Gone);
+        drop(state);
+        self.entry.unregister();
+        Some(work)
+    }
+}
