@@ -63,14 +63,21 @@ pub(super) fn open(path: &Path) -> Result<Connection, Error> {
     }
     database.execute_batch("COMMIT; PRAGMA journal_mode = WAL").map_err(explain)?;
     keep_log(false).map_err(explain)?;
-    database.set_prepared_statement_cache_capacity(32);
+    compile_statements_once(&database)?;
     Ok(database)
 }
 
 pub(super) fn in_memory() -> Result<Connection, Error> {
     let database = Connection::open_in_memory().map_err(explain)?;
     create(&database)?;
+    compile_statements_once(&database)?;
     Ok(database)
+}
+
+fn compile_statements_once(database: &Connection) -> Result<(), Error> {
+    database.set_prepared_statement_cache_capacity(32);
+    // Or SQLite plans a query for the values that are bound to it, and so compiles it at every use.
+    database.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true).map(drop).map_err(explain)
 }
 
 fn create(database: &Connection) -> Result<(), Error> {
