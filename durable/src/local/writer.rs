@@ -34,6 +34,7 @@ pub(crate) struct Writer {
     runs: Runs,
     workflows: Arc<Workflows>,
     attempts: u64,
+    lengths: HashMap<Key, i64>,
 }
 
 /// Every run that has not finished.
@@ -76,7 +77,7 @@ impl Writer {
             queue,
             closed,
         };
-        Self { setting, runs, workflows, attempts: 0 }
+        Self { setting, runs, workflows, attempts: 0, lengths: HashMap::new() }
     }
 
     /// Does the jobs in one commit. If that fails, each gets a commit of its own, so that only those
@@ -132,6 +133,7 @@ impl Writer {
             max_entries: self.workflows.max_entries,
             chance,
             stopped: &|key| self.runs.stopped.get(&key).cloned(),
+            lengths: &mut self.lengths,
             consequences: Vec::new(),
             finished: HashSet::new(),
         };
@@ -139,7 +141,10 @@ impl Writer {
         let result = result.and_then(|value| run("COMMIT").map(|_| value));
         if result.is_ok() {
             transaction.consequences.into_iter().for_each(|consequence| self.follow(consequence));
-        } else if !database.is_autocommit() {
+            return result;
+        }
+        self.lengths.clear();
+        if !database.is_autocommit() {
             // If this fails too, the next `BEGIN` does, and it is tried again.
             _ = run("ROLLBACK");
         }

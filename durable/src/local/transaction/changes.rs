@@ -18,12 +18,14 @@ pub(in crate::local) enum Write {
 }
 
 impl Transaction<'_> {
-    fn append<T: Entry>(&self, key: Key, entry: &T) -> Result<(), Error> {
+    fn append<T: Entry>(&mut self, key: Key, entry: &T) -> Result<(), Error> {
         let body = serde_json::to_string(entry).expect("an entry holds nothing that JSON cannot");
         let position = self.length(key)?;
         let checksum = entry::checksum(position, T::KIND, body.as_bytes());
         let sql = "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5)";
-        self.execute(sql, params![key, position, T::KIND, checksum, body]).map(drop)
+        self.execute(sql, params![key, position, T::KIND, checksum, body])?;
+        self.lengths.insert(key, position + 1);
+        Ok(())
     }
 
     fn happen(&mut self, key: Key, event: Event) -> Result<(), Error> {
@@ -130,6 +132,7 @@ impl Transaction<'_> {
         self.append(key, outcome)?;
         let sql = "UPDATE runs SET state = ?2, finished_at = ?3 WHERE key = ?1";
         self.execute(sql, params![key, state, self.now as i64])?;
+        self.lengths.remove(&key);
         self.finished.insert(key);
         self.consequences.push(Consequence::Finished(key, outcome.clone()));
         match self.by_key(key)?.caller {

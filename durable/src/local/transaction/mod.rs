@@ -6,7 +6,7 @@
 mod changes;
 mod queries;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use fibrant::channel::Sender;
 use rusqlite::{Connection, Params};
@@ -52,6 +52,9 @@ pub(crate) struct Transaction<'a> {
     pub(super) chance: &'a (dyn Fn(Key, u8) -> u64 + Send),
     /// Why a run is stopped, if it is.
     pub(super) stopped: &'a dyn Fn(Key) -> Option<Error>,
+    /// The lengths of unfinished journals that have been added to, which spare each entry a query.
+    /// The writer keeps them from one commit to the next, and forgets them at a rollback.
+    pub(super) lengths: &'a mut HashMap<Key, i64>,
     pub(super) consequences: Vec<Consequence>,
     /// The runs that have ended in this transaction, whose attempts may write no more.
     pub(super) finished: HashSet<Key>,

@@ -77,6 +77,9 @@ impl Transaction<'_> {
     }
 
     pub(super) fn length(&self, key: Key) -> Result<i64, Error> {
+        if let Some(length) = self.lengths.get(&key) {
+            return Ok(*length);
+        }
         let sql = "SELECT position + 1 FROM entries WHERE run = ?1 ORDER BY position DESC LIMIT 1";
         Ok(self.query(sql, [key], |row| row.get(0))?.pop().unwrap_or(0))
     }
