@@ -24,7 +24,8 @@ use crate::cause::{Defect, Exit, Interruption, Origin};
 use crate::diagnostics::Dump;
 use crate::executor::Inbox;
 use crate::fiber::{
-    Executor, Fiber, Host, IntoEffect, Job, Launch, Record, Roots, RuntimeRef, Settings,
+    Executor, Fiber, FiberHandle, Host, IntoEffect, Job, Launch, Record, Roots, RuntimeRef,
+    Settings,
 };
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
@@ -120,11 +121,17 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stepped<A, E> {
     ///
     /// `Pending` is only a yield. The latest `cx` is also woken if an error comes about later.
     ///
+    /// A shutdown interrupts the root fibers one at a time. If the caller is one that it has yet to
+    /// reach, that is done here, so that the caller need not journal what the end of another has caused.
+    ///
     /// # Errors
     /// What replay could not repeat: a panic, even a caught one, [`blocking`](crate::Effect::blocking),
     /// a wake from outside [`enter`](Self::enter), or a million turns without a pause. No fiber takes
     /// another turn after that.
     pub fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Exit<A, E>>, Defect>> {
+        if let Some(FiberHandle(owner)) = FiberHandle::current() {
+            owner.env().hasten_shutdown(&owner);
+        }
         let _stale = unwind::replace_waker(&mut self.scheduler.0.lock().owner, cx.waker());
         let Self { root, roots, scheduler, last, turns, site, .. } = self;
         let poll = enter(roots, || {

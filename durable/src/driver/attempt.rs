@@ -30,7 +30,8 @@ const EVENTS_PER_TURN: u32 = 64;
 /// Builds a workflow's effect from its input.
 pub(crate) type Code = Arc<dyn Fn(Durable, Json) -> Effect<Result<Outcome, Error>> + Send + Sync>;
 
-/// Runs the workflow until it has finished. It forks the steps, so it must be inside a fiber.
+/// Runs the workflow until it has finished. It must be in a root fiber, to fork the steps and to hear
+/// of a shutdown in time.
 ///
 /// If it fails or is dropped, the workflow's finalizers do not run.
 pub(crate) async fn attempt(
@@ -215,18 +216,23 @@ impl Driver<'_> {
 
     /// The one place where the attempt waits.
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Result<Event, Error>> {
-        // No fiber is runnable, so this only hears of a wake from outside.
-        if let Poll::Ready(Err(defect)) = self.fibers.poll_idle(cx) {
-            return Poll::Ready(Err(in_workflow_code(defect)));
-        }
+        self.look_outside(cx)?;
         loop {
             while let Poll::Ready(Some((op, outcome))) = self.endings.poll_next_unpin(cx) {
-                self.propose(op, outcome)?;
+                self.propose(op, outcome, cx)?;
             }
             match std::task::ready!(self.journal.poll_next(cx))? {
                 Next::Event(event) => return Poll::Ready(Ok(event)),
                 Next::Execute(op) => self.execute(op),
             }
+        }
+    }
+
+    /// No fiber is runnable, so this only hears of a wake from outside, or of a shutdown.
+    fn look_outside(&mut self, cx: &mut Context<'_>) -> Result<(), Error> {
+        match self.fibers.poll_idle(cx) {
+            Poll::Ready(Err(defect)) => Err(in_workflow_code(defect)),
+            _ => Ok(()),
         }
     }
 
@@ -243,9 +249,15 @@ impl Driver<'_> {
         self.endings.push(ending);
     }
 
-    fn propose(&mut self, op: Op, outcome: Result<Outcome, Error>) -> Result<(), Error> {
-        // In a shutdown a step may fail because its surroundings are going, which must not set off
-        // compensation.
+    fn propose(
+        &mut self,
+        op: Op,
+        outcome: Result<Outcome, Error>,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Error> {
+        // In a shutdown a step may end because its surroundings are going, which must not pass for its
+        // result. A look after that end interrupts this fiber, if any shutdown began before it.
+        self.look_outside(cx)?;
         if FiberHandle::current().is_some_and(|driver| driver.is_interrupted()) {
             return Err(Error::closed());
         }

@@ -1,6 +1,6 @@
 //! Opening a file again, with the same code or with other code.
 
-use fibrant::{Effect, Runtime, sleep, yield_now};
+use fibrant::{Effect, Runtime, sleep, spawn, yield_now};
 use fibrant_durable::{Durable, Error, ErrorKind, RunState, Workflow, Workflows};
 
 use crate::support::{DAY, File, World, assert_error, ms, on_a_file, on_virtual_time, watchdog};
@@ -200,6 +200,47 @@ fn a_shutdown_of_the_runtime_compensates_nothing_and_ends_the_wait_for_a_result(
         assert_eq!(finish(&file, |world, it| world.step(it, "pay")).await?, ["pay", "waits"]);
         Ok(())
     });
+}
+
+/// Shuts the runtime down under a step, which ends as `end` does once a service that it uses has gone.
+fn outlives_its_service(end: fn() -> Effect<(), String>) {
+    on_a_file(move |mut file| async move {
+        let (world, doomed) = (World::default(), Runtime::builder().workers(1).build().unwrap());
+        let (outside, inside) = (world.clone(), world.clone());
+        let start_roots = Effect::sync(move || {
+            let gone = Effect::sync(move || outside.note("pay may end"));
+            drop(spawn(Effect::<()>::never().on_interrupt(gone)));
+            // Roots are interrupted in turn, so these put the run's turn long after the service's.
+            (0..50_000).for_each(|_| drop(spawn(Effect::<()>::never())));
+        });
+        // It stays, or the run would take its early turn.
+        let started = world.clone();
+        drop(doomed.spawn(start_roots.flat_map(move |()| started.held("roots"))));
+        world.wait("roots").await;
+        let workflows = Workflows::new().add(FLOW, move |it, ()| {
+            let pay = it.step("pay", inside.held("pay").flat_map(move |()| end()));
+            pay.map(|()| 0).ensuring(inside.step(&it, "undo").or_die())
+        });
+        let lasting = std::mem::replace(&mut file.runtime, doomed.handle());
+        let run = file.open(workflows)?.start(FLOW, "a", ()).await?;
+        world.wait("pay").await;
+        assert!(doomed.shutdown(DAY).is_ok());
+        let result = run.result().await;
+        drop(run);
+        assert_eq!(file.entries()[2..], [""; 0]);
+        assert_error(result, ErrorKind::Closed, &["shut down"]);
+        file.runtime = lasting;
+        assert_eq!(finish(&file, |world, it| world.step(it, "pay")).await?, ["pay", "waits"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn however_a_step_ends_in_a_shutdown_it_is_not_journaled_and_runs_again() {
+    outlives_its_service(|| Effect::fail("the service has gone".to_owned()));
+    outlives_its_service(|| Effect::succeed(()));
+    outlives_its_service(|| Effect::die("the service has gone"));
+    outlives_its_service(|| Effect::new(async { spawn(Effect::never()).join().await }));
 }
 
 #[test]

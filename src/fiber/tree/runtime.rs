@@ -98,6 +98,8 @@ pub(crate) struct RuntimeShared {
     /// Weak, because each root holds the runtime.
     roots: OnceLock<Sharded<Weak<Nursery>>>,
     owned_daemons: OnceLock<Weak<Nursery>>,
+    /// Set before the first root is interrupted.
+    shutdown: OnceLock<Interruption>,
     /// Fibers that have outlived their parent, because the effect that awaits them has moved.
     pub(super) disowned: Mutex<Vec<Weak<Record>>>,
     /// The fibers in which a shutdown has made a finalizer fail.
@@ -177,6 +179,15 @@ impl RuntimeShared {
     pub(crate) fn is_shutting_down(&self) -> bool {
         let roots = self.roots.get().and_then(|roots| roots.local().upgrade());
         roots.is_some_and(|roots| roots.is_closing())
+    }
+
+    /// Interrupts `fiber` at once, if it is a root that a shutdown has yet to reach.
+    pub(crate) fn hasten_shutdown(&self, fiber: &Record) {
+        let Some(why) = self.shutdown.get() else { return };
+        let mut shards = self.roots.get().into_iter().flat_map(Sharded::all);
+        if shards.any(|roots| roots.as_ptr() == Arc::as_ptr(&fiber.nursery)) {
+            fiber.interrupt(*why);
+        }
     }
 
     /// Every fiber that has not ended, each after its parent.
@@ -304,6 +315,7 @@ impl Roots {
             counters: Sharded::new(threads, CachePadded::default),
             roots: OnceLock::new(),
             owned_daemons: OnceLock::new(),
+            shutdown: OnceLock::new(),
             disowned: Mutex::default(),
             cut_short: Mutex::default(),
         });
@@ -325,6 +337,7 @@ impl Roots {
 
     /// Refuses new roots, and interrupts those there are.
     pub(crate) fn close(&self, why: Interruption) {
+        self.env().shutdown.get_or_init(|| why);
         for roots in self.shards.all() {
             roots.close(why);
         }
