@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use fibrant::testing::TestRuntime;
 use fibrant::{Effect, Runtime};
+use rusqlite::StatementStatus;
 use rusqlite::types::Value;
 
 use super::database::{self, explain};
@@ -78,6 +79,18 @@ fn a_request_that_fills_the_disk_does_not_fail_those_in_the_same_commit() {
         assert_eq!(engine.runs().await?.len(), 2);
         Ok(())
     });
+}
+
+#[test]
+fn a_query_is_not_compiled_again_for_other_values() {
+    let folder = tempfile::tempdir().unwrap();
+    for database in [database::open(&folder.path().join("db")), database::in_memory()] {
+        let database = database.unwrap();
+        let sql = "SELECT position FROM entries WHERE run = ?1 ORDER BY position DESC LIMIT 1";
+        let mut query = database.prepare(sql).unwrap();
+        (0..3).for_each(|run| assert_eq!(query.exists([run]), Ok(false)));
+        assert_eq!(query.get_status(StatementStatus::RePrepare), 0);
+    }
 }
 
 #[test]
