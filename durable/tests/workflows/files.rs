@@ -1,4 +1,4 @@
-//! Files that cannot be used. Each is refused by name, and left as it was.
+//! Files that cannot be used. Each is refused by name, and nothing in it is lost.
 
 use fibrant_durable::{Error, ErrorKind, RunState, Workflow, Workflows};
 
@@ -105,6 +105,69 @@ fn a_path_that_cannot_be_opened_is_an_error() {
         assert_error(file.open(echo()), ErrorKind::Io, &["no/such/folder"]);
         Ok(())
     });
+}
+
+#[cfg(unix)]
+mod out_of_room {
+    use fibrant::{Effect, Runtime};
+
+    use super::*;
+    use crate::support::World;
+
+    const GROW: Workflow<(), usize, String> = Workflow::new("grow", 1);
+    const STEPS: usize = 40;
+    const BYTES: usize = 10_000;
+
+    fn grow(world: &World) -> Workflows {
+        let world = world.clone();
+        Workflows::new().add(GROW, move |durable, ()| {
+            let world = world.clone();
+            async move {
+                let mut total = 0;
+                for step in 0..STEPS {
+                    let inside = world.clone();
+                    let body =
+                        Effect::<_, String>::sync(move || inside.note(format!("ran {step}")));
+                    total += durable.step("grow", body.map(|()| "x".repeat(BYTES))).await?.len();
+                    world.note(format!("saw {step}"));
+                }
+                Ok(total)
+            }
+        })
+    }
+
+    #[test]
+    #[ignore = "the process that another test starts"]
+    fn writer() {
+        let Some(arguments) = child::arguments() else { return };
+        let (world, runtime) = (World::default(), Runtime::new().unwrap());
+        let engine = grow(&world).open(&arguments[0], runtime.handle()).unwrap();
+        let result =
+            runtime.block_on(async move { engine.start(GROW, "a", ()).await?.result().await });
+        let kind = result.unwrap_err().into_failure().unwrap().kind();
+        println!("stopped by {kind:?} after {}", world.after("saw ").len());
+    }
+
+    /// The system refuses a write in the middle of a commit, which leaves part of it in the log.
+    #[test]
+    fn a_write_that_is_refused_stops_the_run_and_loses_no_result_that_it_saw() {
+        on_a_file(|file| async move {
+            let (path, mut log) = ([file.path.display().to_string()], Vec::new());
+            let mut child = Child::start_with_file_limit(300, "files::out_of_room::writer", &path);
+            child.read_until(&mut log, |_| false);
+            // SQLite keeps `DiskFull` for a device that has no space.
+            let seen = log.iter().find_map(|line| line.strip_prefix("stopped by Io after "));
+            let seen: usize = seen.unwrap_or_else(|| panic!("{log:?}")).parse().unwrap();
+            assert!(seen > 0);
+            drop(child);
+
+            let world = World::default();
+            let run = file.open(grow(&world))?.start(GROW, "a", ()).await?;
+            assert_eq!(run.result().await?, Ok(STEPS * BYTES));
+            assert_eq!(world.after("ran "), Vec::from_iter((seen..STEPS).map(|it| it.to_string())));
+            Ok(())
+        });
+    }
 }
 
 #[test]

@@ -13,7 +13,21 @@ pub struct Child {
 impl Child {
     /// Runs the ignored test `name`.
     pub fn start(name: &str, arguments: &[String]) -> Self {
-        let mut process = Command::new(std::env::current_exe().unwrap())
+        Self::spawn(Command::new(std::env::current_exe().unwrap()), name, arguments)
+    }
+
+    /// Like [`start`](Self::start), but a write fails where it would take a file past `blocks` of 512 bytes.
+    #[cfg(unix)]
+    pub fn start_with_file_limit(blocks: u32, name: &str, arguments: &[String]) -> Self {
+        let mut shell = Command::new("sh");
+        // The signal would kill the process before it saw the error.
+        let script = format!(r#"trap '' XFSZ && ulimit -f {blocks} && exec "$0" "$@""#);
+        shell.args(["-c", &script]).arg(std::env::current_exe().unwrap());
+        Self::spawn(shell, name, arguments)
+    }
+
+    fn spawn(mut command: Command, name: &str, arguments: &[String]) -> Self {
+        let mut process = command
             .args(["--exact", name, "--ignored", "--nocapture", "--quiet"])
             .env(ARGUMENTS, arguments.join("\n"))
             .stdin(Stdio::piped())
