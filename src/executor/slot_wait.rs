@@ -48,6 +48,16 @@ impl SlotWait {
         }
     }
 
+    /// Runs `wake` off the clock. A mean that included it would stay long because it is long.
+    #[cold]
+    pub(super) fn leave_out(&self, wake: impl FnOnce()) {
+        let waited = self.started.get().map(|started| started.elapsed());
+        wake();
+        if let Some(waited) = waited {
+            self.started.set(Instant::now().checked_sub(waited));
+        }
+    }
+
     fn add(&self, wait: Duration) {
         let nanos = wait.min(LONGEST_SAMPLE).subsec_nanos();
         self.mean_nanos.set((self.mean_nanos.get() * (SMOOTHING - 1) + nanos) / SMOOTHING);

@@ -224,8 +224,8 @@ impl Worker {
             } else {
                 self.queue.push(runnable);
             }
-            if is_spare {
-                self.pool.unpark(self.pool.idle.notify_loosely());
+            if is_spare && let Some(sleeper) = self.pool.idle.notify_loosely() {
+                self.slot_wait.leave_out(|| self.pool.unpark(Some(sleeper)));
             }
         }
     }

@@ -177,8 +177,7 @@ impl RuntimeShared {
     }
 
     pub(crate) fn is_shutting_down(&self) -> bool {
-        let roots = self.roots.get().and_then(|roots| roots.local().upgrade());
-        roots.is_some_and(|roots| roots.is_closing())
+        self.shutdown.get().is_some()
     }
 
     /// Interrupts `fiber` at once, if it is a root that a shutdown has yet to reach.
