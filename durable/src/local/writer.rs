@@ -204,7 +204,8 @@ impl Writer {
             for fiber in earlier {
                 fiber.ended().await;
             }
-            replay::attempt(link, code, rows).await
+            // As a value, or an error that meets an interruption would be logged as unobserved.
+            Ok(replay::attempt(link, code, rows).await)
         });
         let attempt = attempt.exit().map(|exit| report.send(exit)).named("durable run");
         let fiber = match &self.setting.runtime {
@@ -224,12 +225,12 @@ struct Report {
 }
 
 impl Report {
-    fn send(mut self, exit: Exit<(), Error>) {
-        self.error = exit.err().map(|cause| match cause.into_failure() {
-            Ok(error) => error,
-            Err(cause) if cause.is_interrupted_only() => Error::closed(),
-            Err(cause) => Error::new(ErrorKind::Defect, cause),
-        });
+    fn send(mut self, exit: Exit<Result<(), Error>>) {
+        self.error = match exit {
+            Ok(result) => result.err(),
+            Err(cause) if cause.is_interrupted_only() => Some(Error::closed()),
+            Err(cause) => Some(Error::new(ErrorKind::Defect, cause)),
+        };
     }
 }
 

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use fibrant::{Effect, now, sleep};
+use fibrant::testing::TestRuntime;
+use fibrant::{Effect, now, sleep, yield_now};
 use fibrant_durable::limits::MAX_PAYLOAD_BYTES;
 use fibrant_durable::{ErrorKind, RunState, StepState, Workflow, Workflows};
 
-use crate::support::{DAY, World, assert_error, ms, on_a_file, on_virtual_time};
+use crate::support::{DAY, World, assert_error, ms, on_a_file, on_virtual_time, watchdog};
 
 const OUTER: Workflow<(), u32, String> = Workflow::new("outer", 1);
 const INNER: Workflow<(), u32, String> = Workflow::new("inner", 1);
@@ -242,5 +243,32 @@ fn twenty_thousand_steps_side_by_side_run_and_replay() {
         run.signal("end", ()).await?;
         assert_eq!((run.result().await?, world.count("done")), (Ok(19_999 * 10_000), 2));
         Ok(())
+    });
+}
+
+#[test]
+fn closing_at_any_moment_reports_no_failure() {
+    const BUSY: Workflow<(), (), String> = Workflow::new("busy", 1);
+    watchdog(|| {
+        for seed in 0..200 {
+            let runtime = TestRuntime::new(seed);
+            let closed = runtime.block_on(async move {
+                let workflows = Workflows::new().add(BUSY, |durable, ()| async move {
+                    loop {
+                        durable.step("idle", async { Ok::<_, String>(()) }).await?;
+                    }
+                });
+                let engine = workflows.in_memory();
+                engine.start(BUSY, "a", ()).await?;
+                for _ in 0..seed % 40 {
+                    yield_now().await;
+                }
+                engine.close().await;
+                Ok::<_, fibrant_durable::Error>(())
+            });
+            closed.unwrap();
+            let lost = runtime.take_unobserved();
+            assert!(lost.is_empty(), "with seed {seed}: {lost:?}");
+        }
     });
 }
