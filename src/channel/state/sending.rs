@@ -12,7 +12,7 @@ use crate::select::{Caller, Claim};
 use crate::support::wait_list::{Key, Wakes};
 
 impl<T> State<T> {
-    #[inline]
+    #[inline(always)]
     pub(in crate::channel) fn try_send(
         &mut self,
         item: T,

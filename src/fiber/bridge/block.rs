@@ -69,7 +69,8 @@ where
         if driver.phase == Phase::Finishing {
             return finish(driver, None, fiber, cx);
         }
-        let why = ready!(driver.poll_checked(&mut future, fiber, cx));
+        let mut why = None;
+        ready!(driver.poll_checked(&mut future, &mut why, fiber, cx));
         match (&driver.awaits, output) {
             (None, Some(result)) => Poll::Ready(result.map_err(Cause::fail)),
             (_, output) => {

@@ -68,29 +68,32 @@ impl Driver {
     /// [`poll`](Self::poll), with a checkpoint before the future is first polled.
     ///
     /// Most polls are of a block that nothing has disturbed, so that case is compiled with the future.
+    /// An interruption goes to `why`, as returning it would slow that case down.
     #[inline]
     pub(super) fn poll_checked(
         &mut self,
         future: &mut impl BlockFuture,
+        why: &mut Option<Interruption>,
         fiber: &Current,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Interruption>> {
+    ) -> Poll<()> {
+        let note = |interruption| *why = interruption;
         if self.phase == Phase::Unstarted {
             if let Err(why) = ready!(fiber.admit(self.site, cx)) {
-                return self.interrupt(why, future, fiber);
+                return self.interrupt(why, future, fiber).map(note);
             }
             self.phase = Phase::Running;
         }
         if fiber.is_revoked() || self.is_busy(fiber) {
-            return self.poll(future, fiber, cx);
+            return self.poll(future, fiber, cx).map(note);
         }
         if self.poll_inline(future, fiber, cx) {
-            return Poll::Ready(None);
+            return Poll::Ready(());
         }
         if self.awaits.is_none() && fiber.is_undisturbed() {
             return Poll::Pending;
         }
-        self.after_plain_poll(future, fiber, cx)
+        self.after_plain_poll(future, fiber, cx).map(note)
     }
 
     /// Passes on the drop of an effect around the block. Says whether to drop the future now, as plain
