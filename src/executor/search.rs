@@ -18,6 +18,8 @@ const SEARCH_PAUSE: u32 = 64;
 const WORTH_MOVING: Duration = Duration::from_micros(4);
 /// How long a worker stays away after it found only tasks that were not worth moving.
 const NAP: Duration = Duration::from_micros(100);
+/// Polls within half of `WORTH_MOVING` that show a worker's tasks to be of that kind.
+const TINY_POLLS: u64 = 4;
 /// How long a worker may stay out of the reactor before it pays to have a sleeper take over.
 const WORTH_HANDING_OVER: Duration = Duration::from_micros(100);
 
@@ -41,7 +43,7 @@ impl Worker {
     }
 
     fn search(&self) -> Option<Runnable> {
-        let mut has_declined = false;
+        let mut wants_nap = false;
         // If its last work came from the reactor, so will its next, and spinning would only delay that.
         let rounds = if self.left_reactor.get().is_some() { 1 } else { SEARCH_ROUNDS };
         for round in 0..rounds {
@@ -52,15 +54,16 @@ impl Worker {
                 return Some(runnable);
             }
             for victim in self.others().filter(|&worker| self.queued_on(worker) > 0) {
-                if self.keeps_up(victim) {
-                    has_declined = true;
+                if let Some(polls) = self.polls_if_keeping_up(victim) {
+                    // A worker with longer polls has only just caught up, and will soon be behind again.
+                    wants_nap |= polls >= TINY_POLLS;
                 } else if let Some(runnable) = self.steal(victim) {
                     return Some(runnable);
                 }
             }
         }
         // While it counts as searching, the busy worker does not wake it again for each new task.
-        if has_declined && self.pool.idle.is_only_searcher() {
+        if wants_nap && self.pool.idle.is_only_searcher() {
             std::thread::sleep(NAP);
         }
         None
@@ -70,10 +73,11 @@ impl Worker {
         self.pool.shared[worker].len()
     }
 
-    /// Whether `worker` gets through its whole queue sooner than a task could be moved.
-    fn keeps_up(&self, worker: usize) -> bool {
+    /// If `worker` gets through its whole queue sooner than a task could be moved, the polls that it makes
+    /// in half that time.
+    fn polls_if_keeping_up(&self, worker: usize) -> Option<u64> {
         if self.queued_on(worker) >= BACKLOG {
-            return false;
+            return None;
         }
         let polls = || self.pool.shared[worker].hot.polls.load(Ordering::Relaxed);
         let (before, start) = (polls(), Instant::now());
@@ -84,11 +88,8 @@ impl Worker {
             polls().saturating_sub(before)
         };
         // Halfway, the answer is plain for a worker in one long poll, and for one that is far ahead.
-        match polls_within(WORTH_MOVING / 2) {
-            0 => false,
-            done if done > self.queued_on(worker) as u64 => true,
-            _ => polls_within(WORTH_MOVING) > self.queued_on(worker) as u64,
-        }
+        let (done, queued) = (polls_within(WORTH_MOVING / 2), || self.queued_on(worker) as u64);
+        (done > 0 && (done > queued() || polls_within(WORTH_MOVING) > queued())).then_some(done)
     }
 
     /// The other workers, from a random one on.
