@@ -80,8 +80,7 @@ impl Shop {
         supplier: SocketAddr,
         patience: Duration,
     ) -> Result<Arc<Self>> {
-        let close = |session| Effect::blocking(|_| Ok(session).map(drop));
-        let pool = Pool::builder(4, move || Session::open(path.clone()), close).build();
+        let pool = Pool::builder(4, move || Session::open(path.clone()), Session::close).build();
         let (client, stopping) = (reqwest::Client::builder().no_proxy().build()?, Latch::new(1));
         let (writer, in_progress, rollbacks) = Default::default();
         Ok(Self { pool, writer, client, supplier, patience, stopping, in_progress, rollbacks }
@@ -167,6 +166,13 @@ impl Session {
             let connection = Connection::open(path)?;
             connection.execute_batch(SETUP)?;
             Ok(Self(Arc::new(connection.into())))
+        })
+    }
+
+    fn close(self) -> Effect<()> {
+        Effect::blocking(|_| {
+            drop(self);
+            Ok(())
         })
     }
 

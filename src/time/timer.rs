@@ -145,7 +145,7 @@ impl Timer {
     pub(super) fn take_waker(&mut self) -> Option<Waker> {
         match mem::take(&mut *self.0) {
             State::Own(store, key) => store.lock().remove(key),
-            State::Other(rare) => rare.map(Rare::into_waker),
+            State::Other(rare) => rare.map(|rare| rare.into_waker()),
         }
     }
 
@@ -157,8 +157,8 @@ impl Timer {
 
 impl Rare {
     #[cold]
-    fn into_waker(self: Box<Self>) -> Waker {
-        match *self {
+    fn into_waker(self) -> Waker {
+        match self {
             Self::Tokio(timer) => timer.sleep.into_waker(),
             Self::Never(waker) => waker,
         }

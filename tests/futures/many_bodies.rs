@@ -79,7 +79,7 @@ fn wakes_for_bodies_that_have_ended_give_the_next_no_extra_turns() {
     watchdog(|| {
         let mut all = pin!(future::for_each_n(0..=100, 1, async |index| {
             if index < 100 {
-                poll_fn(|cx| Poll::Ready(cx.waker().wake_by_ref())).await;
+                poll_fn(|cx| Poll::Ready(cx.waker().clone())).await.wake();
             } else {
                 yield_times(50).await;
             }

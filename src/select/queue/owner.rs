@@ -28,7 +28,7 @@ impl TaskId {
 
     fn outside_fiber(waker: &Waker) -> Self {
         match crate::tokio_context::task_number() {
-            Some(task) => Self(Self::TOKIO | task % Self::TOKIO),
+            Some(task) => Self(Self::TOKIO | (task % Self::TOKIO)),
             None => Self(waker.data().addr() as u64 % Self::TOKIO),
         }
     }
