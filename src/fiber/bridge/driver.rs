@@ -8,20 +8,14 @@
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::awaits::{Asked, Awaits, BlockContext, Requests};
-use super::entry::{Entry, Work};
+use super::awaits::{Awaits, BlockContext, Requests};
 use super::halt::Unwound;
-use super::orphan::Driven;
 use crate::cause::{AnyError, Cause, Defect, Interruption};
 use crate::fiber::context::{Current, Mask};
 use crate::fiber::run::Revocation;
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn::{self, TypeName};
-
-/// Polls, besides one for each entry, that a busy future may take to get round to an entry that is due.
-/// `FuturesUnordered`, for one, yields after polling only a few of its futures.
-const PATIENCE: u64 = 1024;
 
 /// A block's future, with its type hidden.
 pub(super) trait BlockFuture {
@@ -438,97 +432,5 @@ impl Driver {
     pub(super) fn take_cause(&mut self, why: Option<Interruption>) -> Option<Cause<AnyError>> {
         let halted = self.awaits.as_mut().and_then(|awaits| awaits.halted.take());
         halted.or_else(|| why.map(Interruption::into_cause))
-    }
-}
-
-impl Awaits {
-    /// Has every entry polled again, wherever it is, so that it sees a new request to stop.
-    fn announce(&self) {
-        for entry in self.registry.awaited() {
-            let polls = entry.wake_awaiter();
-            if self.is_stopping {
-                entry.make_due_since(polls);
-            }
-        }
-    }
-
-    fn ask_for_due(&mut self) {
-        self.round += 1;
-        for entry in self.registry.take_due() {
-            let state = entry.lock();
-            let (polls, is_due, is_orphan) = (state.polls, state.is_due, state.dropped.is_some());
-            let is_live = matches!(state.work, Work::Effect(_) | Work::Hold(_));
-            let is_driven = is_orphan || state.is_adopted;
-            drop(state);
-            if is_due && is_driven {
-                self.registry.make_due(&entry);
-            } else if is_due && is_live {
-                self.asked.push_back(Asked { entry, polls, round: self.round });
-            }
-        }
-    }
-
-    fn adopt_passed_over(&mut self, is_idle: bool, fiber: &Current) -> bool {
-        // An entry that has ended may still have a future in the queue of a set.
-        let patience = PATIENCE + self.registry.counts().awaited.max(self.awaited_at_stop) as u64;
-        let mut has_result = false;
-        while let Some(asked) = self.asked.front() {
-            let is_answered = asked.entry.lock().polls != asked.polls;
-            if !is_answered && !is_idle && self.round - asked.round < patience {
-                break;
-            }
-            let entry = self.asked.pop_front().expect("it has a front").entry;
-            has_result |= !is_answered && self.drive(&entry, fiber);
-        }
-        has_result
-    }
-
-    /// Drives the orphans and adopted entries that are due. Says whether one has a result for its future.
-    fn drive_due(&mut self, fiber: &Current) -> bool {
-        let mut has_result = false;
-        for entry in self.registry.take_due() {
-            if entry.is_driven() {
-                has_result |= self.drive(&entry, fiber);
-            } else if self.is_stopping && entry.lock().is_due {
-                // Its future gets the first chance, in the next round.
-                self.registry.make_due(&entry);
-            } else {
-                entry.lock().is_due = false;
-            }
-        }
-        has_result
-    }
-
-    fn drive(&mut self, entry: &Arc<Entry>, fiber: &Current) -> bool {
-        let level = fiber.level.replace(fiber.level.get() + 1);
-        let driven = entry.drive(&self.registry, fiber);
-        fiber.level.set(level);
-        match driven {
-            Driven::Nothing => false,
-            Driven::Result => true,
-            Driven::Halted(cause) => {
-                self.halt(cause);
-                false
-            }
-        }
-    }
-
-    fn poll_close(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
-        self.asked.clear();
-        if self.registry.try_close() {
-            return Poll::Ready(());
-        }
-        self.listen(cx.waker());
-        for entry in self.registry.take_due() {
-            // What is still awaited has outlived the future, and is no longer the block's business.
-            if entry.lock().dropped.is_some() {
-                self.drive(&entry, fiber);
-            }
-        }
-        if self.registry.try_close() {
-            return Poll::Ready(());
-        }
-        turn::note_waker(cx.waker(), true);
-        Poll::Pending
     }
 }

@@ -35,6 +35,7 @@ mod awaits;
 mod block;
 mod borrowing;
 mod driver;
+mod due;
 mod entry;
 mod future;
 mod halt;
