@@ -18,7 +18,7 @@ const SEARCH_PAUSE: u32 = 64;
 const WORTH_MOVING: Duration = Duration::from_micros(4);
 /// How long a worker stays away after it found only tasks that were not worth moving.
 const NAP: Duration = Duration::from_micros(100);
-/// Polls within half of `WORTH_MOVING` that show a worker's tasks to be of that kind.
+/// Polls within half of `WORTH_MOVING` that show a worker's tasks to be too small to move.
 const TINY_POLLS: u64 = 4;
 /// How long a worker may stay out of the reactor before it pays to have a sleeper take over.
 const WORTH_HANDING_OVER: Duration = Duration::from_micros(100);

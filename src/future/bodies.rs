@@ -19,6 +19,10 @@ pub(super) struct Bodies<F, T> {
     woken: ReadyQueue,
     /// The bodies to poll, each at most once.
     due: VecDeque<usize>,
+    /// Whether a body has used up tokio's budget in this poll.
+    is_exhausted: bool,
+    /// Counts the polls of bodies from before that point.
+    chances: u64,
     site: Site,
 }
 
@@ -26,6 +30,8 @@ struct Slot<F, T> {
     body: Pin<Box<Option<NestedBlock<F, T>>>>,
     tag: usize,
     is_due: bool,
+    /// The set's `chances` when this last had one.
+    last_chance: u64,
     key_waker: Arc<KeyWaker>,
     /// The same, ready for a context.
     waker: Waker,
@@ -43,8 +49,8 @@ impl<F, T> Slot<F, T> {
 
 impl<T, F: Future<Output = T>> Bodies<F, T> {
     pub(super) fn new(site: Site) -> Self {
-        let (slots, vacant, woken, due) = Default::default();
-        Self { slots, vacant, woken, due, site }
+        let (slots, vacant, woken, due, is_exhausted, chances) = Default::default();
+        Self { slots, vacant, woken, due, is_exhausted, chances, site }
     }
 
     #[inline]
@@ -65,7 +71,14 @@ impl<T, F: Future<Output = T>> Bodies<F, T> {
     fn add_slot(&mut self) -> usize {
         let key_waker = self.woken.waker_for(self.slots.len());
         let waker = Arc::clone(&key_waker).into();
-        self.slots.push(Slot { body: Box::pin(None), tag: 0, is_due: false, key_waker, waker });
+        self.slots.push(Slot {
+            body: Box::pin(None),
+            tag: 0,
+            is_due: false,
+            last_chance: 0,
+            key_waker,
+            waker,
+        });
         self.slots.len() - 1
     }
 
@@ -73,6 +86,10 @@ impl<T, F: Future<Output = T>> Bodies<F, T> {
     /// waking themselves do not hold the thread.
     pub(super) fn take_woken(&mut self, waker: &Waker) {
         self.woken.drain(waker, |key| self.slots[key].make_due(key, &mut self.due));
+        if std::mem::take(&mut self.is_exhausted) {
+            // Those that have waited longest for budget go first, or a busy one would starve them.
+            self.due.make_contiguous().sort_by_key(|key| self.slots[*key].last_chance);
+        }
     }
 
     pub(super) fn make_all_due(&mut self) {
@@ -90,28 +107,28 @@ impl<T, F: Future<Output = T>> Bodies<F, T> {
 
     /// Polls the bodies that are due until one ends, and gives that with its tag.
     ///
-    /// They are polled with their own wakers, unless they are to share `task`, that of the whole set.
+    /// They are polled with their own wakers, unless there is a `shared` one.
     #[inline]
     pub(super) fn next_ending(
         &mut self,
         fiber: &Current,
-        task: &Waker,
-        is_shared: bool,
+        shared: Option<&Waker>,
     ) -> Option<(usize, Ending<T>)> {
         while let Some(key) = self.due.pop_front() {
             let slot = &mut self.slots[key];
             slot.is_due = false;
             slot.key_waker.rearm();
             let body = slot.body.as_mut().as_pin_mut().expect("only a body is due");
-            let cx = &mut Context::from_waker(if is_shared { task } else { &slot.waker });
+            let cx = &mut Context::from_waker(shared.unwrap_or(&slot.waker));
+            // Each gets some of the fiber's budget, whatever those before it have left.
+            let _reserve = turn::reserve();
             let ending = match unwind::catch(|| body.poll(fiber, cx)) {
-                Ok(Poll::Pending) if is_shared || self.due.is_empty() || turn::has_budget() => {
-                    continue;
-                }
+                Ok(Poll::Pending) if self.is_exhausted => continue,
                 Ok(Poll::Pending) => {
-                    // The rest would be refused, and queue behind the busy one again. Now they go first.
-                    task.wake_by_ref();
-                    return None;
+                    self.chances += 1;
+                    slot.last_chance = self.chances;
+                    self.is_exhausted = !turn::has_host_budget_left();
+                    continue;
                 }
                 Ok(Poll::Ready(ending)) => ending,
                 Err(payload) => Ending::Halted(Defect::from_panic(payload, self.site).into_cause()),

@@ -145,6 +145,7 @@ where
         // In an audit every job is polled with the task's own waker, so that the deadlock detector sees each
         // wait. The next poll gives them their own back.
         let is_audited = turn::is_audited();
+        let shared_waker = is_audited.then_some(cx.waker());
         let was_audited = std::mem::replace(&mut self.was_audited, is_audited);
         // A job that has nothing to clean up hears of an interruption only here.
         let is_news = std::mem::replace(&mut self.heard, fiber.interruption()) != self.heard;
@@ -164,8 +165,7 @@ where
             if self.failures.any() && !self.is_stopping {
                 continue;
             }
-            let Some((index, ending)) = self.running.next_ending(fiber, cx.waker(), is_audited)
-            else {
+            let Some((index, ending)) = self.running.next_ending(fiber, shared_waker) else {
                 let is_over = has_budget && self.running.len() == 0;
                 return if is_over { Poll::Ready(()) } else { Poll::Pending };
             };

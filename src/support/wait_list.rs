@@ -198,6 +198,7 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
         }
     }
 
+    /// The caller must empty the value, or the vacant entry keeps it alive.
     #[inline]
     pub(crate) fn remove(&mut self, key: Key, wakes: &mut Wakes) -> &mut V {
         self.dequeue(key);

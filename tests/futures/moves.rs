@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt, poll, stream};
 
 use crate::parts::*;
 use crate::support::{
-    HOUR, Log, SECOND, on_every_host, on_virtual_time, watchdog, workers, yield_times,
+    HOUR, Log, SECOND, on_every_host, on_virtual_time, run, watchdog, workers, yield_times,
 };
 
 /// Polls `work` in a fiber of its own until it has recorded "waiting". That fiber has ended on return.
@@ -270,4 +270,24 @@ fn it_is_not_forgotten_if_it_moves_while_its_old_block_is_polling_it() {
         });
         assert_eq!(runtime.block_on(new), Ok(7));
     });
+}
+
+#[test]
+fn a_panic_in_a_service_that_only_it_kept_alive_is_a_defect_of_its_new_block() {
+    struct Bomb;
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("bomb");
+        }
+    }
+    let exit = run(plain(async {
+        let start = plain(async {
+            let mut work = plain(yield_times(1)).into_future();
+            assert!(poll!(&mut work).is_pending());
+            [work]
+        });
+        let [work] = start.provide(Bomb).await.unwrap();
+        work.await
+    }));
+    assert_eq!(exit.unwrap_err().defect().unwrap().message(), "bomb");
 }

@@ -14,6 +14,7 @@ use crate::fiber::context::Current;
 use crate::fiber::run::{Machine, Op};
 use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
+use crate::support::unwind;
 use crate::turn;
 
 /// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
@@ -37,8 +38,9 @@ pub(super) struct Awaited {
 /// What came of polling an effect again.
 pub(super) enum Resumed {
     Pending,
-    /// The caller must [`end`](Awaited::end) it. The flag is for that.
+    /// The caller must [`end`](Awaited::end) it, and then retire the machine, which may panic.
     Ended {
+        machine: Box<Machine>,
         has_awaiter: bool,
     },
     /// Somebody else has its machine, or has run that to its end.
@@ -139,7 +141,11 @@ impl Awaited {
         let mut state = self.entry.lock();
         let stale = state.begin_poll(has_awaiter.then_some(cx.waker()));
         let (machine, revoked) = (state.take_machine(), state.revoked);
-        drop((state, stale));
+        drop(state);
+        if let Some(stale) = stale {
+            // With the machine out, a panic would leave the entry busy for ever.
+            unwind::contain(|| drop(stale));
+        }
         let Some(mut machine) = machine else { return Resumed::Driven };
 
         // Once in each turn it gets some budget, whatever its siblings have left.
@@ -156,8 +162,7 @@ impl Awaited {
         };
         drop(reserve);
         if poll.is_ready() {
-            machine.retire();
-            return Resumed::Ended { has_awaiter };
+            return Resumed::Ended { machine, has_awaiter };
         }
         self.entry.lock().put_machine(machine);
         Resumed::Pending

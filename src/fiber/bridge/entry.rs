@@ -35,7 +35,7 @@ pub(super) struct State {
 }
 
 pub(super) enum Work {
-    /// `None` while it is busy, and in a spare entry.
+    /// `None` while it is busy, or while the entry has no user.
     Effect(Option<Box<Machine>>),
     /// Its block drove it to a value or a typed failure.
     Ended(Box<dyn ErasedExit>),

@@ -158,7 +158,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             match awaited.resume(&mut self.epoch, block, cx, &mut |ended| exit = Some(ended.open()))
             {
                 Resumed::Pending => {}
-                Resumed::Ended { has_awaiter } => self.take_awaited().end(block.1, has_awaiter),
+                Resumed::Ended { machine, has_awaiter } => {
+                    self.take_awaited().end(block.1, has_awaiter);
+                    machine.retire();
+                }
                 Resumed::Driven => return self.resume_driven(cx),
             }
             return exit.map_or(Poll::Pending, Poll::Ready);
