@@ -128,6 +128,11 @@ impl Idle {
         wanted
     }
 
+    /// Whether all workers but one are asleep.
+    pub(super) fn is_only_one_awake(&self) -> bool {
+        self.counts.load(Ordering::Relaxed) / SLEEPER + 1 == self.workers
+    }
+
     pub(super) fn is_only_searcher(&self) -> bool {
         self.counts.load(Ordering::Relaxed) % SLEEPER == SEARCHER
     }

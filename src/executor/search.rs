@@ -45,7 +45,10 @@ impl Worker {
     fn search(&self) -> Option<Runnable> {
         let mut wants_nap = false;
         // If its last work came from the reactor, so will its next, and spinning would only delay that.
-        let rounds = if self.left_reactor.get().is_some() { 1 } else { SEARCH_ROUNDS };
+        // With nobody to rob, spinning would keep a thread that it has just woken from the core.
+        let is_spin_useless =
+            self.left_reactor.get().is_some() || self.pool.idle.is_only_one_awake();
+        let rounds = if is_spin_useless { 1 } else { SEARCH_ROUNDS };
         for round in 0..rounds {
             if round > 0 {
                 (0..SEARCH_PAUSE).for_each(|_| std::hint::spin_loop());
