@@ -4,7 +4,7 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Waker};
 
 use super::awaits::{Awaits, BlockContext};
 use super::entry::{Entry, Work};
@@ -106,17 +106,10 @@ impl Awaited {
 
     #[inline(always)]
     fn park(machine: Box<Machine>, (fiber, block): Running<'_>, cx: &Context<'_>) -> Self {
-        let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
-        let is_late = fiber.interruption().is_some();
-        let mut awaits = block.awaits(fiber);
-        awaits.late_starts += usize::from(is_late);
-        let entry = awaits.add(awaiter, |state| state.put_machine(machine));
-        let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
-        drop(awaits);
-        if is_stopping {
-            // Another poll gives it a waker that the block hears too.
-            entry.wake_by_ref();
+        if fiber.interruption().is_some() {
+            block.awaits(fiber).late_starts += 1;
         }
+        let (entry, registry) = block.list(fiber, cx.waker(), |state| state.put_machine(machine));
         Self { entry, registry }
     }
 

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
-use std::task::Waker;
+use std::task::{Wake, Waker};
 
 use super::entry::{Entry, State, Work};
 use super::registry::Registry;
@@ -66,6 +66,30 @@ impl BlockContext {
         RefMut::map(self.awaits.borrow_mut(), |awaits| {
             &mut **awaits.get_or_insert_with(|| Awaits::new(fiber))
         })
+    }
+
+    /// Lists the work that `put` puts in an entry, whose future has just been polled with `waker`.
+    /// Gives the entry, and the address of the registry.
+    #[inline(always)]
+    pub(super) fn list(
+        &self,
+        fiber: &Current,
+        waker: &Waker,
+        put: impl FnOnce(&mut State),
+    ) -> (Arc<Entry>, usize) {
+        let awaiter = fiber.is_foreign(waker).then(|| waker.clone());
+        let mut awaits = self.awaits(fiber);
+        let entry = awaits.spare.take().unwrap_or_else(|| Entry::register(&awaits.registry));
+        let mut state = entry.lock();
+        put(&mut state);
+        (state.awaiter, state.revoked) = (awaiter, None);
+        let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
+        drop((state, awaits));
+        if is_stopping {
+            // Another poll gives it a waker that the block hears too.
+            entry.wake_by_ref();
+        }
+        (entry, registry)
     }
 
     /// Whether the block's registry is at `address`.
@@ -144,21 +168,6 @@ impl Awaits {
     #[inline]
     pub(super) fn address(&self) -> usize {
         Arc::as_ptr(&self.registry).addr()
-    }
-
-    /// Lists the work that `put` puts in an entry. Its future has just been polled with `awaiter`.
-    #[inline(always)]
-    pub(super) fn add(
-        &mut self,
-        awaiter: Option<Waker>,
-        put: impl FnOnce(&mut State),
-    ) -> Arc<Entry> {
-        let entry = self.spare.take().unwrap_or_else(|| Entry::register(&self.registry));
-        let mut state = entry.lock();
-        put(&mut state);
-        (state.awaiter, state.revoked) = (awaiter, None);
-        drop(state);
-        entry
     }
 
     /// Keeps a listed entry for the next effect or hold, or gives it back. It must have no awaiter.

@@ -1,10 +1,10 @@
 //! Two ways in which a future keeps its block from being dropped.
 
 use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Waker};
 
 use super::awaits::BlockContext;
-use super::entry::{Entry, Held, Work};
+use super::entry::{Entry, Held, State, Work};
 
 /// Keeps the running block alive and polled, for as long as the block's future polls the holder. It also
 /// has the holder polled again at each new request to stop.
@@ -84,15 +84,8 @@ impl Hold {
         }
         self.0 = BlockContext::with(|block| {
             let (fiber, block) = block?;
-            let awaiter = fiber.is_foreign(cx.waker()).then(|| cx.waker().clone());
-            let mut awaits = block.awaits(fiber);
-            let entry = awaits.add(awaiter, |state| state.work = Work::Hold(held));
-            let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
-            drop(awaits);
-            if is_stopping {
-                // Another poll gives it a waker that the block hears too.
-                entry.wake_by_ref();
-            }
+            let put = |state: &mut State| state.work = Work::Hold(held);
+            let (entry, registry) = block.list(fiber, cx.waker(), put);
             Some(Listed { entry, registry, has_inner })
         });
     }
