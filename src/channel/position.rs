@@ -30,7 +30,7 @@ impl Default for RecvPosition {
 
 impl RecvPosition {
     /// Receives outside any select, or else waits.
-    #[inline]
+    #[inline(always)]
     pub(super) fn receive_alone<T>(
         &mut self,
         shared: &Shared<T>,

@@ -92,11 +92,9 @@ impl<'a, T> SendFuture<'a, T> {
             };
             *stage = match (state.try_send(item, ours, wakes), waker) {
                 (Ok(()), _) => {
-                    turn::spend_up_to(if state.capacity() == UNBOUNDED {
-                        UNBOUNDED_SURCHARGE
-                    } else {
-                        0
-                    });
+                    if state.capacity() == UNBOUNDED {
+                        turn::spend_up_to(UNBOUNDED_SURCHARGE);
+                    }
                     return Some(Ok(()));
                 }
                 (Err(TrySendError::Closed(item)), _) => return Some(Err(SendError(item))),

@@ -4,7 +4,7 @@
 use loom::sync as backend;
 #[cfg(not(fibrant_loom))]
 use std::sync as backend;
-use std::sync::PoisonError;
+use std::sync::{PoisonError, TryLockError};
 
 pub(crate) use backend::MutexGuard;
 pub(crate) use backend::atomic;
@@ -49,20 +49,22 @@ impl<T: ?Sized> Mutex<T> {
     /// For a lock that several cores may each take in a tight loop.
     #[inline]
     pub(crate) fn lock_backing_off(&self) -> MutexGuard<'_, T> {
-        if !cfg!(fibrant_loom)
-            && let Ok(guard) = self.0.try_lock()
-        {
-            return guard;
+        if cfg!(fibrant_loom) {
+            return self.lock();
         }
-        self.lock_contended()
+        match self.0.try_lock() {
+            Ok(guard) => guard,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => self.lock_contended(),
+        }
     }
 
     /// Staying away for a while lets the other core do many operations with the data in its cache,
     /// where taking turns would move the data for each one.
     #[cold]
     fn lock_contended(&self) -> MutexGuard<'_, T> {
-        for spins in if cfg!(fibrant_loom) { &[][..] } else { &BACKOFF } {
-            (0..*spins).for_each(|_| std::hint::spin_loop());
+        for spins in BACKOFF {
+            (0..spins).for_each(|_| std::hint::spin_loop());
             if let Ok(guard) = self.0.try_lock() {
                 return guard;
             }

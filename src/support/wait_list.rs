@@ -229,7 +229,7 @@ impl<V, const QUEUES: usize> IndexMut<Key> for WaitList<V, QUEUES> {
 
 thread_local! {
     /// Kept between uses, so that waking several waiters allocates nothing.
-    static SPARE: Cell<Vec<Waker>> = const { Cell::new(Vec::new()) };
+    static SPARE: Cell<Option<Box<Spill>>> = const { Cell::new(None) };
 }
 
 /// The most wakers that a thread keeps room for.
@@ -238,9 +238,13 @@ const SPARE_LIMIT: usize = 1024;
 /// The wakers that one hold of a lock gave up. Dropping it wakes them, in order.
 pub(crate) struct Wakes {
     first: Option<Waker>,
-    rest: Option<Vec<Waker>>,
+    rest: Option<Box<Spill>>,
     stale: Option<Waker>,
 }
+
+/// The wakers after the first. They are boxed, so that a `Wakes` is quick to make and to check.
+#[derive(Default)]
+struct Spill(Vec<Waker>);
 
 /// Runs `f` under `lock`, and afterwards wakes what it collected, even if it panics.
 #[inline]
@@ -270,7 +274,8 @@ impl Wakes {
 
     #[cold]
     fn spill(&mut self, waker: Waker) {
-        self.rest.get_or_insert_with(|| SPARE.try_with(Cell::take).unwrap_or_default()).push(waker);
+        let spare = || SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default();
+        self.rest.get_or_insert_with(spare).0.push(waker);
     }
 
     #[inline]
@@ -283,11 +288,11 @@ impl Wakes {
     }
 
     #[cold]
-    fn wake_rest(mut rest: Vec<Waker>) {
-        rest.drain(..).for_each(unwind::wake);
-        if rest.capacity() <= SPARE_LIMIT {
+    fn wake_rest(mut rest: Box<Spill>) {
+        rest.0.drain(..).for_each(unwind::wake);
+        if rest.0.capacity() <= SPARE_LIMIT {
             // A thread that is exiting has no use for it.
-            let _ = SPARE.try_with(|spare| spare.set(rest));
+            let _ = SPARE.try_with(|spare| spare.set(Some(rest)));
         }
     }
 }

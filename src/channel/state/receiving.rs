@@ -111,7 +111,7 @@ impl<T> State<T> {
     }
 
     /// Hands `item` to the first receiver, or gives it back.
-    #[inline]
+    #[inline(always)]
     pub(super) fn offer(&mut self, item: T, ours: Option<&Claim>, wakes: &mut Wakes) -> Option<T> {
         if self.head.wants_item() {
             if self.head.is_revoked() {
@@ -227,6 +227,7 @@ impl<T> State<T> {
         key
     }
 
+    #[inline(never)]
     fn grant_item(&mut self, key: Key, item: T, wakes: &mut Wakes) {
         self.receivers[key].item = Some(item);
         self.receivers.grant(key, wakes);

@@ -59,12 +59,19 @@ impl<V: Default> Queue<V> {
         wakes: &mut Wakes,
     ) -> Check {
         match self.first(Status::Granted).or(blocker) {
-            Some(_) if self.len() > 1 => self.inquire(key, blocker, wakes),
+            Some(_) if self.len() > 1 && (blocker.is_some() || self.may_have_grant_beside(key)) => {
+                self.inquire(key, blocker, wakes)
+            }
             _ => {
                 self.list[key].inquiry = None;
                 Check::Clear
             }
         }
+    }
+
+    #[inline]
+    fn may_have_grant_beside(&self, key: Key) -> bool {
+        self.by_task.as_ref().is_none_or(|by_task| by_task.oldest_grant(key).is_some())
     }
 
     fn inquire(&mut self, key: Key, blocker: Option<Key>, wakes: &mut Wakes) -> Check {

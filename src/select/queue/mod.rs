@@ -177,16 +177,22 @@ impl<V: Default> Queue<V> {
     }
 
     /// Puts an entry last among those with `status`, which is not `Out`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter(&mut self, key: Key, status: Status) {
+        let task = self.move_to_back(key, status).owner.task;
+        if let Some(by_task) = &mut self.by_task {
+            by_task.put(key, task, list_for(status));
+        }
+    }
+
+    #[inline(always)]
+    fn move_to_back(&mut self, key: Key, status: Status) -> &mut Entry<V> {
         self.list.move_to_back(key, status as u8);
         self.clock += 1;
         let entry = &mut self.list[key];
         entry.stamp = self.clock;
         entry.widen_inquiry(self.clock);
-        if let Some(by_task) = &mut self.by_task {
-            by_task.put(key, entry.owner.task, list_for(status));
-        }
+        entry
     }
 
     /// Lets a queued entry go before all the others.
@@ -227,10 +233,17 @@ impl<V: Default> Queue<V> {
     /// Says that the primitive has set something aside for this entry, and wakes it.
     #[inline]
     pub(crate) fn grant(&mut self, key: Key, wakes: &mut Wakes) {
-        self.enter(key, Status::Granted);
-        self.list[key].answers = 0;
+        let entry = self.move_to_back(key, Status::Granted);
+        entry.answers = 0;
+        let task = entry.owner.task;
         self.group_by_task();
-        if self.by_task.as_ref().is_some_and(|by_task| by_task.has_siblings(key)) {
+        let has_siblings = self.by_task.as_mut().is_some_and(|by_task| {
+            !by_task.grant_if_alone(key) && {
+                by_task.put(key, task, List::Granted);
+                by_task.has_siblings(key)
+            }
+        });
+        if has_siblings {
             // This wake happens after the lock is released. A sibling that looks before then needs
             // a waker of its own to give the entry a fair chance.
             self.list.wake_and_keep_waker(key, wakes);
