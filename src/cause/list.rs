@@ -15,6 +15,13 @@ pub(super) struct ReasonList<E> {
 }
 
 impl<E> ReasonList<E> {
+    #[inline]
+    pub(super) fn of(reason: Reason<E>) -> Self {
+        let defects = usize::from(matches!(reason, Reason::Die(_)));
+        let interruptions = usize::from(matches!(reason, Reason::Interrupt(_)));
+        Self { entries: SmallVec::from_buf([reason]), start: 0, defects, interruptions }
+    }
+
     pub(super) fn as_slice(&self) -> &[Reason<E>] {
         &self.entries[self.start..]
     }

@@ -342,7 +342,7 @@ impl Cause {
 impl<E> From<Reason<E>> for Cause<E> {
     fn from(reason: Reason<E>) -> Self {
         let traces = TraceList::unknown(usize::from(!matches!(reason, Reason::Interrupt(_))));
-        Self(Box::new(Contents { list: ReasonList::from_iter([reason]), traces }))
+        Self(Box::new(Contents { list: ReasonList::of(reason), traces }))
     }
 }
 
