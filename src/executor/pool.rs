@@ -68,7 +68,7 @@ pub(super) struct WorkerShared {
     /// The ends of its queue and its stack that hold the oldest tasks.
     pub(super) queue: Stealer<Runnable>,
     pub(super) stack: Stealer<Runnable>,
-    pub(super) hot: CachePadded<WorkerCounters>,
+    pub(super) hot: Arc<CachePadded<WorkerCounters>>,
 }
 
 impl WorkerShared {
@@ -138,7 +138,7 @@ impl Pool {
         let shared = locals.iter().map(|local| WorkerShared {
             queue: local.queue.stealer(),
             stack: local.stack.stealer(),
-            hot: CachePadded::default(),
+            hot: Arc::default(),
         });
         let standby = reactor.is_some().then(Parker::new);
         let parkers = locals.iter().map(|local| &local.parker).chain(&standby);

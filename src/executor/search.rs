@@ -105,7 +105,7 @@ impl Worker {
     fn steal(&self, victim: usize) -> Option<Runnable> {
         let WorkerShared { queue, stack, .. } = &self.pool.shared[victim];
         let runnable = settle(|| queue.steal_batch_and_pop(&self.queue).or_else(|| stack.steal()))?;
-        bump(&self.hot().steals);
+        bump(&self.hot.steals);
         Some(runnable)
     }
 
@@ -131,7 +131,7 @@ impl Worker {
         let was_long_away =
             self.left_reactor.take().is_some_and(|left| left.elapsed() > WORTH_HANDING_OVER);
         self.is_watched.set(false);
-        bump(&self.hot().parks);
+        bump(&self.hot.parks);
         pool.unpark(idle.start_sleeping(self.index, was_searching, || pool.has_work()));
         while !pool.is_closed() {
             let (mode, standby) = idle.sleep_mode(self.index, pool.may_workers_enter_reactor());

@@ -32,11 +32,14 @@ impl SlotWait {
     pub(super) fn start(&self) {
         match self.until_sample.get().checked_sub(1) {
             Some(left) => self.until_sample.set(left),
-            None => {
-                self.until_sample.set(SAMPLE_INTERVAL - 1);
-                self.started.set(Some(Instant::now()));
-            }
+            None => self.start_sample(),
         }
+    }
+
+    #[cold]
+    fn start_sample(&self) {
+        self.until_sample.set(SAMPLE_INTERVAL - 1);
+        self.started.set(Some(Instant::now()));
     }
 
     /// Call when the slot's turn has come.

@@ -5,6 +5,7 @@
 //! then worked depth first, so that few of its fibers are alive at once and they stay in the cache.
 
 use std::cell::{Cell, RefCell};
+use std::mem::ManuallyDrop;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use crossbeam_deque::Worker as Deque;
+use crossbeam_utils::CachePadded;
 use futures_util::FutureExt;
 use parking::Parker;
 
@@ -40,7 +42,8 @@ const REACTOR_INTERVAL: u32 = 64;
 const PATROL_INTERVAL: u64 = 4096;
 
 thread_local! {
-    static WORKER: RefCell<Option<Rc<Worker>>> = const { RefCell::new(None) };
+    // A worker empties it before its thread ends. Without a destructor it is quicker to reach.
+    static WORKER: ManuallyDrop<RefCell<Option<Rc<Worker>>>> = const { ManuallyDrop::new(RefCell::new(None)) };
 }
 
 /// The pool that this thread works for.
@@ -51,15 +54,14 @@ pub(crate) fn current_pool() -> Option<PoolId> {
 /// Queues a task on this thread's worker, or gives it back if that is not one of `pool`.
 #[inline]
 pub(super) fn push_local(pool: PoolId, runnable: Runnable, arrival: Arrival) -> Option<Runnable> {
-    let mut runnable = Some(runnable);
-    let _ = WORKER.try_with(|worker| {
-        if let Some(worker) = worker.borrow().as_ref().filter(|worker| worker.pool_id == pool)
-            && let Some(runnable) = runnable.take()
-        {
+    let pushed = WORKER.try_with(|worker| match &*worker.borrow() {
+        Some(worker) if worker.pool_id == pool => {
             worker.push(runnable, arrival);
+            None
         }
+        _ => Some(runnable),
     });
-    runnable
+    pushed.expect("it has no destructor")
 }
 
 /// The parts of a worker that must exist before its pool does.
@@ -78,6 +80,7 @@ impl LocalQueues {
         Worker {
             last_patrol: RefCell::new(Patrol::new(&pool)),
             pool_id: pool.id,
+            hot: Arc::clone(&pool.shared[index].hot),
             pool,
             index,
             queue: self.queue,
@@ -99,6 +102,7 @@ impl LocalQueues {
 pub(super) struct Worker {
     pub(super) pool: Arc<Pool>,
     pool_id: PoolId,
+    pub(super) hot: Arc<CachePadded<WorkerCounters>>,
     pub(super) index: usize,
     pub(super) queue: Deque<Runnable>,
     stack: Deque<Runnable>,
@@ -130,7 +134,7 @@ impl Worker {
     pub(super) fn run(self) {
         shard::pin_thread(self.index);
         let worker = Rc::new(self);
-        WORKER.set(Some(Rc::clone(&worker)));
+        WORKER.with(|current| current.replace(Some(Rc::clone(&worker))));
         let work = pin!(worker.work());
         match worker.pool.reactor.as_ref().filter(|reactor| reactor.encloses_workers()) {
             Some(reactor) => reactor.block_on(work),
@@ -138,7 +142,7 @@ impl Worker {
                 work.now_or_never().expect("only a reactor that encloses it makes a worker pend")
             }
         }
-        WORKER.set(None);
+        WORKER.with(|current| current.take());
         worker.pool.drain();
     }
 
@@ -166,7 +170,7 @@ impl Worker {
     /// Runs tasks until the reactor is due for a look. Says whether there were that many.
     #[inline(never)]
     fn run_batch(&self, mut first: Option<Runnable>) -> bool {
-        let hot = self.hot();
+        let hot = &**self.hot;
         for _ in 0..REACTOR_INTERVAL {
             let polls = hot.polls.load(Ordering::Relaxed);
             let Some(runnable) = first.take().or_else(|| self.next(polls)) else { return false };
@@ -213,20 +217,38 @@ impl Worker {
     #[inline]
     fn push(&self, runnable: Runnable, arrival: Arrival) {
         self.ensure_watched();
-        let has_yielded = arrival == Arrival::Yielded;
-        if let Some(runnable) = if has_yielded { Some(runnable) } else { self.offer_slot(runnable) }
-        {
+        if arrival == Arrival::Yielded {
             // A task that yields with nothing else to run would only be chased from core to core.
-            let is_spare = !has_yielded || !self.queue.is_empty() || self.stack_may_be_filled.get();
-            if arrival == Arrival::New && self.has_backlog() {
-                self.stack.push(runnable);
-                self.stack_may_be_filled.set(true);
-            } else {
-                self.queue.push(runnable);
+            let is_spare = self.has_queued_tasks();
+            self.queue.push(runnable);
+            if is_spare {
+                self.offer_to_others();
             }
-            if is_spare && let Some(sleeper) = self.pool.idle.notify_loosely() {
-                self.slot_wait.leave_out(|| self.pool.unpark(Some(sleeper)));
-            }
+        } else if let Some(runnable) = self.offer_slot(runnable) {
+            self.enqueue(runnable, arrival);
+        }
+    }
+
+    #[inline(never)]
+    fn enqueue(&self, runnable: Runnable, arrival: Arrival) {
+        if arrival == Arrival::New && self.has_backlog() {
+            self.stack.push(runnable);
+            self.stack_may_be_filled.set(true);
+        } else {
+            self.queue.push(runnable);
+        }
+        self.offer_to_others();
+    }
+
+    #[inline]
+    fn has_queued_tasks(&self) -> bool {
+        !self.queue.is_empty() || self.stack_may_be_filled.get()
+    }
+
+    #[inline]
+    fn offer_to_others(&self) {
+        if let Some(sleeper) = self.pool.idle.notify_loosely() {
+            self.slot_wait.leave_out(|| self.pool.unpark(Some(sleeper)));
         }
     }
 
@@ -235,11 +257,6 @@ impl Worker {
         let has_backlog = self.stacks_new_tasks.get().unwrap_or_else(is_behind);
         self.stacks_new_tasks.set(Some(has_backlog));
         has_backlog
-    }
-
-    #[inline]
-    pub(super) fn hot(&self) -> &WorkerCounters {
-        &self.pool.shared[self.index].hot
     }
 
     /// The first task of a poll gets the slot, so tasks start in the order they were woken.
@@ -254,7 +271,7 @@ impl Worker {
         {
             return Some(runnable);
         }
-        self.hot().slot.swap(Some(runnable))
+        self.hot.slot.swap(Some(runnable))
     }
 
     #[inline]
@@ -263,7 +280,7 @@ impl Worker {
             return None;
         }
         self.slot_wait.stop();
-        self.hot().slot.take()
+        self.hot.slot.take()
     }
 
     #[inline]
@@ -279,8 +296,7 @@ impl Worker {
     #[inline(always)]
     pub(super) fn next_local(&self) -> Option<Runnable> {
         if let Some(runnable) = self.take_slot() {
-            let is_alone = || self.queue.is_empty() && !self.stack_may_be_filled.get();
-            if self.slot_streak.get() < SLOT_STREAK || is_alone() {
+            if self.slot_streak.get() < SLOT_STREAK || !self.has_queued_tasks() {
                 self.slot_streak.set(self.slot_streak.get().saturating_add(1));
                 return Some(runnable);
             }
