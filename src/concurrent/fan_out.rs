@@ -34,7 +34,7 @@ pub(super) trait Collector<A, E>: Send + 'static {
 
 /// What a collector may do about the branch in hand.
 pub(super) struct BranchContext<'a> {
-    pub(super) fiber: &'a Current,
+    pub(super) fiber: &'a Current<'a>,
     pub(super) branch: &'a Record,
     /// Whether something went wrong after the branch was stopped by the combinator's own interruption,
     /// which its cause leaves out.
@@ -46,7 +46,7 @@ pub(super) fn fan_out<A, E, T, I, J>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'static> + Send + 'static,
     limit: usize,
     f: impl FnMut(T) -> I + Send + 'static,
-    mut collector: J,
+    collector: J,
     site: Site,
 ) -> Effect<J::Output, E>
 where
@@ -55,37 +55,33 @@ where
     I: IntoEffect<A, E>,
     J: Collector<A, E>,
 {
-    Effect::checked_step(site, move |run| {
-        let items = items.into_iter();
-        if let (fewest, Some(most)) = items.size_hint()
-            && fewest == most
-        {
-            collector.expect(most);
-        }
-        let state = FanOut {
-            items,
-            f,
-            limit,
-            collector,
-            branches: Branches::default(),
-            parent: run.fiber.record.id,
-            started: 0,
-            is_exhausted: false,
-            stop: None,
-            halt: None,
-        };
-        Effect::waiting_on(site, state)
-    })
+    let state = FanOut {
+        input: Some(items),
+        items: None,
+        f,
+        limit,
+        collector,
+        branches: Branches::default(),
+        parent: None,
+        started: 0,
+        is_exhausted: false,
+        stop: None,
+        halt: None,
+    };
+    Effect::waiting_on(site, state)
 }
 
-struct FanOut<Items, F, J, A, E> {
-    items: Items,
+struct FanOut<Items: IntoIterator, F, J, A, E> {
+    /// Present until it starts.
+    input: Option<Items>,
+    /// Present from then on.
+    items: Option<Items::IntoIter>,
     f: F,
     limit: usize,
     collector: J,
     branches: Branches<A, E, usize>,
     /// The fiber that polled it last.
-    parent: FiberId,
+    parent: Option<FiberId>,
     started: usize,
     is_exhausted: bool,
     /// The interruption that the branches were sent.
@@ -96,7 +92,7 @@ struct FanOut<Items, F, J, A, E> {
 
 impl<Items, F, J, A, E, I> Waiting<J::Output, E> for FanOut<Items, F, J, A, E>
 where
-    Items: Iterator + Send + 'static,
+    Items: IntoIterator<IntoIter: Send> + Send + 'static,
     F: FnMut(Items::Item) -> I + Send + 'static,
     J: Collector<A, E>,
     A: Send + 'static,
@@ -104,7 +100,12 @@ where
     I: IntoEffect<A, E>,
 {
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<J::Output, E>> {
-        if std::mem::replace(&mut self.parent, run.fiber.record.id) != self.parent {
+        if self.input.is_some()
+            && let Err(why) = ready!(self.start(run))
+        {
+            return Poll::Ready(Effect::interrupted(why));
+        }
+        if self.parent.replace(run.fiber.record.id) != self.parent {
             self.branches.unlink_all();
         }
         self.poll_exit(run).map(Effect::done)
@@ -117,13 +118,28 @@ where
 
 impl<Items, F, J, A, E, I> FanOut<Items, F, J, A, E>
 where
-    Items: Iterator,
+    Items: IntoIterator,
     F: FnMut(Items::Item) -> I,
     J: Collector<A, E>,
     A: Send + 'static,
     E: Debug + Send + 'static,
     I: IntoEffect<A, E>,
 {
+    fn start(&mut self, run: &mut Run<'_, '_>) -> Poll<Result<(), Interruption>> {
+        ready!(run.admit())?;
+        self.items = self.input.take().map(Items::into_iter);
+        if let (fewest, Some(most)) = self.size_hint()
+            && fewest == most
+        {
+            self.collector.expect(most);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.items.as_ref().map_or((0, None), Iterator::size_hint)
+    }
+
     fn poll_exit(&mut self, run: &mut Run<'_, '_>) -> Poll<Exit<J::Output, E>> {
         loop {
             match unwind::catch(|| self.advance(run)) {
@@ -133,7 +149,7 @@ where
                     continue;
                 }
             }
-            let is_exhausted = self.is_exhausted || self.items.size_hint().1 == Some(0);
+            let is_exhausted = self.is_exhausted || self.size_hint().1 == Some(0);
             let finish = self.collector.finish(is_exhausted.then_some(self.started));
             return Poll::Ready(match (finish, self.halt.take()) {
                 (Some(exit), None) => exit,
@@ -181,13 +197,14 @@ where
     }
 
     fn start_one(&mut self, run: &Run<'_, '_>) {
-        let Some(item) = self.items.next() else {
+        let Some(item) = self.items.as_mut().and_then(Iterator::next) else {
             self.is_exhausted = true;
             return;
         };
-        let is_linked = run.fiber.sees_revocation();
-        self.branches
-            .insert(run.fiber.fork_branch((self.f)(item), run.site, is_linked), self.started);
+        let (effect, is_linked) = ((self.f)(item), run.fiber.sees_revocation());
+        self.branches.insert_with(self.started, |joiner| {
+            run.fiber.fork_branch(effect, run.site, is_linked, Some(joiner))
+        });
         self.started += 1;
     }
 

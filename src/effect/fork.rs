@@ -48,7 +48,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         self.around(
             Location::caller(),
             // The effect may end in another fiber than the one that it named.
-            move |run| (Arc::clone(&run.fiber.record), run.fiber.record.add_name(name)),
+            move |run| (Arc::clone(run.fiber.record), run.fiber.record.add_name(name)),
             |(named, key), mut exit, run| {
                 if let Err(cause) = &mut exit {
                     cause.stamp(|| run.fiber.record.lineage());

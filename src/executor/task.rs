@@ -68,8 +68,8 @@ pub(crate) struct TaskCell {
 impl TaskCell {
     /// Makes a task, which starts when its `Runnable` is scheduled.
     #[inline]
-    pub(crate) fn new(
-        future: impl Future<Output = ()> + Send + 'static,
+    pub(crate) fn new<F: Future<Output = ()> + Send + 'static>(
+        future: impl FnOnce() -> F,
         route: Route,
     ) -> (Self, Runnable) {
         let (inbox, pool) = match route {
@@ -84,7 +84,8 @@ impl TaskCell {
             )
         });
         let tag = Tag { inbox, state: AtomicU64::new(pool.0 | QUEUED) };
-        let (runnable, cell) = async_task::Builder::new().metadata(tag).spawn(|_| future, schedule);
+        let (runnable, cell) =
+            async_task::Builder::new().metadata(tag).spawn(|_| future(), schedule);
         (Self { waker: runnable.waker(), cell: Some(cell) }, Runnable(runnable))
     }
 
@@ -112,11 +113,16 @@ impl TaskCell {
 }
 
 fn dispatch(runnable: async_task::Runnable<Tag>, arrival: Arrival) {
-    let tag = runnable.metadata();
-    let pool = tag.set_queued(true);
-    if let Some(inbox) = &tag.inbox {
-        Arc::clone(inbox).push(Runnable(runnable));
-    } else if let Some(runnable) = worker::push_local(pool, Runnable(runnable), arrival) {
-        pool::push_remote(pool, runnable);
+    let pool = runnable.metadata().set_queued(true);
+    if let Some(runnable) = worker::push_local(pool, Runnable(runnable), arrival) {
+        dispatch_elsewhere(pool, runnable);
+    }
+}
+
+#[inline(never)]
+fn dispatch_elsewhere(pool: PoolId, runnable: Runnable) {
+    match runnable.0.metadata().inbox.clone() {
+        Some(inbox) => inbox.push(runnable),
+        None => pool::push_remote(pool, runnable),
     }
 }

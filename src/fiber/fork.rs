@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::Waker;
 
 use super::IntoEffect;
 use super::context::{Current, Link};
@@ -157,7 +158,7 @@ fn outside_fiber(function: &str, site: Site) -> ! {
     )
 }
 
-impl Current {
+impl Current<'_> {
     #[inline]
     pub(crate) fn fork<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>
     where
@@ -178,13 +179,15 @@ impl Current {
         effect: impl IntoEffect<A, E>,
         site: Site,
         is_linked: bool,
+        joiner: Option<Waker>,
     ) -> Fiber<A, E>
     where
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
         let launch = Launch::new(self.own_nursery(), site, Some(self)).working_for(self);
-        effect.into_fiber(launch.of_kind(BRANCH | REVOCABLE).linked_to(is_linked.then_some(self)))
+        let launch = launch.of_kind(BRANCH | REVOCABLE).linked_to(is_linked.then_some(self));
+        effect.into_fiber(launch.joined_by(joiner))
     }
 
     pub(crate) fn fork_daemon<A, E>(&self, effect: impl IntoEffect<A, E>, site: Site) -> Fiber<A, E>

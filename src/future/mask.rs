@@ -75,7 +75,8 @@ pub fn uninterruptible<T, F: Future<Output = T>>(
 #[track_caller]
 pub fn interrupted() -> impl Future<Output = ()> + Send {
     let (site, mut hold) = (Location::caller(), Hold::default());
-    let is_requested = |fiber: Option<&Current>| fiber.is_some_and(Current::is_stop_requested);
+    let is_requested =
+        |fiber: Option<&Current>| fiber.is_some_and(|fiber| fiber.is_stop_requested());
     let requested = poll_fn(move |cx| {
         if hold.around(cx, |_| Current::with(is_requested)) {
             return Poll::Ready(());

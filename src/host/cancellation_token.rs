@@ -57,7 +57,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
             let token = CancellationToken::new();
             let effect = Self::built(f(token.clone()), site);
             Self::step(site, move |run| {
-                let fiber = run.fiber.fork_branch(effect, site, restore.lifts_every_mask());
+                let fiber = run.fiber.fork_branch(effect, site, restore.lifts_every_mask(), None);
                 let ended = Effect::branch_ended(&fiber.record, site);
                 restore.apply(ended).then(site, move |waited, _| {
                     let Some(why) = waited.err().and_then(|cause| cause.interruption().copied())

@@ -111,7 +111,7 @@ impl<R> Shared<R> {
 
     /// Has [`ended`](Self::ended) wait for the running fiber. Call it while holding that wait off.
     pub(super) fn enlist_fiber(&self) {
-        let record = Current::with(|fiber| fiber.map(|fiber| Arc::clone(&fiber.record)));
+        let record = Current::with(|fiber| fiber.map(|fiber| Arc::clone(fiber.record)));
         let fibers = &mut self.state.lock().fibers;
         if fibers.len() == fibers.capacity() {
             fibers.retain(|fiber| !fiber.is_done());

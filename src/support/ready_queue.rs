@@ -2,9 +2,10 @@
 //!
 //! Each member has a waker of its own, which queues its key from any thread and wakes the set's owner.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
+
+use smallvec::SmallVec;
 
 use super::shim::Mutex;
 use super::shim::atomic::{AtomicBool, Ordering};
@@ -15,8 +16,29 @@ pub(crate) struct ReadyQueue(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    keys: VecDeque<usize>,
+    /// Most sets are small, and so allocate nothing here.
+    keys: SmallVec<[usize; 2]>,
+    /// How many keys at the front have been taken.
+    taken: usize,
     owner: Option<Waker>,
+}
+
+impl State {
+    #[inline]
+    fn pop(&mut self) -> Option<usize> {
+        let key = *self.keys.get(self.taken)?;
+        self.taken += 1;
+        // No more keys are moved than have been taken, so the cost stays constant on average.
+        let left = self.keys.len() - self.taken;
+        if left == 0 {
+            self.taken = 0;
+            self.keys.clear();
+        } else if left < self.taken {
+            self.keys.copy_within(std::mem::take(&mut self.taken).., 0);
+            self.keys.truncate(left);
+        }
+        Some(key)
+    }
 }
 
 /// It queues its key once, and again after each [`rearm`](Self::rearm).
@@ -35,7 +57,7 @@ impl ReadyQueue {
     #[inline]
     pub(crate) fn pop(&self, owner: Option<&Waker>) -> Option<usize> {
         let mut state = self.0.lock();
-        let key = state.keys.pop_front();
+        let key = state.pop();
         let owner = owner.filter(|_| key.is_none());
         let _stale = owner.and_then(|owner| unwind::replace_waker(&mut state.owner, owner));
         drop(state);
@@ -47,7 +69,9 @@ impl ReadyQueue {
     pub(crate) fn drain(&self, owner: &Waker, take: impl FnMut(usize)) {
         // Under one lock, so that each key is either taken or followed by a wake.
         let mut state = self.0.lock();
-        state.keys.drain(..).for_each(take);
+        let taken = std::mem::take(&mut state.taken);
+        state.keys[taken..].iter().copied().for_each(take);
+        state.keys.clear();
         let _stale = unwind::replace_waker(&mut state.owner, owner);
         drop(state);
     }
@@ -75,12 +99,36 @@ impl Wake for KeyWaker {
             return;
         }
         let mut state = self.queue.lock();
-        state.keys.push_back(self.key);
+        state.keys.push(self.key);
         let owner = state.owner.take();
         drop(state);
         if let Some(owner) = owner {
             unwind::wake(owner);
         }
+    }
+}
+
+#[cfg(all(test, not(fibrant_loom)))]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    #[test]
+    fn keeps_its_order_and_its_size_when_it_is_never_empty() {
+        let (queue, mut expected) = (ReadyQueue::default(), VecDeque::new());
+        let mut rng = fastrand::Rng::with_seed(5);
+        for key in 0..5000 {
+            if expected.len() < 2 || (expected.len() < 9 && rng.bool()) {
+                queue.waker_for(key).wake();
+                expected.push_back(key);
+            } else {
+                assert_eq!(queue.pop(None), expected.pop_front());
+            }
+            assert!(queue.0.lock().keys.len() <= 2 * expected.len());
+        }
+        queue.drain(Waker::noop(), |key| assert_eq!(Some(key), expected.pop_front()));
+        assert_eq!((queue.pop(None), expected.len()), (None, 0));
     }
 }
 

@@ -1,6 +1,6 @@
 //! The `tracing` feature, and its absence, behind one face.
 
-pub(crate) use backend::{Span, current, enter, log_error};
+pub(crate) use backend::{Entered, Span, current, enter, log_error};
 
 /// Stderr may be closed, and the caller may be a destructor.
 fn print(message: &dyn std::fmt::Display) {
@@ -10,13 +10,14 @@ fn print(message: &dyn std::fmt::Display) {
 #[cfg(feature = "tracing")]
 mod backend {
     pub(crate) use tracing::Span;
+    pub(crate) use tracing::span::EnteredSpan as Entered;
 
     #[inline]
     pub(crate) fn current() -> Option<Span> {
         Some(Span::current()).filter(|span| !span.is_none())
     }
 
-    pub(crate) fn enter(span: Span) -> impl Sized {
+    pub(crate) fn enter(span: Span) -> Entered {
         span.entered()
     }
 
@@ -35,12 +36,14 @@ mod backend {
     #[derive(Clone)]
     pub(crate) enum Span {}
 
+    pub(crate) type Entered = Span;
+
     #[inline]
     pub(crate) fn current() -> Option<Span> {
         None
     }
 
-    pub(crate) fn enter(span: Span) -> impl Sized {
+    pub(crate) fn enter(span: Span) -> Entered {
         span
     }
 

@@ -279,7 +279,7 @@ impl Scope {
         f: impl FnOnce(Outcome) -> I + Send + 'static,
     ) {
         let site = Location::caller();
-        let environment = Current::with(|fiber| fiber.map(Current::environment));
+        let environment = Current::with(|fiber| fiber.map(|fiber| fiber.environment()));
         let finalizer = move |outcome| {
             let finalizer = Effect::step(site, move |_| Effect::built(f(outcome), site)).widen();
             match environment {
@@ -386,7 +386,7 @@ impl Scope {
         let fibers_ended = Effect::waiting(site, move |run| {
             let why = Interruption::new(Origin::Request, site);
             // Masked or not, a member cannot wait for its own end.
-            if *is_inside.get_or_insert_with(|| closing.encloses(&run.fiber.record)) {
+            if *is_inside.get_or_insert_with(|| closing.encloses(run.fiber.record)) {
                 closing.with_children().iter().for_each(|scope| scope.0.inner.close(why));
                 return Poll::Ready(Effect::interrupted(run.check().unwrap_or(why)));
             }

@@ -23,7 +23,7 @@ const MAX_LATE_STARTS: usize = 4;
 /// The number of orphans that may be due before a new effect waits for them to be polled.
 const MAX_BACKLOG: usize = 64;
 
-pub(super) type Running<'a> = (&'a Current, &'a BlockContext);
+pub(super) type Running<'a> = (&'a Current<'a>, &'a BlockContext);
 
 /// Takes the effect's exit.
 type Sink<'a> = &'a mut dyn FnMut(&mut dyn ErasedExit);

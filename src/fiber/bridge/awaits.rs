@@ -147,7 +147,7 @@ pub(super) struct Asked {
 impl Awaits {
     pub(super) fn new(fiber: &Current) -> Box<Self> {
         Box::new(Self {
-            registry: Registry::new(Arc::clone(&fiber.record)),
+            registry: Registry::new(Arc::clone(fiber.record)),
             registry_waker: WakerId::default(),
             spare: None,
             halted: None,
@@ -197,6 +197,12 @@ impl Awaits {
         if let Some(cause) = cause.without(|why| Some(*why) == own) {
             self.halted = Some(cause.after(self.halted.take()));
         }
+    }
+
+    /// Whether the next poll of the block's future has nothing to do first, and may start any effect.
+    #[inline]
+    pub(super) fn is_plain(&self) -> bool {
+        !(self.is_stopping | self.was_stopping | self.orphans_go_first)
     }
 
     /// Whether the block has nothing to do but wait for its future.

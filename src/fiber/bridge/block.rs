@@ -61,8 +61,13 @@ where
         Self { future: Some(future), driver: Driver::new(site) }
     }
 
-    #[inline]
-    fn poll_block(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+    /// `IS_BODY` says that the block is the whole of its fiber.
+    #[inline(always)]
+    fn poll_block<const IS_BODY: bool>(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Exit<A, E>> {
         let this = self.project();
         let (driver, mut output) = (this.driver, None);
         let mut future = Typed { future: this.future, output: &mut output };
@@ -70,7 +75,10 @@ where
             return finish(driver, None, fiber, cx);
         }
         let mut why = None;
-        ready!(driver.poll_checked(&mut future, &mut why, fiber, cx));
+        ready!(match IS_BODY {
+            true => driver.poll_as_body(&mut future, &mut why, fiber, cx),
+            false => driver.poll_checked(&mut future, &mut why, fiber, cx),
+        });
         match (&driver.awaits, output) {
             (None, Some(result)) => Poll::Ready(result.map_err(Cause::fail)),
             (_, output) => {
@@ -130,7 +138,7 @@ where
 {
     fn start(mut self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
         run.site = self.driver.site;
-        match self.as_mut().poll_block(run.fiber, run.cx) {
+        match self.as_mut().poll_block::<false>(run.fiber, run.cx) {
             Poll::Ready(exit) => {
                 drop(self);
                 run.deliver(exit)
@@ -161,9 +169,9 @@ where
     E: Debug + Send + 'static,
     F: Future<Output = Result<A, E>> + Send + 'static,
 {
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        self.poll_block(fiber, cx)
+        self.poll_block::<true>(fiber, cx)
     }
 
     fn clear(self: Pin<&mut Self>) {

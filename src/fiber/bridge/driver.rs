@@ -13,6 +13,7 @@ use super::halt::Unwound;
 use crate::cause::{AnyError, Cause, Defect, Interruption};
 use crate::fiber::context::{Current, Mask};
 use crate::fiber::run::Revocation;
+use crate::support::overwrite::overwrite;
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn::{self, TypeName};
@@ -72,11 +73,8 @@ impl Driver {
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         let note = |interruption| *why = interruption;
-        if self.phase == Phase::Unstarted {
-            if let Err(why) = ready!(fiber.admit(self.site, cx)) {
-                return self.interrupt(why, future, fiber).map(note);
-            }
-            self.phase = Phase::Running;
+        if let Err(why) = ready!(self.admit(fiber, cx)) {
+            return self.interrupt(why, future, fiber).map(note);
         }
         if fiber.is_revoked() || self.is_busy(fiber) {
             return self.poll(future, fiber, cx).map(note);
@@ -88,6 +86,71 @@ impl Driver {
             return Poll::Pending;
         }
         self.after_plain_poll(future, fiber, cx).map(note)
+    }
+
+    /// [`poll_checked`](Self::poll_checked) for a block that is the whole of its fiber. There is no mask,
+    /// deadline or request round such a block, so it has none to look at, and none to go back to.
+    #[inline(always)]
+    pub(super) fn poll_as_body(
+        &mut self,
+        future: &mut impl BlockFuture,
+        why: &mut Option<Interruption>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let note = |interruption| *why = interruption;
+        let is_plain = self.guards == 0
+            && self.awaits.as_ref().is_none_or(|awaits| awaits.is_plain())
+            && fiber.record.is_undisturbed()
+            && BlockContext::of_thread(BlockContext::is_blank);
+        if !is_plain {
+            return self.poll_erased(future, fiber, cx).map(note);
+        }
+        self.phase = Phase::Running;
+        fiber.level.set(1);
+        fiber.block_waker.set(Current::mark_of(cx.waker()));
+        BlockContext::of_thread(|block| {
+            overwrite(&mut *block.awaits.borrow_mut(), self.awaits.take(), Option::is_none);
+        });
+        let polled = unwind::catch(|| future.poll(cx));
+        BlockContext::of_thread(|block| {
+            overwrite(&mut self.awaits, block.awaits.take(), Option::is_none);
+            self.guards = block.guards.take();
+        });
+        fiber.block_waker.set(0);
+        fiber.mask.set(Mask::NONE);
+        fiber.level.set(0);
+        let polled = polled.map_err(|payload| self.note_panic(payload, fiber)).ok();
+        if self.note_poll(polled, future, fiber) {
+            return Poll::Ready(());
+        }
+        if self.awaits.is_none() && fiber.record.is_undisturbed() {
+            return Poll::Pending;
+        }
+        self.after_plain_poll(future, fiber, cx).map(note)
+    }
+
+    #[inline(never)]
+    fn poll_erased(
+        &mut self,
+        future: &mut dyn BlockFuture,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Interruption>> {
+        match ready!(self.admit(fiber, cx)) {
+            Ok(()) => self.poll(future, fiber, cx),
+            Err(why) => self.interrupt(why, future, fiber),
+        }
+    }
+
+    /// The checkpoint before the future is first polled.
+    #[inline(always)]
+    fn admit(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<Result<(), Interruption>> {
+        if self.phase == Phase::Unstarted {
+            ready!(fiber.admit(self.site, cx))?;
+            self.phase = Phase::Running;
+        }
+        Poll::Ready(Ok(()))
     }
 
     /// Passes on the drop of an effect around the block. Says whether to drop the future now, as plain
@@ -221,7 +284,19 @@ impl Driver {
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> bool {
-        match self.in_context(fiber, cx.waker(), || future.poll(cx)) {
+        let polled = self.in_context(fiber, cx.waker(), || future.poll(cx));
+        self.note_poll(polled, future, fiber)
+    }
+
+    /// `None` means that the poll panicked. Says whether the future is over.
+    #[inline(always)]
+    fn note_poll(
+        &mut self,
+        is_ready: Option<bool>,
+        future: &mut (impl BlockFuture + ?Sized),
+        fiber: &Current,
+    ) -> bool {
+        match is_ready {
             Some(false) => {
                 turn::note_foreign(self.site, || future.type_name());
                 return false;

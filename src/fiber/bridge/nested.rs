@@ -225,7 +225,7 @@ impl State {
         }
         let held = self.held();
         if held.is_some() && self.record.is_none() {
-            self.record = Some(Arc::clone(&fiber.record));
+            self.record = Some(Arc::clone(fiber.record));
         }
         hold.keep(held, cx);
         self.hold = hold;

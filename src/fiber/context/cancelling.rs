@@ -29,6 +29,9 @@ thread_local! {
     static HOST: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
+/// Spares a program that has never watched a task from finding out which one is running.
+static IS_ANY_USED: AtomicBool = AtomicBool::new(false);
+
 static SHARDS: [Shard; 1 << SHARD_BITS] =
     [const { Shard { is_used: AtomicBool::new(false), counts: Mutex::new(BTreeMap::new()) } };
         1 << SHARD_BITS];
@@ -69,10 +72,17 @@ impl Drop for HostTask {
 }
 
 /// Says that the running task is stopping some of its work before the end.
+#[inline]
 pub(crate) fn note_cancellation() {
+    // The task itself began any watch on it, so it cannot read a stale `false`, here or in a shard.
+    if IS_ANY_USED.load(Ordering::Relaxed) {
+        count_cancellation();
+    }
+}
+
+fn count_cancellation() {
     for task in Task::running() {
         let shard = task.shard();
-        // The task itself began any watch on it, so it cannot read a stale `false`.
         if shard.is_used.load(Ordering::Relaxed)
             && let Some(count) = shard.lock().get_mut(&task)
         {
@@ -137,11 +147,15 @@ struct Watch {
 impl Watch {
     fn begin(task: Task) -> Self {
         let record = Current::with(|fiber| {
-            fiber.filter(|_| matches!(task, Task::Fiber(_))).map(|fiber| Arc::clone(&fiber.record))
+            fiber.filter(|_| matches!(task, Task::Fiber(_))).map(|fiber| Arc::clone(fiber.record))
         });
         let shard = task.shard();
         let mut counts = shard.lock();
         shard.is_used.store(true, Ordering::Relaxed);
+        // Written only once, so that it stays in the cache of every core.
+        if !IS_ANY_USED.load(Ordering::Relaxed) {
+            IS_ANY_USED.store(true, Ordering::Relaxed);
+        }
         let count = counts.entry(task).or_default();
         count.watches += 1;
         Self { task, start: count.cancellations, record }

@@ -38,7 +38,7 @@ use crate::fiber::tree::{Caller, CleanupGuard, CleanupWait, Record, ambient};
 pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
     let site = Location::caller();
     let waits = Current::with(|fiber| {
-        let caller = fiber.map(|fiber| Caller::new(&fiber.record, &fiber.cleanups()));
+        let caller = fiber.map(|fiber| Caller::new(fiber.record, &fiber.cleanups()));
         let own = fiber.map(|fiber| Arc::clone(&fiber.record.env().cleanups));
         let orphans = fiber
             .filter(|fiber| fiber.orphan.borrow().is_none())
@@ -55,7 +55,7 @@ pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
     }
 }
 
-impl Current {
+impl Current<'_> {
     /// Counts the cleanup after something that is being dropped here, and that ran in `record`'s runtime.
     pub(crate) fn begin_cleanup(record: &Record) -> Arc<CleanupGuard> {
         Self::with(|fiber| match fiber {

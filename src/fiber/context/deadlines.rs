@@ -246,7 +246,7 @@ impl Deadlines {
     }
 }
 
-impl Current {
+impl Current<'_> {
     /// Has work that never waits yield soon after `deadline`. Returns the deadline to go back to.
     #[inline]
     pub(crate) fn tighten_deadline(&self, deadline: Ticks) -> Ticks {

@@ -122,7 +122,7 @@ impl Position {
     }
 }
 
-impl Current {
+impl Current<'_> {
     /// Runs `f` with `why`, if there is one, as a request at the next level. `f` must not panic.
     #[inline]
     pub(crate) fn with_request<R>(&self, why: Option<Interruption>, f: impl FnOnce() -> R) -> R {

@@ -38,6 +38,8 @@ impl Drop for Override {
 }
 
 impl Overrides {
+    pub(super) const NONE: Self = Self(None);
+
     /// Innermost first. Some of those that are shadowed are left out.
     fn iter(&self) -> impl Iterator<Item = &Arc<Override>> {
         let entries = std::iter::successors(self.0.as_ref(), |inner| {
@@ -106,7 +108,7 @@ impl Locals {
     }
 }
 
-impl Current {
+impl Current<'_> {
     #[inline]
     pub(super) fn may_have_locals(&self) -> bool {
         self.cold.borrow().is_some() || self.overrides.borrow().0.is_some()

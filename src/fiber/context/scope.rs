@@ -30,7 +30,7 @@ struct Fibers {
     nursery: Arc<Nursery>,
     /// The fiber that lists the nursery for dumps, and its key there.
     owner: Arc<Record>,
-    key: u64,
+    key: usize,
 }
 
 impl ScopeSlot {
@@ -98,7 +98,7 @@ impl InnerScope {
     }
 }
 
-impl Current {
+impl Current<'_> {
     /// The innermost scope, unless that is the fiber's own.
     #[inline]
     pub(crate) fn inner_scope(&self) -> Option<Arc<InnerScope>> {
@@ -112,11 +112,16 @@ impl Current {
     /// Where a fork goes, unless that is the fiber's own scope.
     #[inline]
     pub(crate) fn inner_nursery(&self) -> Option<Arc<Nursery>> {
+        let is_own = matches!(*self.scope.borrow_mut(), ScopeSlot::Fiber);
+        if is_own { None } else { self.open_inner_nursery() }
+    }
+
+    fn open_inner_nursery(&self) -> Option<Arc<Nursery>> {
         let scope = self.inner_scope()?;
         let fibers = scope.fibers.get_or_init(|| {
-            let nursery = Nursery::inside(&self.record);
+            let nursery = Nursery::inside(self.record);
             let key = self.record.add_scope(Arc::clone(&nursery));
-            Fibers { nursery, owner: Arc::clone(&self.record), key }
+            Fibers { nursery, owner: Arc::clone(self.record), key }
         });
         Some(Arc::clone(&fibers.nursery))
     }
@@ -125,15 +130,13 @@ impl Current {
     pub(crate) fn link(&self) -> Arc<Link> {
         match self.inner_scope() {
             Some(scope) => Arc::clone(&scope.link),
-            None => {
-                Arc::clone(self.cold().link.get_or_insert_with(|| Link::of_fiber(&self.record)))
-            }
+            None => Arc::clone(self.cold().link.get_or_insert_with(|| Link::of_fiber(self.record))),
         }
     }
 
     #[inline]
     pub(crate) fn own_nursery(&self) -> &Arc<Nursery> {
-        self.record.children.get_or_init(|| Nursery::inside(&self.record))
+        self.record.children.get_or_init(|| Nursery::inside(self.record))
     }
 
     /// Ends a scope that has been taken out of [`scope`](Self::scope). Gives it back if it has fibers,

@@ -26,13 +26,18 @@ pub(crate) struct Stall {
     times_set: u32,
 }
 
-impl Current {
+impl Current<'_> {
     /// Call it before returning `Pending` to `waker`.
     #[inline]
     pub(crate) fn watch_for_stall(&self, waker: &Waker, site: Site) {
         if self.is_foreign(waker) {
             self.set_stall_timer(waker, site);
         }
+    }
+
+    /// [`watch_for_stall`](Self::watch_for_stall) in the running fiber, if there is one.
+    pub(crate) fn watch_for_stall_if_any(waker: &Waker, site: Site) {
+        Self::with(|fiber| fiber.map(|fiber| fiber.watch_for_stall(waker, site)));
     }
 
     /// Whether this turn has waited behind a foreign waker for so long that it may never end.

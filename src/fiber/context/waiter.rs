@@ -22,6 +22,8 @@ pub(crate) struct DropSignal {
 }
 
 impl DropSignal {
+    pub(super) const NONE: Self = Self { is_awaited: false, dropped: None };
+
     pub(crate) fn revoke(&self, level: u32) {
         if let Some(dropped) = &self.dropped {
             dropped.fetch_max(level, Ordering::Release);
@@ -73,11 +75,11 @@ impl Waiter {
                 self.clear();
                 return 0;
             };
-            let record = &fiber.record;
+            let record = fiber.record;
             self.mask = fiber.mask.get();
             self.effect = fiber.drop_signal.borrow_mut().share();
-            self.record =
-                (record.is_revocable() && fiber.sees_revocation()).then(|| Arc::clone(record));
+            self.record = (record.is_revocable() && fiber.sees_revocation())
+                .then(|| Arc::clone(fiber.record));
             if record.is_awaited_in_place() { 0 } else { record.id.raw() }
         })
     }
@@ -105,6 +107,6 @@ impl Waiter {
     /// [`is_revoked`](Self::is_revoked) for the running code. Call it under the primitive's lock.
     #[inline]
     pub(crate) fn is_current_revoked() -> bool {
-        turn::is_droppable() && Current::with(|fiber| fiber.is_some_and(Current::is_revoked))
+        turn::is_droppable() && Current::with(|fiber| fiber.is_some_and(|fiber| fiber.is_revoked()))
     }
 }

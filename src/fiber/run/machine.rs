@@ -57,7 +57,7 @@ pub(crate) struct Machine {
 /// A machine during one poll: what instructions work with.
 pub(crate) struct Run<'a, 'w> {
     pub(super) machine: &'a mut Machine,
-    pub(crate) fiber: &'a Current,
+    pub(crate) fiber: &'a Current<'a>,
     pub(crate) cx: &'a mut Context<'w>,
     /// Where the running instruction was built.
     pub(crate) site: Site,

@@ -18,7 +18,7 @@ pub(crate) fn clean_up_later<E: Debug + Send + 'static>(
     finalizer: Effect<(), E>,
     site: Site,
 ) {
-    let outer = Current::with(|fiber| fiber.map(Current::cleanups)).unwrap_or_default();
+    let outer = Current::with(|fiber| fiber.map(|fiber| fiber.cleanups())).unwrap_or_default();
     let work = Arc::new(Mutex::new(Some((finalizer, runtime.env().begin_cleanup(None, outer)))));
     for roots in [&runtime.owned_daemons(), ambient::roots().local()] {
         let work = Arc::clone(&work);

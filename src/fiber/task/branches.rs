@@ -8,21 +8,29 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
 
-use slab::Slab;
+use smallvec::SmallVec;
 
 use super::{Ended, Fiber};
 use crate::cause::{Cause, Exit, FiberId, Interruption, Origin};
 use crate::fiber::context::{Current, note_cancellation};
 use crate::fiber::run::{Effect, Run, Waiting, discard};
 use crate::fiber::tree::Record;
-use crate::support::ready_queue::ReadyQueue;
+use crate::support::ready_queue::{KeyWaker, ReadyQueue};
 use crate::support::site::Site;
 use crate::turn::{self, Wait, WaitKind};
 
 /// Each fiber has a tag of type `T`.
 pub(crate) struct Branches<A, E, T> {
-    running: Slab<(Fiber<A, E>, T)>,
+    /// By key. A race or a zip allocates nothing for them.
+    slots: SmallVec<[Slot<A, E, T>; 2]>,
+    vacant: SmallVec<[usize; 2]>,
     ended: ReadyQueue,
+}
+
+struct Slot<A, E, T> {
+    running: Option<(Fiber<A, E>, T)>,
+    /// A fiber wakes it once, so it can serve the next.
+    waker: Arc<KeyWaker>,
 }
 
 /// A fiber that has ended.
@@ -34,56 +42,76 @@ pub(crate) struct Branch<A, E, T> {
 
 impl<A, E, T> Default for Branches<A, E, T> {
     fn default() -> Self {
-        Self { running: Slab::new(), ended: ReadyQueue::default() }
+        Self { slots: SmallVec::new(), vacant: SmallVec::new(), ended: ReadyQueue::default() }
     }
 }
 
 impl<A, E, T> Branches<A, E, T> {
     /// The fibers whose exits have not been taken.
     pub(crate) fn len(&self) -> usize {
-        self.running.len()
+        self.slots.len() - self.vacant.len()
+    }
+
+    fn records(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.slots.iter().filter_map(|slot| Some(&slot.running.as_ref()?.0.record))
     }
 
     pub(crate) fn interrupt_all(&self, why: Interruption) {
         Current::with(|owner| {
-            for (_, (fiber, _)) in &self.running {
+            for record in self.records() {
                 if let Some(owner) = owner.filter(|_| why.origin() != Origin::Request) {
-                    owner.share_cleanup(&fiber.record);
+                    owner.share_cleanup(record);
                 }
                 note_cancellation();
-                fiber.record.interrupt(why);
+                record.interrupt(why);
             }
         });
     }
 
     /// Keeps the fibers from taking anything more. The caller must then interrupt them.
     pub(crate) fn revoke_all(&self) {
-        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.revoke());
+        self.records().for_each(Record::revoke);
     }
 
     pub(crate) fn unlink_all(&self) {
-        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.unlink());
+        self.records().for_each(|record| record.unlink());
     }
 
     pub(crate) fn dismiss_all(&self, site: Site) {
-        self.running.iter().for_each(|(_, (fiber, _))| fiber.record.dismiss(site));
+        self.records().for_each(|record| record.dismiss(site));
     }
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
     pub(crate) fn insert(&mut self, mut fiber: Fiber<A, E>, tag: T) {
-        let entry = self.running.vacant_entry();
-        let exit_waker = Waker::from(self.ended.waker_for(entry.key()));
-        if fiber.register(&exit_waker) {
-            exit_waker.wake();
-        }
-        entry.insert((fiber, tag));
+        self.insert_with(tag, |joiner| {
+            if fiber.register(&joiner) {
+                joiner.wake();
+            }
+            fiber
+        });
+    }
+
+    /// Adds the fiber that `start` gives, whose end must wake the waker that it is given.
+    #[inline]
+    pub(crate) fn insert_with(&mut self, tag: T, start: impl FnOnce(Waker) -> Fiber<A, E>) {
+        // The key stays vacant for now, since `start` may panic.
+        let key = self.vacant.last().copied().unwrap_or_else(|| {
+            let key = self.slots.len();
+            self.slots.push(Slot { running: None, waker: self.ended.waker_for(key) });
+            self.vacant.push(key);
+            key
+        });
+        let slot = &mut self.slots[key];
+        slot.waker.rearm();
+        slot.running.get_or_insert((start(Arc::clone(&slot.waker).into()), tag));
+        self.vacant.pop();
     }
 
     /// The next fiber to end, or `None` if the set is empty. It spends no budget.
     #[inline]
     pub(crate) fn poll_next(&mut self, site: Site, waker: &Waker) -> Poll<Option<Branch<A, E, T>>> {
-        if self.running.is_empty() {
+        if self.len() == 0 {
             return Poll::Ready(None);
         }
         let Some(key) = self.ended.pop(Some(waker)) else {
@@ -100,7 +128,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
 
     #[inline]
     fn take(&mut self, key: usize) -> Branch<A, E, T> {
-        let (mut fiber, tag) = self.running.remove(key);
+        let (mut fiber, tag) = self.slots[key].running.take().expect("a key is queued once");
+        self.vacant.push(key);
         let exit = fiber.try_take().expect("a key is queued only after its fiber has ended");
         Branch { fiber, tag, exit }
     }

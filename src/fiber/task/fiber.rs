@@ -12,7 +12,7 @@ use super::FiberHandle;
 use crate::cause::{Exit, FiberId, Interruption, Origin};
 use crate::fiber::context::Current;
 use crate::fiber::run::Effect;
-use crate::fiber::tree::{FiberStatus, Record};
+use crate::fiber::tree::{ErasedExit, FiberStatus, Record};
 use crate::support::site::Site;
 use crate::turn::{self, Refused, WaitKind};
 
@@ -160,12 +160,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
         let mut refused = self.refused;
         let poll = refused.metered_unless(false, site, cx, |cx| self.poll_exit(site, cx.waker()));
         self.refused = refused;
-        if poll.is_pending() {
-            Current::with(|fiber| {
-                if let Some(fiber) = fiber {
-                    fiber.watch_for_stall(cx.waker(), site);
-                }
-            });
+        if poll.is_pending() && !Current::is_own_waker(cx.waker()) {
+            Current::watch_for_stall_if_any(cx.waker(), site);
         }
         poll
     }
@@ -173,7 +169,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     /// Polls without spending any budget.
     #[inline]
     pub(crate) fn poll_exit(&mut self, site: Site, waker: &Waker) -> Poll<Exit<A, E>> {
-        let poll = self.record.poll_exit(Some(waker), Option::take).map(|exit| self.taken(exit));
+        let poll = self.record.poll_exit(Some(waker)).map(|exit| self.taken(exit));
         if poll.is_pending() {
             turn::note_wait(self.record.wait_at(site), waker);
         }
@@ -181,21 +177,24 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     }
 
     #[inline]
-    fn taken(&mut self, exit: Option<Exit<A, E>>) -> Exit<A, E> {
+    fn taken(&mut self, exit: Option<Box<dyn ErasedExit>>) -> Exit<A, E> {
         self.is_taken = true;
-        exit.unwrap_or_else(|| {
+        let Some(exit) = exit else {
             panic!("fiber {} was awaited again after it had given its exit", self.id())
-        })
+        };
+        exit.into_typed()
     }
 
     /// Takes the exit if the fiber is done.
+    #[inline]
     pub(crate) fn try_take(&mut self) -> Option<Exit<A, E>> {
-        let exit = self.take_slot()?;
+        let exit = self.take_erased()?;
         Some(self.taken(Some(exit)))
     }
 
-    fn take_slot(&self) -> Option<Exit<A, E>> {
-        match self.is_done().then(|| self.record.poll_exit(None, Option::take))? {
+    #[inline]
+    fn take_erased(&self) -> Option<Box<dyn ErasedExit>> {
+        match self.is_done().then(|| self.record.poll_exit(None))? {
             Poll::Ready(exit) => exit,
             Poll::Pending => None,
         }
@@ -203,25 +202,29 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
 
     /// Shows `f` the exit, outside any lock, if the fiber is done.
     pub(crate) fn peek<R>(&mut self, f: impl FnOnce(&Exit<A, E>) -> R) -> Option<R> {
-        let exit = self.take_slot()?;
-        let seen = crate::support::unwind::catch(|| f(&exit));
-        let _ = self.record.poll_exit(None, |slot| *slot = Some(exit));
-        Some(seen.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
+        let mut exit = self.take_erased()?;
+        let seen = crate::support::unwind::catch(|| exit.typed()?.as_ref().map(f));
+        self.record.put_back(Some(exit));
+        seen.unwrap_or_else(|payload| std::panic::resume_unwind(payload))
     }
 
     /// Has `waker` woken when the fiber ends, and says whether it has ended already.
     pub(crate) fn register(&mut self, waker: &Waker) -> bool {
-        self.record.poll_exit::<A, E, _>(Some(waker), |_| ()).is_ready()
+        self.set_joiner(Some(waker))
+    }
+
+    fn set_joiner(&mut self, waker: Option<&Waker>) -> bool {
+        self.record.poll_exit(waker).map(|exit| self.record.put_back(exit)).is_ready()
     }
 
     /// Undoes [`register`](Self::register).
     pub(crate) fn withdraw(&mut self) {
-        let _ = self.record.poll_exit::<A, E, _>(None, |_| ());
+        self.set_joiner(None);
         turn::forget_wait(WaitKind::Fiber, self.id().raw());
     }
 }
 
-impl Current {
+impl Current<'_> {
     /// Merges the refs of a fiber that has succeeded.
     pub(crate) fn merge_from(&self, child: &Record) {
         if child.has_changes() {

@@ -39,7 +39,7 @@ impl FiberHandle {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn current() -> Option<Self> {
-        Current::with(|fiber| fiber.map(|fiber| Self(Arc::clone(&fiber.record))))
+        Current::with(|fiber| fiber.map(|fiber| Self(Arc::clone(fiber.record))))
     }
 
     /// Asks the fiber to stop, and returns at once. Await [`ended`](Self::ended) to wait for it.

@@ -2,12 +2,13 @@
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
+use std::task::Waker;
 
-use super::poll::{FiberState, FiberTask};
+use super::poll::FiberTask;
 use super::{Body, Fiber};
 use crate::cause::Lineage;
 use crate::executor::TaskCell;
-use crate::fiber::context::{ColdLocal, Current};
+use crate::fiber::context::{ColdLocal, Current, FiberState};
 use crate::fiber::tree::flags::{FINALIZING, LINKED, REVOCABLE};
 use crate::fiber::tree::{Job, Nursery, Placement, Record, Source, ambient};
 use crate::support::site::Site;
@@ -22,6 +23,7 @@ pub struct Launch<'a> {
     /// Flags of the record.
     kind: u16,
     linked_to: Option<&'a Record>,
+    joiner: Option<Waker>,
 }
 
 impl<'a> Launch<'a> {
@@ -38,6 +40,7 @@ impl<'a> Launch<'a> {
             forker: None,
             kind: 0,
             linked_to: None,
+            joiner: None,
         }
     }
 
@@ -70,9 +73,16 @@ impl<'a> Launch<'a> {
 
     /// Has the fiber revoked when `parent` is.
     #[inline]
-    pub(crate) fn linked_to(self, parent: Option<&'a Current>) -> Self {
-        let linked_to = parent.map(|parent| &*parent.record).filter(|parent| parent.is_revocable());
+    pub(crate) fn linked_to(self, parent: Option<&'a Current<'a>>) -> Self {
+        let linked_to =
+            parent.map(|parent| &**parent.record).filter(|parent| parent.is_revocable());
         Self { linked_to, ..self }.of_kind(linked_to.map_or(0, |_| LINKED))
+    }
+
+    /// Has the fiber's end wake `joiner`.
+    #[inline]
+    pub(crate) fn joined_by(self, joiner: Option<Waker>) -> Self {
+        Self { joiner, ..self }
     }
 
     pub(crate) fn site(&self) -> Site {
@@ -85,17 +95,17 @@ impl<'a> Launch<'a> {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let record = Record::new::<A, E>(self.nursery, self.site, self.kind);
+        let record = Record::new(self.nursery, self.site, self.kind, self.joiner);
         if self.forker.is_some() {
             record.edit(|cold| cold.forker = self.forker);
         }
-        let task = FiberTask::new(body, FiberState::new(Arc::clone(&record), self.cold));
-        let admit = || admit(&record, self.linked_to);
+        let state = FiberState { record: Some(Arc::clone(&record)), cold: self.cold };
+        // Each arm makes the task itself, so that a large body is not copied on the way there.
         match self.nursery.env().place() {
             Placement::Task(route, carrier) => {
-                let (task, runnable) = TaskCell::new(task, route);
+                let (task, runnable) = TaskCell::new(|| FiberTask::new(body, state), route);
                 record.attach(task);
-                if admit() {
+                if admit(&record, self.linked_to) {
                     runnable.schedule();
                     if let Some((executor, inbox)) = carrier {
                         executor.spawn(Job::for_fiber(Source::Inbox(inbox), Arc::clone(&record)));
@@ -103,8 +113,10 @@ impl<'a> Launch<'a> {
                 }
             }
             Placement::Direct(tokio) => {
-                if admit() {
-                    let job = Job::for_fiber(Source::Direct(Box::pin(task)), Arc::clone(&record));
+                let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
+                if admit(&record, self.linked_to) {
+                    let job =
+                        Job::for_fiber(Source::Direct(Box::into_pin(task)), Arc::clone(&record));
                     ambient::spawn_under(&tokio, job);
                 }
             }
@@ -118,9 +130,9 @@ impl<'a> Launch<'a> {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let record = Record::new::<A, E>(self.nursery, self.site, self.kind);
+        let record = Record::new(self.nursery, self.site, self.kind, self.joiner);
         self.nursery.admit(&record);
-        (Fiber::new(Arc::clone(&record)), FiberState::new(record, self.cold))
+        (Fiber::new(Arc::clone(&record)), FiberState { record: Some(record), cold: self.cold })
     }
 }
 

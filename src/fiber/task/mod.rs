@@ -9,6 +9,7 @@ mod poll;
 mod root;
 mod shared;
 mod single;
+mod turn;
 
 pub(crate) use background::{clean_up_later, report_anywhere};
 pub(crate) use branches::{Branch, Branches};

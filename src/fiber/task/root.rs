@@ -8,10 +8,10 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::poll::{FiberState, FiberTask};
+use super::poll::FiberTask;
 use super::{EffectBody, Fiber, Launch};
 use crate::cause::{Exit, Interruption, Origin};
-use crate::fiber::context::{Cancelling, Current, HostTask};
+use crate::fiber::context::{Cancelling, Current, FiberState, HostTask};
 use crate::fiber::run::{Effect, Revocation};
 use crate::fiber::tree::flags::{IN_PLACE, REVOCABLE};
 use crate::fiber::tree::{Cleaners, CleanupGuard, HostedFiber, Record, Source, ambient};
@@ -140,8 +140,9 @@ impl BorrowedRoot {
         mut body: impl FnMut(&Current, &mut Context<'_>) -> Poll<()>,
     ) -> Poll<()> {
         let state = &mut self.state;
-        self.host
-            .poll(cx, |cx| state.poll::<(), Infallible>(cx, |fiber, cx| body(fiber, cx).map(Ok)))
+        self.host.poll(cx, |cx| {
+            state.poll::<(), Infallible>(cx, &mut |fiber, cx| body(fiber, cx).map(Ok))
+        })
     }
 
     /// Ends a fiber that is not ready. `drop_body` runs inside it.

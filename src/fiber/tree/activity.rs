@@ -74,15 +74,20 @@ impl Activity {
     }
 
     #[inline]
-    pub(crate) fn end_turn(&self, waits: Waits, is_masked: bool, is_sealed: Option<bool>) {
+    pub(crate) fn end_turn(&self, waits: Waits, is_masked: bool) {
         self.kind.store(Some(waits.last.kind));
         self.has_several_waits.store(waits.count > 1, Ordering::Release);
         self.is_masked.store(is_masked, Ordering::Release);
-        self.is_sealed.store(is_sealed);
+        self.is_sealed.store(None);
         self.target.store(waits.last.target, Ordering::Release);
         self.site.store(waits.last.site);
         self.future.store(waits.future);
         self.pass_edge();
+    }
+
+    /// Adds the result of an audit to the turn that has just ended.
+    pub(crate) fn seal(&self, is_sealed: bool) {
+        self.is_sealed.store(Some(is_sealed));
     }
 
     pub(crate) fn snapshot(&self) -> ActivitySnapshot {

@@ -46,7 +46,7 @@ pub(crate) fn spawn_under(tokio: &TokioContext, job: Job) {
 }
 
 pub(crate) fn spawn_on_pool(job: Job) {
-    let (task, runnable) = TaskCell::new(job.for_global_pool(), Route::Pool(pool()));
+    let (task, runnable) = TaskCell::new(|| job.for_global_pool(), Route::Pool(pool()));
     task.detach();
     runnable.schedule();
 }

@@ -9,7 +9,8 @@ use crate::cause::{Interruption, Origin};
 impl Record {
     /// The scopes in this fiber that have had something forked into them.
     pub(crate) fn scopes(&self) -> Vec<Arc<Nursery>> {
-        let inner: Option<Vec<_>> = self.read(|cold| Some(cold.scopes.values().cloned().collect()));
+        let inner: Option<Vec<_>> = self
+            .read(|cold| Some(cold.scopes.iter().map(|(_, scope)| Arc::clone(scope)).collect()));
         self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
     }
 
@@ -118,7 +119,7 @@ impl Record {
         };
         if self.has(HAD_SCOPES) {
             let scopes = self.edit(|cold| std::mem::take(&mut cold.scopes));
-            moved.extend(scopes.values().flat_map(|scope| scope.members()));
+            moved.extend(scopes.iter().flat_map(|(_, scope)| scope.members()));
         }
         for fiber in &moved {
             push_weak(&mut self.env().disowned.lock(), fiber);

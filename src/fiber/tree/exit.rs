@@ -61,6 +61,13 @@ impl dyn ErasedExit {
         }
     }
 
+    /// [`open`](Self::open) for an exit that is known to be of this type.
+    #[inline]
+    pub(crate) fn into_typed<A: 'static, E: 'static>(self: Box<Self>) -> Exit<A, E> {
+        let typed = (self as Box<dyn Any>).downcast::<Option<Exit<A, E>>>();
+        typed.ok().and_then(|exit| *exit).expect("a record has its fiber's type")
+    }
+
     #[cold]
     fn open_untyped(&mut self) -> Cause {
         let untyped: UntypedExit = self.typed().and_then(Option::take);

@@ -19,14 +19,14 @@ use super::{Change, CleanupGuard};
 use super::{ErasedExit, RuntimeShared};
 use crate::cause::{Exit, FiberId, ForkPoint, Interruption, Lineage};
 use crate::executor::TaskCell;
+use crate::support::overwrite::overwrite;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU16, Ordering};
 use crate::support::site::Site;
 use crate::support::{deep_drop, shim, unwind};
 use crate::turn::Holder;
 
-/// `Slot` is an `Option<Exit<A, E>>` whose type has been erased.
-pub(crate) struct Record<Slot: ?Sized = dyn ErasedExit> {
+pub(crate) struct Record {
     pub(crate) id: FiberId,
     pub(crate) site: Site,
     /// The scope that the fiber belongs to, or one of its runtime's roots.
@@ -36,14 +36,16 @@ pub(crate) struct Record<Slot: ?Sized = dyn ErasedExit> {
     pub(crate) activity: Activity,
     pub(crate) member_key: MemberKey,
     flags: AtomicU16,
-    state: Mutex<State<Slot>>,
+    state: Mutex<State>,
 }
 
-struct State<Slot: ?Sized> {
+struct State {
     task: Option<TaskCell>,
     joiner: Option<Waker>,
     cold: Option<Box<ColdShared>>,
-    exit: Slot,
+    /// In a box of its own. In place it would make the record an unsized type, and each look at a field
+    /// would first have to work out where that is, which costs more than the box.
+    exit: Option<Box<dyn ErasedExit>>,
 }
 
 /// What most fibers never have.
@@ -55,7 +57,7 @@ pub(crate) struct ColdShared {
     /// Who forked it, if that is not the owner of its scope.
     pub(crate) forker: Option<Arc<Lineage>>,
     /// Its inner scopes that have had something forked into them.
-    pub(super) scopes: BTreeMap<u64, Arc<Nursery>>,
+    pub(super) scopes: Slab<Arc<Nursery>>,
     /// The daemons that are revoked with it.
     pub(super) linked: Vec<Weak<Record>>,
     cleanups: Vec<Arc<CleanupGuard>>,
@@ -65,28 +67,44 @@ pub(crate) struct ColdShared {
     pub(crate) changes: Vec<Change>,
 }
 
+/// What waits for a fiber's end, besides its joiner.
+struct Waiting {
+    watchers: Slab<Waker>,
+    cleanups: Vec<Arc<CleanupGuard>>,
+}
+
+impl Waiting {
+    #[inline(never)]
+    fn release(self) {
+        self.watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
+        // Last, so that whoever waits for the cleanup finds the fiber done.
+        drop(self.cleanups);
+    }
+}
+
 impl ColdShared {
+    fn take_waiting(&mut self) -> Option<Waiting> {
+        (!self.watchers.is_empty() || !self.cleanups.is_empty()).then(|| Waiting {
+            watchers: std::mem::take(&mut self.watchers),
+            cleanups: std::mem::take(&mut self.cleanups),
+        })
+    }
+
     fn name(&self) -> Option<&'static str> {
         self.names.last_key_value().map(|(_, name)| *name)
     }
 }
 
-/// Adds `value` after all that are in `map`, and returns its key.
-fn append<T>(map: &mut BTreeMap<u64, T>, value: T) -> u64 {
-    let key = map.last_key_value().map_or(0, |(last, _)| last + 1);
-    map.insert(key, value);
-    key
-}
-
 impl Record {
     #[inline]
-    pub(crate) fn new<A, E>(nursery: &Arc<Nursery>, site: Site, kind: u16) -> Arc<Self>
-    where
-        Option<Exit<A, E>>: ErasedExit,
-    {
+    pub(crate) fn new(
+        nursery: &Arc<Nursery>,
+        site: Site,
+        kind: u16,
+        joiner: Option<Waker>,
+    ) -> Arc<Self> {
         let env = nursery.env();
-        let exit = None::<Exit<A, E>>;
-        Arc::new(Record {
+        Arc::new(Self {
             id: env.next_fiber_id(),
             site,
             nursery: Arc::clone(nursery),
@@ -94,7 +112,7 @@ impl Record {
             activity: Activity::default(),
             member_key: MemberKey::default(),
             flags: AtomicU16::new(if env.is_probed() { kind | PROBED } else { kind }),
-            state: Mutex::new(State { task: None, joiner: None, cold: None, exit }),
+            state: Mutex::new(State { task: None, joiner, cold: None, exit: None }),
         })
     }
 
@@ -109,7 +127,7 @@ impl Record {
     }
 
     #[inline]
-    fn set_flags(&self, _locked: &mut State<dyn ErasedExit>, change: impl FnOnce(u16) -> u16) {
+    fn set_flags(&self, _locked: &mut State, change: impl FnOnce(u16) -> u16) {
         self.flags.store(change(self.flags.load(Ordering::Relaxed)), Ordering::Release);
     }
 
@@ -137,7 +155,7 @@ impl Record {
 
     /// Sets `flags`, and says whether the caller must then take the fiber out of its scope.
     #[inline]
-    fn departs_by(&self, flags: u16, locked: &mut State<dyn ErasedExit>) -> bool {
+    fn departs_by(&self, flags: u16, locked: &mut State) -> bool {
         let before = self.flags.load(Ordering::Relaxed);
         self.set_flags(locked, |_| before | flags);
         let is_gone = |flags| flags & (DONE | RELEASED) == DONE | RELEASED;
@@ -246,7 +264,7 @@ impl Record {
         self.signal(AUDIT, |_| {});
     }
 
-    fn signal(&self, flag: u16, prepare: impl FnOnce(&mut State<dyn ErasedExit>)) {
+    fn signal(&self, flag: u16, prepare: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
         if self.has(flag | DONE) {
             return;
@@ -286,20 +304,28 @@ impl Record {
         Option<Exit<A, E>>: ErasedExit,
     {
         self.env().count_exit(&exit);
-        let mut state = self.state.lock();
+        // The flag is never cleared, so an exit that nobody will read needs no box.
         if self.has(DETACHED) {
-            drop(state);
             self.dispose(&mut Some(exit));
-            state = self.state.lock();
+            self.publish(None);
         } else {
-            state.exit.typed().expect("a record has its fiber's type").get_or_insert(exit);
+            self.publish(Some(Box::new(Some(exit))));
         }
+    }
+
+    fn publish(&self, mut exit: Option<Box<dyn ErasedExit>>) {
+        let mut state = self.state.lock();
+        // The handle may have gone since the look without the lock.
+        if let Some(mut unread) = exit.take_if(|_| self.has(DETACHED)) {
+            drop(state);
+            self.dispose(&mut *unread);
+            state = self.state.lock();
+        }
+        overwrite(&mut state.exit, exit, Option::is_none);
         let departs = self.departs_by(DONE, &mut state);
         let joiner = state.joiner.take();
-        let has_watchers = state.cold.as_ref().is_some_and(|cold| !cold.watchers.is_empty());
         let is_bare = state.cold.is_none();
-        // Dropped last, so that whoever waits for the cleanup finds the fiber done.
-        let _cleanups = state.cold.as_mut().map(|cold| std::mem::take(&mut cold.cleanups));
+        let waiting = state.cold.as_deref_mut().and_then(ColdShared::take_waiting);
         drop(state);
         if departs {
             self.nursery.remove(&self.member_key, is_bare && self.has(DETACHED));
@@ -307,32 +333,23 @@ impl Record {
         if let Some(joiner) = joiner {
             unwind::wake(joiner);
         }
-        if has_watchers {
-            self.wake_watchers();
+        if let Some(waiting) = waiting {
+            waiting.release();
         }
     }
 
-    fn wake_watchers(&self) {
-        let watchers = self.edit(|cold| std::mem::take(&mut cold.watchers));
-        watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
-    }
-
-    /// Once the fiber is done, shows `f` the exit's slot. Until then, sets or clears the joiner.
+    /// Once the fiber is done, takes its exit, if nobody has. Until then, sets or clears the joiner.
     #[inline]
-    pub(crate) fn poll_exit<A: 'static, E: 'static, R>(
-        &self,
-        joiner: Option<&Waker>,
-        f: impl FnOnce(&mut Option<Exit<A, E>>) -> R,
-    ) -> Poll<R> {
+    pub(crate) fn poll_exit(&self, joiner: Option<&Waker>) -> Poll<Option<Box<dyn ErasedExit>>> {
         let mut state = self.state.lock();
         if self.is_done() {
-            let seen = f(state.exit.typed().expect("a record has its fiber's type"));
+            let exit = state.exit.take();
             let departs = self.departs_by(RELEASED, &mut state);
             drop(state);
             if departs {
                 self.nursery.remove(&self.member_key, false);
             }
-            return Poll::Ready(seen);
+            return Poll::Ready(exit);
         }
         let _stale = match joiner {
             Some(joiner) => unwind::replace_waker(&mut state.joiner, joiner),
@@ -342,12 +359,17 @@ impl Record {
         Poll::Pending
     }
 
+    /// Undoes the taking of the exit.
+    pub(crate) fn put_back(&self, exit: Option<Box<dyn ErasedExit>>) {
+        self.state.lock().exit = exit;
+    }
+
     /// Says that nobody will read the exit.
     pub(crate) fn detach(&self) {
         let mut state = self.state.lock();
         let departs = self.departs_by(DETACHED | RELEASED, &mut state);
         let _joiner = state.joiner.take();
-        let unread = if self.is_done() { state.exit.boxed() } else { None };
+        let unread = state.exit.take();
         drop(state);
         if departs {
             self.nursery.remove(&self.member_key, false);
@@ -388,7 +410,11 @@ impl Record {
 
     /// Names the fiber, and returns the key by which to take the name back.
     pub(crate) fn add_name(&self, name: &'static str) -> u64 {
-        self.edit(|cold| append(&mut cold.names, name))
+        self.edit(|cold| {
+            let key = cold.names.last_key_value().map_or(0, |(last, _)| last + 1);
+            cold.names.insert(key, name);
+            key
+        })
     }
 
     /// Effects awaited side by side end in any order, so this need not be the latest name.
@@ -396,17 +422,17 @@ impl Record {
         self.edit(|cold| cold.names.remove(&key));
     }
 
-    pub(crate) fn add_scope(&self, nursery: Arc<Nursery>) -> u64 {
+    pub(crate) fn add_scope(&self, nursery: Arc<Nursery>) -> usize {
         let mut state = self.state.lock();
         self.set_flags(&mut state, |flags| flags | HAD_SCOPES);
-        append(&mut state.cold.get_or_insert_default().scopes, nursery)
+        state.cold.get_or_insert_default().scopes.insert(nursery)
     }
 
     /// The key may have been removed already, and given to another scope.
-    pub(crate) fn remove_scope(&self, key: u64, nursery: &Arc<Nursery>) {
+    pub(crate) fn remove_scope(&self, key: usize, nursery: &Arc<Nursery>) {
         self.edit(|cold| {
-            if cold.scopes.get(&key).is_some_and(|listed| Arc::ptr_eq(listed, nursery)) {
-                cold.scopes.remove(&key);
+            if cold.scopes.get(key).is_some_and(|listed| Arc::ptr_eq(listed, nursery)) {
+                cold.scopes.remove(key);
             }
         });
     }

@@ -1,0 +1,219 @@
+//! One turn of a fiber: its body, then its children, then its exit.
+
+use std::fmt::Debug;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use futures_core::Stream;
+
+use crate::cause::{Exit, Interruption, Origin};
+use crate::fiber::context::{ColdLocal, Current, FiberState};
+use crate::fiber::tree::Record;
+use crate::support::overwrite::overwrite;
+use crate::support::span;
+use crate::support::unwind;
+use crate::turn::{self, WaitKind};
+
+impl FiberState {
+    /// Takes a turn, and publishes what the fiber then waits on. It is ready once the exit is in the
+    /// record.
+    #[inline]
+    pub(super) fn poll<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: &mut impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
+    ) -> Poll<()> {
+        let mut exit = None;
+        let is_watched = Current::enter(
+            self,
+            #[inline(always)]
+            |fiber| {
+                let record = fiber.record;
+                let is_plain = !record.is_watched() && !fiber.has_cold();
+                let is_closing = !is_plain && prepare_turn(fiber);
+                record.activity.begin_turn();
+                turn::begin(record.id.raw(), record.is_droppable());
+                let ended = if is_closing {
+                    resume_closing(fiber, cx)
+                } else if let Poll::Ready(ended) = body(fiber, cx) {
+                    record.disown_moved();
+                    let is_simple =
+                        ended.is_ok() && record.children.get().is_none() && !fiber.has_cold();
+                    if is_simple { Some(ended) } else { close(ended, fiber, cx) }
+                } else {
+                    None
+                };
+                overwrite(&mut exit, ended, Option::is_none);
+                if fiber.has_cold() {
+                    wind_up_turn(fiber, cx);
+                }
+                let waits = turn::end();
+                if waits.last.kind == WaitKind::Lock {
+                    remember_lock(record);
+                }
+                record.activity.end_turn(waits, fiber.parked_masked.get() == Some(true));
+                record.is_watched()
+            },
+        );
+        match exit {
+            Some(exit) => self.finish(exit),
+            None if is_watched => self.audit(cx, &mut |fiber, cx| fiber.poll(cx, body)),
+            None => Poll::Pending,
+        }
+    }
+
+    #[inline]
+    fn finish<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+        exit: Exit<A, E>,
+    ) -> Poll<()> {
+        let record = self.record.take().expect("a turn gives the record back");
+        if let Some(cold) = self.cold.take() {
+            retire(cold, &record);
+        }
+        record.finish(exit);
+        Poll::Ready(())
+    }
+
+    /// If the detector has asked, takes one more turn with a fresh waker, and publishes whether only this
+    /// crate's primitives kept clones of it.
+    #[cold]
+    fn audit(
+        &mut self,
+        cx: &mut Context<'_>,
+        take_turn: &mut dyn FnMut(&mut Self, &mut Context<'_>) -> Poll<()>,
+    ) -> Poll<()> {
+        struct Counted(Waker);
+        impl Wake for Counted {
+            fn wake(self: Arc<Self>) {
+                self.0.wake_by_ref();
+            }
+        }
+        // Real work may poll a wait twice, which would count its waker twice. So that has been done first,
+        // and anything that becomes ready later causes another turn, which voids the audit.
+        if turn::is_audited()
+            || !self.record.as_ref().is_some_and(|record| record.take_audit_request())
+        {
+            return Poll::Pending;
+        }
+        let counted = Arc::new(Counted(cx.waker().clone()));
+        let waker = Waker::from(Arc::clone(&counted));
+        let (poll, audit) =
+            turn::audited(&waker, || take_turn(self, &mut Context::from_waker(&waker)));
+        if let Some(record) = &self.record {
+            record
+                .activity
+                .seal(!audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers);
+        }
+        poll
+    }
+
+    /// Runs `f`, which polls nothing, inside the fiber, so that destructors find their fiber there.
+    pub(super) fn visit(&mut self, f: impl FnOnce()) {
+        if self.record.is_none() {
+            return;
+        }
+        Current::enter(self, |fiber| {
+            fiber.record.nursery.runtime().enter(|| {
+                turn::begin(fiber.record.id.raw(), true);
+                let visited = unwind::catch(f);
+                turn::end();
+                visited.unwrap_or_else(|payload| fiber.record.report_panic(payload));
+            });
+        });
+    }
+}
+
+/// Enters the fiber's span, and says whether its body has ended.
+#[inline(never)]
+fn prepare_turn(fiber: &Current) -> bool {
+    fiber.record.pass_resumption();
+    let cold = fiber.cold.borrow();
+    let Some((span, is_closing)) =
+        cold.as_ref().map(|cold| (cold.span.clone(), cold.exit.is_some()))
+    else {
+        return false;
+    };
+    drop(cold);
+    fiber.span.set(span.map(span::enter));
+    is_closing
+}
+
+#[cold]
+fn resume_closing<A: Send + 'static, E: Debug + Send + 'static>(
+    fiber: &Current,
+    cx: &mut Context<'_>,
+) -> Option<Exit<A, E>> {
+    let mut held = fiber.cold().exit.take().expect("the body has ended");
+    close(held.open(), fiber, cx)
+}
+
+/// Waits for the children, and keeps `exit` meanwhile.
+#[inline(never)]
+fn close<A: Send + 'static, E: Debug + Send + 'static>(
+    mut exit: Exit<A, E>,
+    fiber: &Current,
+    cx: &mut Context<'_>,
+) -> Option<Exit<A, E>> {
+    let record = fiber.record;
+    if let Some(children) = record.children.get()
+        && fiber
+            .poll_close(children, Interruption::new(Origin::ScopeEnd, record.site), cx)
+            .is_pending()
+    {
+        fiber.cold().exit = Some(Box::new(Some(exit)));
+        return None;
+    }
+    let link = fiber.cold.borrow_mut().as_mut().and_then(|cold| cold.link.take());
+    if let Some(link) = link {
+        let own = record.interruption().filter(|why| why.origin() == Origin::Linked);
+        exit = link.add_to(exit, own, record.site);
+    }
+    if let Err(cause) = &mut exit {
+        cause.stamp(|| record.lineage());
+    }
+    Some(exit)
+}
+
+#[inline(never)]
+fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
+    if fiber.cold().top_level.is_some() {
+        turn::with_reserve(|| poll_top_level(fiber, cx));
+    }
+    let _stall = fiber.cold().stall.take();
+    let _span = fiber.span.take();
+}
+
+fn poll_top_level(fiber: &Current, cx: &mut Context<'_>) {
+    let mut running = fiber.cold().top_level.take().unwrap_or_default();
+    loop {
+        let has_finished_one = Pin::new(&mut running).poll_next(cx) == Poll::Ready(Some(()));
+        // What was just polled may have added more.
+        let added = fiber.cold().top_level.take();
+        if !has_finished_one && added.is_none() {
+            break;
+        }
+        running.extend(added.into_iter().flatten());
+        if !turn::spend() {
+            cx.waker().wake_by_ref();
+            break;
+        }
+    }
+    fiber.cold().top_level = Some(running).filter(|running| !running.is_empty());
+}
+
+#[cold]
+fn remember_lock(record: &Record) {
+    let holder = turn::take_awaited_lock();
+    record.edit(|cold| cold.awaited_lock = holder);
+}
+
+/// Leaves the fiber's refs for its joiner, and drops the rest.
+fn retire(mut cold: Box<ColdLocal>, record: &Record) {
+    let changes = cold.locals.take_changes();
+    if !changes.is_empty() {
+        record.leave_changes(changes);
+    }
+    unwind::catch(|| drop(cold)).unwrap_or_else(|payload| record.report_panic(payload));
+}
