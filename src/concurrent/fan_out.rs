@@ -114,6 +114,10 @@ where
     fn revoke(&self) {
         self.branches.revoke_all();
     }
+
+    fn needs_cleanup(&self) -> bool {
+        self.input.is_none()
+    }
 }
 
 impl<Items, F, J, A, E, I> FanOut<Items, F, J, A, E>

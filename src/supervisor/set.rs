@@ -213,7 +213,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
     fn poll_ready(&mut self, waker: &Waker) -> Poll<()> {
         if let Some((record, exit)) = ready!(turn::muted(|| self.poll_first(self.site, waker))) {
             // Back in its fiber, where a failure is reported if the set is dropped.
-            record.put_back(Some(Box::new(Some(exit))));
+            let _ = record.poll_exit(None, |slot| *slot = Some(Box::new(Some(exit))));
             self.ended = Some(record);
         }
         Poll::Ready(())
@@ -221,7 +221,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
 
     fn take_ended(&mut self) -> Option<Finished<A, E>> {
         let record = self.ended.take()?;
-        let Poll::Ready(Some(exit)) = record.poll_exit(None) else {
+        let Poll::Ready(Some(exit)) = record.poll_exit(None, Option::take) else {
             unreachable!("the exit was put back")
         };
         Some((record, exit.into_typed()))

@@ -1,5 +1,6 @@
 //! The `Executor` trait, and a foreign `block_on` inside a fiber.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
 
 use fibrant::host::{Executor, Job};
@@ -21,6 +22,36 @@ impl Executor for ByHand {
 fn by_hand() -> (Runtime, mpsc::Receiver<Job>) {
     let (sender, jobs) = mpsc::channel();
     (Runtime::builder().executor(ByHand(sender)).build().unwrap(), jobs)
+}
+
+#[test]
+fn an_executor_that_panics_at_a_branch_adds_only_that_panic_to_the_cause() {
+    /// Takes two jobs. The third is dropped, and so ends on the global runtime.
+    struct Exhausted(AtomicUsize, ByHand);
+
+    impl Executor for Exhausted {
+        fn spawn(&self, job: Job) {
+            assert!(self.0.fetch_add(1, Ordering::Relaxed) < 2, "out of threads");
+            self.1.spawn(job);
+        }
+    }
+
+    watchdog(|| {
+        let (sender, jobs) = mpsc::channel();
+        let executor = Exhausted(AtomicUsize::new(0), ByHand(sender));
+        let runtime = Runtime::builder().executor(executor).build().unwrap();
+        let fiber = runtime.spawn(Effect::<()>::never().zip_par(Effect::succeed(())));
+        let parent = park(jobs.try_recv().unwrap());
+        // The first branch ends only once the lost one has.
+        while runtime.metrics().alive > 2 {
+            std::thread::yield_now();
+        }
+        block_on(jobs.try_recv().unwrap());
+        block_on(parent.future);
+        let cause = block_on(fiber).unwrap_err();
+        assert_eq!(cause.reasons().len(), 1, "{cause:?}");
+        assert_eq!(cause.defect().unwrap().message(), "out of threads");
+    });
 }
 
 #[test]

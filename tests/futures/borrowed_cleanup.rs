@@ -4,13 +4,15 @@ use std::future::pending;
 use std::pin::pin;
 
 use fibrant::testing::{Checker, TestRuntime};
-use fibrant::{Effect, Exit, Outcome, Reason, Task, fork, future, sleep, wait_for_cleanup};
+use fibrant::{
+    Effect, Exit, FiberHandle, Outcome, Reason, Task, fork, future, sleep, wait_for_cleanup,
+};
 use futures::executor::block_on;
 use futures::stream::FuturesUnordered;
 use futures::{StreamExt, poll};
 
 use crate::parts::*;
-use crate::support::polling::assert_panics;
+use crate::support::polling::{assert_panics, poll_with, waker_calling};
 use crate::support::{Log, SECOND, on_every_host, on_virtual_time, watchdog, yield_times};
 
 type Attempt<T = ()> = Result<T, &'static str>;
@@ -306,5 +308,24 @@ fn a_settled_body_that_foreign_code_drops_leaves_the_masks_as_they_were() {
         runtime.block_on(plain(async move { interrupt_waiting(&waited, body).await })).unwrap();
         assert_eq!(log.take(), ["waiting", "cleaned"]);
         assert_eq!(runtime.take_unobserved().len(), 1);
+    });
+}
+
+#[test]
+fn a_waker_that_panics_under_a_mask_leaves_no_mask_on_its_thread() {
+    fn interrupt_self() {
+        FiberHandle::current().unwrap().interrupt();
+    }
+
+    watchdog(|| {
+        let mut masked = Box::pin(future::uninterruptible(async {
+            interrupt_self();
+            Effect::<()>::never().await
+        }));
+        let waker = waker_calling(|| panic!("a broken waker"));
+        assert_panics("a broken waker", || poll_with(&mut masked, &waker));
+
+        let next = Effect::<()>::sync(interrupt_self).zip(Effect::sync(|| ()));
+        assert_panics("was interrupted", || block_on(next.into_future()));
     });
 }

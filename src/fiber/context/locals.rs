@@ -40,6 +40,11 @@ impl Drop for Override {
 impl Overrides {
     pub(super) const NONE: Self = Self(None);
 
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     /// Innermost first. Some of those that are shadowed are left out.
     fn iter(&self) -> impl Iterator<Item = &Arc<Override>> {
         let entries = std::iter::successors(self.0.as_ref(), |inner| {
@@ -111,7 +116,7 @@ impl Locals {
 impl Current<'_> {
     #[inline]
     pub(super) fn may_have_locals(&self) -> bool {
-        self.cold.borrow().is_some() || self.overrides.borrow().0.is_some()
+        self.cold.borrow().is_some() || !self.overrides.borrow().is_empty()
     }
 
     fn with_locals<R>(&self, f: impl FnOnce(&Locals) -> Option<R>) -> Option<R> {
@@ -121,7 +126,7 @@ impl Current<'_> {
     /// What a child starts with. `None` means nothing at all.
     pub(super) fn locals_for_child(&self) -> Option<Locals> {
         let (overrides, own) = (self.overrides.borrow(), &self.cold().locals);
-        let inherited = if own.changes.is_empty() && overrides.0.is_none() {
+        let inherited = if own.changes.is_empty() && overrides.is_empty() {
             Arc::clone(own.inherited.as_ref()?)
         } else {
             let mut visible = BTreeMap::new();

@@ -96,6 +96,7 @@ impl TurnState {
                 if fiber.cold.is_some() {
                     std::mem::swap(&mut *state.cold.borrow_mut(), &mut fiber.cold);
                 }
+                debug_assert!(state.is_blank(), "the last fiber has left something behind");
                 state.stack_base.set(stack_position());
                 let guard = LeaveOnUnwind(state, fiber);
                 let result = f(state);
@@ -117,9 +118,22 @@ impl TurnState {
         self.parked_masked.set(None);
         self.deadline.set(NEVER);
         // A waker's panic skips the code that puts these back, and the fiber may catch it further out.
-        if self.stop.get().is_some() || !matches!(*self.scope.borrow_mut(), ScopeSlot::Fiber) {
+        if self.stop.get().is_some()
+            || self.mask.get() != Mask::NONE
+            || !matches!(*self.scope.borrow_mut(), ScopeSlot::Fiber)
+        {
             self.reset();
         }
+    }
+
+    fn is_blank(&self) -> bool {
+        (self.level.get(), self.revocation_level.get(), self.block_waker.get()) == (0, 0, 0)
+            && (self.mask.get(), self.deadline.get()) == (Mask::NONE, NEVER)
+            && self.stop.get().is_none()
+            && matches!(*self.scope.borrow(), ScopeSlot::Fiber)
+            && self.overrides.borrow().is_empty()
+            && !self.drop_signal.borrow().is_awaited
+            && self.orphan.borrow().is_none()
     }
 
     #[cold]
@@ -232,23 +246,17 @@ mod tests {
         state.deadline.set(1);
     }
 
-    fn is_blank(state: &TurnState) -> bool {
-        matches!(*state.scope.borrow(), ScopeSlot::Fiber)
-            && state.stop.get().is_none()
-            && (state.deadline.get(), state.level.get()) == (NEVER, 0)
-    }
-
     #[test]
     fn what_a_panic_leaves_behind_does_not_reach_the_next_fiber() {
         turn(enter_regions);
-        assert!(turn(is_blank));
+        assert!(turn(TurnState::is_blank));
 
         let unwinding = |state: &TurnState| {
             state.level.set(1);
             resume_unwind(Box::new(()))
         };
         assert!(unwind::catch::<()>(|| turn(unwinding)).is_err());
-        assert!(turn(is_blank));
+        assert!(turn(TurnState::is_blank));
     }
 
     #[test]
@@ -256,9 +264,9 @@ mod tests {
         turn(|outer| {
             enter_regions(outer);
             turn(|middle| {
-                assert!(TurnState::with_innermost(is_blank));
+                assert!(TurnState::with_innermost(TurnState::is_blank));
                 middle.level.set(2);
-                assert!(turn(is_blank));
+                assert!(turn(TurnState::is_blank));
                 assert_eq!(TurnState::with_innermost(|state| state.level.get()), 2);
             });
             assert_eq!(TurnState::with_innermost(|state| state.deadline.get()), 1);

@@ -43,14 +43,16 @@ pub(crate) trait Instruction: Send + 'static {
 
 /// A wait that must look for interruption itself.
 pub(crate) trait Waiting<A, E>: Send + 'static {
-    /// Whether it may do more about an interruption than end.
-    const NEEDS_CLEANUP: bool = true;
-
     /// Gives the effect to go on with.
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>>;
 
     /// Revokes the fibers that it waits for. It must then interrupt them at its next poll.
     fn revoke(&self) {}
+
+    /// Whether it may do more about an interruption than end.
+    fn needs_cleanup(&self) -> bool {
+        true
+    }
 }
 
 struct PollFn<F, const NEEDS_CLEANUP: bool>(F);
@@ -59,11 +61,13 @@ impl<A, E, F, const NEEDS_CLEANUP: bool> Waiting<A, E> for PollFn<F, NEEDS_CLEAN
 where
     F: FnMut(&mut Run<'_, '_>) -> Poll<Effect<A, E>> + Send + 'static,
 {
-    const NEEDS_CLEANUP: bool = NEEDS_CLEANUP;
-
     #[inline]
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>> {
         (self.0)(run)
+    }
+
+    fn needs_cleanup(&self) -> bool {
+        NEEDS_CLEANUP
     }
 }
 
@@ -247,7 +251,7 @@ where
     }
 
     fn needs_cleanup(&self) -> bool {
-        W::NEEDS_CLEANUP
+        self.wait.needs_cleanup()
     }
 }
 

@@ -21,8 +21,8 @@ use crate::turn::{self, Wait, WaitKind};
 
 /// Each fiber has a tag of type `T`.
 pub(crate) struct Branches<A, E, T> {
-    /// By key. A race or a zip allocates nothing for them.
-    slots: SmallVec<[Slot<A, E, T>; 2]>,
+    /// By key.
+    slots: Vec<Slot<A, E, T>>,
     vacant: SmallVec<[usize; 2]>,
     ended: ReadyQueue,
 }
@@ -42,7 +42,7 @@ pub(crate) struct Branch<A, E, T> {
 
 impl<A, E, T> Default for Branches<A, E, T> {
     fn default() -> Self {
-        Self { slots: SmallVec::new(), vacant: SmallVec::new(), ended: ReadyQueue::default() }
+        Self { slots: Vec::new(), vacant: SmallVec::new(), ended: ReadyQueue::default() }
     }
 }
 
@@ -92,7 +92,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
         });
     }
 
-    /// Adds the fiber that `start` gives, whose end must wake the waker that it is given.
+    /// Adds the fiber that `start` gives, whose end must wake the waker that it is given. If `start`
+    /// panics, nothing more may be added.
     #[inline]
     pub(crate) fn insert_with(&mut self, tag: T, start: impl FnOnce(Waker) -> Fiber<A, E>) {
         // The key stays vacant for now, since `start` may panic.
@@ -114,24 +115,27 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
         if self.len() == 0 {
             return Poll::Ready(None);
         }
-        let Some(key) = self.ended.pop(Some(waker)) else {
+        let Some(branch) = self.take_next(Some(waker)) else {
             turn::note_wait(Wait::new(WaitKind::Children, site), waker);
             return Poll::Pending;
         };
-        Poll::Ready(Some(self.take(key)))
+        Poll::Ready(Some(branch))
     }
 
     pub(crate) fn try_next(&mut self) -> Option<Branch<A, E, T>> {
-        let key = self.ended.pop(None)?;
-        Some(self.take(key))
+        self.take_next(None)
     }
 
-    #[inline]
-    fn take(&mut self, key: usize) -> Branch<A, E, T> {
-        let (mut fiber, tag) = self.slots[key].running.take().expect("a key is queued once");
-        self.vacant.push(key);
-        let exit = fiber.try_take().expect("a key is queued only after its fiber has ended");
-        Branch { fiber, tag, exit }
+    #[inline(always)]
+    fn take_next(&mut self, waker: Option<&Waker>) -> Option<Branch<A, E, T>> {
+        loop {
+            let key = self.ended.pop(waker)?;
+            // The slot is empty if the fiber's executor panicked when it was given the fiber.
+            let Some((mut fiber, tag)) = self.slots[key].running.take() else { continue };
+            self.vacant.push(key);
+            let exit = fiber.try_take().expect("a key is queued only after its fiber has ended");
+            return Some(Branch { fiber, tag, exit });
+        }
     }
 }
 

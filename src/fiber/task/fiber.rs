@@ -169,7 +169,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     /// Polls without spending any budget.
     #[inline]
     pub(crate) fn poll_exit(&mut self, site: Site, waker: &Waker) -> Poll<Exit<A, E>> {
-        let poll = self.record.poll_exit(Some(waker)).map(|exit| self.taken(exit));
+        let poll = self.record.poll_exit(Some(waker), Option::take).map(|exit| self.taken(exit));
         if poll.is_pending() {
             turn::note_wait(self.record.wait_at(site), waker);
         }
@@ -194,7 +194,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
 
     #[inline]
     fn take_erased(&self) -> Option<Box<dyn ErasedExit>> {
-        match self.is_done().then(|| self.record.poll_exit(None))? {
+        match self.is_done().then(|| self.record.poll_exit(None, Option::take))? {
             Poll::Ready(exit) => exit,
             Poll::Pending => None,
         }
@@ -204,22 +204,18 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     pub(crate) fn peek<R>(&mut self, f: impl FnOnce(&Exit<A, E>) -> R) -> Option<R> {
         let mut exit = self.take_erased()?;
         let seen = crate::support::unwind::catch(|| exit.typed()?.as_ref().map(f));
-        self.record.put_back(Some(exit));
+        let _ = self.record.poll_exit(None, |slot| *slot = Some(exit));
         seen.unwrap_or_else(|payload| std::panic::resume_unwind(payload))
     }
 
     /// Has `waker` woken when the fiber ends, and says whether it has ended already.
     pub(crate) fn register(&mut self, waker: &Waker) -> bool {
-        self.set_joiner(Some(waker))
-    }
-
-    fn set_joiner(&mut self, waker: Option<&Waker>) -> bool {
-        self.record.poll_exit(waker).map(|exit| self.record.put_back(exit)).is_ready()
+        self.record.poll_exit(Some(waker), |_| ()).is_ready()
     }
 
     /// Undoes [`register`](Self::register).
     pub(crate) fn withdraw(&mut self) {
-        self.set_joiner(None);
+        let _ = self.record.poll_exit(None, |_| ());
         turn::forget_wait(WaitKind::Fiber, self.id().raw());
     }
 }

@@ -29,12 +29,11 @@ impl FiberState {
             self,
             #[inline(always)]
             |fiber| {
-                let record = fiber.record;
-                let is_plain = !record.is_watched() && !fiber.has_cold();
-                let is_closing = !is_plain && prepare_turn(fiber);
+                let record = &**fiber.record;
+                record.pass_resumption();
                 record.activity.begin_turn();
                 turn::begin(record.id.raw(), record.is_droppable());
-                let ended = if is_closing {
+                let ended = if fiber.has_cold() && prepare_turn(fiber) {
                     resume_closing(fiber, cx)
                 } else if let Poll::Ready(ended) = body(fiber, cx) {
                     record.disown_moved();
@@ -128,13 +127,8 @@ impl FiberState {
 /// Enters the fiber's span, and says whether its body has ended.
 #[inline(never)]
 fn prepare_turn(fiber: &Current) -> bool {
-    fiber.record.pass_resumption();
-    let cold = fiber.cold.borrow();
-    let Some((span, is_closing)) =
-        cold.as_ref().map(|cold| (cold.span.clone(), cold.exit.is_some()))
-    else {
-        return false;
-    };
+    let cold = fiber.cold();
+    let (span, is_closing) = (cold.span.clone(), cold.exit.is_some());
     drop(cold);
     fiber.span.set(span.map(span::enter));
     is_closing

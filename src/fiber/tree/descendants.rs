@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Weak};
 
+use slab::Slab;
+
 use super::flags::{BRANCH, DONE, FINALIZING, HAD_SCOPES, IN_PLACE, LINKED, REVOCABLE, REVOKED};
 use super::{Nursery, Record};
 use crate::cause::{Interruption, Origin};
@@ -9,9 +11,8 @@ use crate::cause::{Interruption, Origin};
 impl Record {
     /// The scopes in this fiber that have had something forked into them.
     pub(crate) fn scopes(&self) -> Vec<Arc<Nursery>> {
-        let inner: Option<Vec<_>> = self
-            .read(|cold| Some(cold.scopes.iter().map(|(_, scope)| Arc::clone(scope)).collect()));
-        self.children.get().cloned().into_iter().chain(inner.into_iter().flatten()).collect()
+        let inner = self.read(|cold| Some(cold.scopes.clone())).unwrap_or_default();
+        self.children.get().cloned().into_iter().chain(oldest_first(inner)).collect()
     }
 
     /// The fibers of every scope in this fiber.
@@ -119,12 +120,18 @@ impl Record {
         };
         if self.has(HAD_SCOPES) {
             let scopes = self.edit(|cold| std::mem::take(&mut cold.scopes));
-            moved.extend(scopes.iter().flat_map(|(_, scope)| scope.members()));
+            moved.extend(oldest_first(scopes).flat_map(|scope| scope.members()));
         }
         for fiber in &moved {
             push_weak(&mut self.env().disowned.lock(), fiber);
         }
     }
+}
+
+fn oldest_first(scopes: Slab<(u64, Arc<Nursery>)>) -> impl Iterator<Item = Arc<Nursery>> {
+    let mut scopes: Vec<_> = scopes.into_iter().map(|(_, scope)| scope).collect();
+    scopes.sort_unstable_by_key(|(number, _)| *number);
+    scopes.into_iter().map(|(_, scope)| scope)
 }
 
 /// Adds to a list from which nothing is removed, and keeps the list in proportion to what is alive.

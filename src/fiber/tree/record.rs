@@ -56,8 +56,9 @@ pub(crate) struct ColdShared {
     names: BTreeMap<u64, &'static str>,
     /// Who forked it, if that is not the owner of its scope.
     pub(crate) forker: Option<Arc<Lineage>>,
-    /// Its inner scopes that have had something forked into them.
-    pub(super) scopes: Slab<Arc<Nursery>>,
+    /// Its inner scopes that have had something forked into them, each with its number in that order.
+    pub(super) scopes: Slab<(u64, Arc<Nursery>)>,
+    scopes_added: u64,
     /// The daemons that are revoked with it.
     pub(super) linked: Vec<Weak<Record>>,
     cleanups: Vec<Arc<CleanupGuard>>,
@@ -68,12 +69,12 @@ pub(crate) struct ColdShared {
 }
 
 /// What waits for a fiber's end, besides its joiner.
-struct Waiting {
+struct EndListeners {
     watchers: Slab<Waker>,
     cleanups: Vec<Arc<CleanupGuard>>,
 }
 
-impl Waiting {
+impl EndListeners {
     #[inline(never)]
     fn release(self) {
         self.watchers.into_iter().for_each(|(_, watcher)| unwind::wake(watcher));
@@ -83,8 +84,8 @@ impl Waiting {
 }
 
 impl ColdShared {
-    fn take_waiting(&mut self) -> Option<Waiting> {
-        (!self.watchers.is_empty() || !self.cleanups.is_empty()).then(|| Waiting {
+    fn take_listeners(&mut self) -> Option<EndListeners> {
+        (!self.watchers.is_empty() || !self.cleanups.is_empty()).then(|| EndListeners {
             watchers: std::mem::take(&mut self.watchers),
             cleanups: std::mem::take(&mut self.cleanups),
         })
@@ -325,7 +326,7 @@ impl Record {
         let departs = self.departs_by(DONE, &mut state);
         let joiner = state.joiner.take();
         let is_bare = state.cold.is_none();
-        let waiting = state.cold.as_deref_mut().and_then(ColdShared::take_waiting);
+        let listeners = state.cold.as_deref_mut().and_then(ColdShared::take_listeners);
         drop(state);
         if departs {
             self.nursery.remove(&self.member_key, is_bare && self.has(DETACHED));
@@ -333,23 +334,27 @@ impl Record {
         if let Some(joiner) = joiner {
             unwind::wake(joiner);
         }
-        if let Some(waiting) = waiting {
-            waiting.release();
+        if let Some(listeners) = listeners {
+            listeners.release();
         }
     }
 
-    /// Once the fiber is done, takes its exit, if nobody has. Until then, sets or clears the joiner.
+    /// Once the fiber is done, shows `f` the exit's slot. Until then, sets or clears the joiner.
     #[inline]
-    pub(crate) fn poll_exit(&self, joiner: Option<&Waker>) -> Poll<Option<Box<dyn ErasedExit>>> {
+    pub(crate) fn poll_exit<R>(
+        &self,
+        joiner: Option<&Waker>,
+        f: impl FnOnce(&mut Option<Box<dyn ErasedExit>>) -> R,
+    ) -> Poll<R> {
         let mut state = self.state.lock();
         if self.is_done() {
-            let exit = state.exit.take();
+            let seen = f(&mut state.exit);
             let departs = self.departs_by(RELEASED, &mut state);
             drop(state);
             if departs {
                 self.nursery.remove(&self.member_key, false);
             }
-            return Poll::Ready(exit);
+            return Poll::Ready(seen);
         }
         let _stale = match joiner {
             Some(joiner) => unwind::replace_waker(&mut state.joiner, joiner),
@@ -357,11 +362,6 @@ impl Record {
         };
         drop(state);
         Poll::Pending
-    }
-
-    /// Undoes the taking of the exit.
-    pub(crate) fn put_back(&self, exit: Option<Box<dyn ErasedExit>>) {
-        self.state.lock().exit = exit;
     }
 
     /// Says that nobody will read the exit.
@@ -425,13 +425,15 @@ impl Record {
     pub(crate) fn add_scope(&self, nursery: Arc<Nursery>) -> usize {
         let mut state = self.state.lock();
         self.set_flags(&mut state, |flags| flags | HAD_SCOPES);
-        state.cold.get_or_insert_default().scopes.insert(nursery)
+        let cold = state.cold.get_or_insert_default();
+        cold.scopes_added += 1;
+        cold.scopes.insert((cold.scopes_added, nursery))
     }
 
     /// The key may have been removed already, and given to another scope.
     pub(crate) fn remove_scope(&self, key: usize, nursery: &Arc<Nursery>) {
         self.edit(|cold| {
-            if cold.scopes.get(key).is_some_and(|listed| Arc::ptr_eq(listed, nursery)) {
+            if cold.scopes.get(key).is_some_and(|(_, listed)| Arc::ptr_eq(listed, nursery)) {
                 cold.scopes.remove(key);
             }
         });
