@@ -2,6 +2,7 @@
 
 use std::future::pending;
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fibrant::testing::{Checker, TestRuntime};
 use fibrant::{
@@ -322,7 +323,10 @@ fn a_waker_that_panics_under_a_mask_leaves_no_mask_on_its_thread() {
             interrupt_self();
             Effect::<()>::never().await
         }));
-        let waker = waker_calling(|| panic!("a broken waker"));
+        let was_woken = AtomicBool::new(false);
+        let waker = waker_calling(move || {
+            assert!(was_woken.swap(true, Ordering::Relaxed), "a broken waker")
+        });
         assert_panics("a broken waker", || poll_with(&mut masked, &waker));
 
         let next = Effect::<()>::sync(interrupt_self).zip(Effect::sync(|| ()));
