@@ -26,6 +26,13 @@ const WORTH_HANDING_OVER: Duration = Duration::from_micros(100);
 impl Worker {
     /// Searches, and sleeps between searches. `None` means that the pool has closed.
     pub(super) async fn find_work(&self) -> Option<Runnable> {
+        // A socket whose task is stolen changes cores, so new events come before another worker's queue.
+        if self.pool.may_workers_enter_reactor() && self.are_victims_moving() {
+            self.look_at_reactor().await;
+            if let Some(runnable) = self.next_local() {
+                return Some(runnable);
+            }
+        }
         let idle = &self.pool.idle;
         let mut is_searching = idle.start_searching();
         while !self.pool.is_closed() {
@@ -40,6 +47,19 @@ impl Worker {
             is_searching = true;
         }
         None
+    }
+
+    /// Whether there are tasks to steal, all from workers that have begun a poll since the last call. The
+    /// tasks of one that is stuck, or has lost its core, must not wait behind events that keep coming.
+    fn are_victims_moving(&self) -> bool {
+        let (mut has_victim, mut are_moving) = (false, true);
+        for (worker, seen) in self.pool.shared.iter().zip(&self.polls_seen) {
+            let polls = worker.hot.polls.load(Ordering::Relaxed);
+            let has_tasks = worker.len() > 0;
+            has_victim |= has_tasks;
+            are_moving &= seen.replace(polls) != polls || !has_tasks;
+        }
+        has_victim && are_moving && self.pool.injector.is_empty()
     }
 
     fn search(&self) -> Option<Runnable> {

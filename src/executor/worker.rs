@@ -79,6 +79,7 @@ impl LocalQueues {
     pub(super) fn into_worker(self, pool: Arc<Pool>, index: usize) -> Worker {
         Worker {
             last_patrol: RefCell::new(Patrol::new(&pool)),
+            polls_seen: pool.shared.iter().map(|_| Cell::new(0)).collect(),
             pool_id: pool.id,
             hot: Arc::clone(&pool.shared[index].hot),
             pool,
@@ -120,6 +121,8 @@ pub(super) struct Worker {
     /// When its last sleep ended, if that was because the reactor gave it work.
     pub(super) left_reactor: Cell<Option<Instant>>,
     pub(super) last_patrol: RefCell<Patrol>,
+    /// The polls that each worker had begun when this one last ran out of tasks.
+    pub(super) polls_seen: Box<[Cell<u64>]>,
 }
 
 /// Adds one to a counter that only this thread writes.
@@ -152,13 +155,7 @@ impl Worker {
             if !self.run_batch(found.take()) {
                 found = self.find_work().await;
             } else if pool.may_workers_enter_reactor() {
-                match pool.idle.try_enter_reactor(self.index) {
-                    Ok(()) => {
-                        self.in_reactor(reactor::one_look()).await;
-                        pool.idle.leave_reactor(self.index);
-                    }
-                    Err(standby) => pool.unpark(standby),
-                }
+                self.look_at_reactor().await;
             }
         }
         // Dropping it here would end a task that the closer has yet to cancel.
@@ -182,6 +179,17 @@ impl Worker {
             }
         }
         true
+    }
+
+    /// Handles the events that are there now, unless another thread is doing so.
+    pub(super) async fn look_at_reactor(&self) {
+        match self.pool.idle.try_enter_reactor(self.index) {
+            Ok(()) => {
+                self.in_reactor(reactor::one_look()).await;
+                self.pool.idle.leave_reactor(self.index);
+            }
+            Err(standby) => self.pool.unpark(standby),
+        }
     }
 
     /// Handles the reactor's events until `until` is ready.
