@@ -75,8 +75,7 @@ fn fit<E: 'static>(cause: Cause<AnyError>, site: Site) -> Cause<E> {
 impl Scope {
     /// A handle to the scope that `run` has just entered.
     fn current(run: &Run<'_, '_>) -> Self {
-        run.fiber.inner_nursery();
-        Self::new(run.fiber.inner_scope().expect("a scope has been entered"), run.site)
+        Self::new(run.fiber.shared_inner_scope().expect("a scope has been entered"), run.site)
     }
 
     fn new(inner: Arc<InnerScope>, site: Site) -> Self {
@@ -134,8 +133,8 @@ impl Scope {
             let ending = scope.clone();
             run.on_return(move |exit: Exit<A, E>, run| {
                 let own = run.leave_scope(open, &exit).request;
-                let exit = ending.0.inner.link.add_to(exit, own, site);
-                ending.0.inner.link.forward_to(&self.0.inner.link);
+                let exit = ending.0.inner.link().add_to(exit, own, site);
+                ending.0.inner.link().forward_to(self.0.inner.link());
                 assert!(self.adopt(&ending).is_ok(), "the outer scope ends after its body");
                 Effect::done(exit)
             });
@@ -342,7 +341,7 @@ impl Scope {
         &self,
         effect: impl IntoEffect<(), E>,
     ) -> FiberHandle {
-        let link = Arc::clone(&self.0.inner.link);
+        let link = Arc::clone(self.0.inner.link());
         self.fork(effect.into_effect().linked_to(link, Location::caller())).handle()
     }
 

@@ -82,7 +82,7 @@ struct State {
     scope: ScopeSlot,
     /// The same afterwards, if it has fibers to wait for.
     closing: Option<Arc<InnerScope>>,
-    /// Present once its scope has fibers.
+    /// Present once its scope may have linked fibers.
     links: Option<LinkListener>,
     cause: Option<Cause<AnyError>>,
     hold: Hold,
@@ -279,7 +279,7 @@ impl State {
         }
         let Some(scope) = &self.closing else { return Poll::Ready(()) };
         ready!(scope.poll_close(Interruption::new(Origin::ScopeEnd, self.driver.site), fiber, cx));
-        if let Some(linked) = scope.link.take_cause() {
+        if let Some(linked) = scope.used_link().and_then(|link| link.take_cause()) {
             self.cause = Some(self.cause.take().into_iter().fold(linked, Cause::then));
         }
         Poll::Ready(())
@@ -287,9 +287,11 @@ impl State {
 
     /// Ready if a linked fiber has just failed, and the body has been asked to stop.
     fn poll_links(&mut self, fiber: &Current, cx: &Context<'_>) -> Poll<()> {
-        let Some(scope) = self.scope.with_fibers() else { return Poll::Pending };
+        let Some(link) = self.scope.with_fibers().and_then(|scope| scope.used_link()) else {
+            return Poll::Pending;
+        };
         let links = self.links.get_or_insert_default();
-        links.watch(&scope.link, 0);
+        links.watch(link, 0);
         let Some((_, why)) = links.poll(cx.waker()).pop() else { return Poll::Pending };
         self.request.get_or_insert(why.at_level(fiber.level.get() + 1));
         Poll::Ready(())

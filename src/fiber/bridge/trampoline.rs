@@ -104,8 +104,7 @@ impl Proxy {
             stop: fiber.stop.get(),
         };
         // Made now, so that whoever runs the scope watches it for linked fibers before this turn ends.
-        fiber.inner_nursery();
-        let scope = fiber.inner_scope().map_or(ScopeSlot::Fiber, ScopeSlot::Used);
+        let scope = fiber.shared_inner_scope().map_or(ScopeSlot::Fiber, ScopeSlot::Used);
         let mut link = self.0.lock();
         if let Some(exit) = link.exit.take() {
             return Some(exit);

@@ -25,7 +25,7 @@ pub(crate) struct Deadlines {
     /// Outermost first.
     entries: SmallVec<[Entry; 1]>,
     timer: DeadlineTimer,
-    /// Present once any of the scopes has had fibers.
+    /// Present once any of the scopes may have had linked fibers.
     links: Option<LinkListener>,
 }
 

@@ -22,7 +22,9 @@ pub(crate) enum ScopeSlot {
 #[derive(Default)]
 pub(crate) struct InnerScope {
     fibers: OnceLock<Fibers>,
-    pub(crate) link: Arc<Link>,
+    /// Made by the first linked fork, or before the scope is given to code that runs elsewhere. Either
+    /// way it is there when whoever runs the scope next looks, before a wait.
+    link: OnceLock<Arc<Link>>,
     pub(super) undo: Mutex<UndoLog>,
 }
 
@@ -58,13 +60,32 @@ impl InnerScope {
         &self.open().nursery
     }
 
+    pub(crate) fn link(&self) -> &Arc<Link> {
+        self.link.get_or_init(Arc::default)
+    }
+
+    /// The link, if a fiber can have failed through it.
+    #[inline]
+    pub(crate) fn used_link(&self) -> Option<&Arc<Link>> {
+        self.link.get()
+    }
+
+    /// Closes a scope in which no fiber is left, and says whether it was one.
+    pub(crate) fn close_if_empty(&self, why: Interruption) -> bool {
+        let is_empty = self.nursery().close_if_empty(why);
+        if is_empty {
+            self.unlist();
+        }
+        is_empty
+    }
+
     /// A scope with fibers of its own and no body, which the same fiber lists.
     pub(crate) fn child(&self) -> Arc<Self> {
         let Fibers { nursery, owner, .. } = self.open();
         let (nursery, child) = (nursery.sibling(), Self::default());
         let key = owner.add_scope(Arc::clone(&nursery));
         child.fibers.get_or_init(|| Fibers { nursery, owner: Arc::clone(owner), key });
-        child.link.forward_to(&self.link);
+        child.link().forward_to(self.link());
         Arc::new(child)
     }
 
@@ -126,10 +147,16 @@ impl Current<'_> {
         Some(Arc::clone(&fibers.nursery))
     }
 
+    /// [`inner_scope`](Self::inner_scope), made ready for forks from code that runs elsewhere.
+    pub(crate) fn shared_inner_scope(&self) -> Option<Arc<InnerScope>> {
+        self.inner_nursery();
+        self.inner_scope().inspect(|scope| _ = scope.link())
+    }
+
     /// Where a linked fiber that is forked here leaves its failure.
     pub(crate) fn link(&self) -> Arc<Link> {
         match self.inner_scope() {
-            Some(scope) => Arc::clone(&scope.link),
+            Some(scope) => Arc::clone(scope.link()),
             None => Arc::clone(self.cold().link.get_or_insert_with(|| Link::of_fiber(self.record))),
         }
     }

@@ -102,7 +102,9 @@ impl Run<'_, '_> {
         if let Some(deadlines) = self.machine.deadlines.as_mut().filter(|open| open.len() > 0)
             && let Some(scope) = self.fiber.scope.borrow().with_fibers()
         {
-            deadlines.watch(&scope.link);
+            if let Some(link) = scope.used_link() {
+                deadlines.watch(link);
+            }
             self.machine.has_had_fibers = true;
         }
     }
@@ -134,8 +136,10 @@ impl Run<'_, '_> {
         exit: &Exit<A, E>,
     ) -> LeftScope {
         let deadlines = self.machine.deadlines.as_mut().expect("a scope is open");
-        if let Some(scope) = self.fiber.scope.borrow().with_fibers() {
-            deadlines.unwatch(&scope.link);
+        if let Some(link) =
+            self.fiber.scope.borrow().with_fibers().and_then(|scope| scope.used_link())
+        {
+            deadlines.unwatch(link);
         }
         let request = deadlines.leave();
         if deadlines.len() == 0 {
@@ -166,9 +170,16 @@ impl Run<'_, '_> {
         E: Debug + Send + 'static,
     {
         let Some(fibers) = scope.fibers else { return next(exit, self) };
-        let (link, site) = (Arc::clone(&fibers.link), self.site);
-        self.finalize(exit, Effect::closing(fibers, site), Cause::widen)
-            .then(site, move |exit, run| next(link.add_to(exit, scope.request, site), run))
+        let (link, site) = (fibers.used_link().cloned(), self.site);
+        let go_on = move |exit, run: &mut Run<'_, '_>| match link {
+            Some(link) => next(link.add_to(exit, scope.request, site), run),
+            None => next(exit, run),
+        };
+        // A body has usually joined all that it forked.
+        if fibers.close_if_empty(Interruption::new(Origin::ScopeEnd, site)) {
+            return go_on(exit, self);
+        }
+        self.finalize(exit, Effect::closing(fibers, site), Cause::widen).then(site, go_on)
     }
 }
 

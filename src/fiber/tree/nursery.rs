@@ -163,6 +163,18 @@ impl Nursery {
         is_inhabited
     }
 
+    /// [`close`](Self::close), if there is no fiber to interrupt or wait for. Says whether it did.
+    pub(crate) fn close_if_empty(&self, why: Interruption) -> bool {
+        let mut state = self.state.lock();
+        let is_empty = state.members.is_empty();
+        let _spent = is_empty.then(|| {
+            state.closing.get_or_insert(why);
+            std::mem::take(&mut state.spent)
+        });
+        drop(state);
+        is_empty
+    }
+
     /// Closes the scope, and waits until every fiber has ended.
     pub(crate) fn poll_close(&self, why: Interruption, cx: &mut Context<'_>) -> Poll<()> {
         if !self.close(why) {
