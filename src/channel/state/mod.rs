@@ -24,7 +24,7 @@ use std::task::Waker;
 
 use head::Head;
 
-use crate::select::queue::{Queue, Status};
+use crate::select::queue::{LazyQueue, Queue, Status};
 use crate::select::{Claim, Pairing};
 use crate::support::wait_list::{Key, Wakes};
 use crate::wait::Condition;
@@ -65,11 +65,11 @@ pub(super) struct State<T> {
     /// Slots that are held or granted. Each may yet bring an item.
     reserved: usize,
     pub(super) cold: Option<Box<Cold>>,
-    head: Head<T>,
-    receivers: Queue<Entry<T>>,
-    senders: Queue<Entry<T>>,
+    receivers: LazyQueue<Entry<T>>,
+    senders: LazyQueue<Entry<T>>,
     /// How many entries of `senders` are reserves.
     reserves: usize,
+    head: Head<T>,
 }
 
 impl<T> State<T> {
@@ -83,8 +83,8 @@ impl<T> State<T> {
             reserved: 0,
             cold: None,
             head: Head::new(),
-            receivers: Queue::new(),
-            senders: Queue::new(),
+            receivers: LazyQueue::new(),
+            senders: LazyQueue::new(),
             reserves: 0,
         }
     }
@@ -147,7 +147,9 @@ impl<T> State<T> {
     fn announce_end(&mut self, wakes: &mut Wakes) {
         if self.has_ended() {
             self.head.wake(wakes);
-            self.receivers.wake_queued(wakes);
+            if let Some(receivers) = self.receivers.get_mut() {
+                receivers.wake_queued(wakes);
+            }
             self.wake_watchers(wakes);
         }
     }

@@ -123,7 +123,11 @@ impl<T> State<T> {
                 return None;
             }
         }
-        let Some(receiver) = self.receivers.pair(ours, |_| true, wakes) else { return Some(item) };
+        let Some(receiver) =
+            self.receivers.get_mut().and_then(|queue| queue.pair(ours, |_| true, wakes))
+        else {
+            return Some(item);
+        };
         self.grant_item(receiver, item, wakes);
         None
     }
@@ -205,10 +209,10 @@ impl<T> State<T> {
     #[inline]
     fn has_older_item_for(&mut self, caller: Caller<'_>) -> bool {
         self.handed != 0
-            && caller
-                .polled_with
-                .map(TaskId::current)
-                .is_some_and(|task| self.head.has_item_for(task) || self.receivers.has_grant(task))
+            && caller.polled_with.map(TaskId::current).is_some_and(|task| {
+                self.head.has_item_for(task)
+                    || self.receivers.get_mut().is_some_and(|queue| queue.has_grant(task))
+            })
     }
 
     fn add_receiver(&mut self, status: Status, ours: Option<&Claim>, waker: &Waker) -> Key {

@@ -211,7 +211,9 @@ impl<T> State<T> {
 
     /// Has every send and reserve start again, and so find the channel closed.
     pub(super) fn turn_senders_away(&mut self, wakes: &mut Wakes) {
-        self.senders.dismiss_all(Status::Queued, wakes);
+        if let Some(senders) = self.senders.get_mut() {
+            senders.dismiss_all(Status::Queued, wakes);
+        }
         // Receivers would wait for these slots, whose futures may never be polled again.
         while let Some(key) = self.senders.first(Status::Granted) {
             self.take_back_slot(key, wakes);

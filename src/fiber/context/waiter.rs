@@ -91,9 +91,14 @@ impl Waiter {
         fn clear_now(waiter: &mut Waiter) {
             (waiter.effect, waiter.record) = (None, None);
         }
-        if self.effect.is_some() || self.record.is_some() {
+        if self.is_revocable() {
             clear_now(self);
         }
+    }
+
+    #[inline]
+    pub(crate) fn is_revocable(&self) -> bool {
+        self.effect.is_some() || self.record.is_some()
     }
 
     /// Whether it is unmasked in an effect that has been dropped, and so must be given nothing.

@@ -22,6 +22,7 @@
 
 mod by_task;
 mod idle;
+mod lazy;
 mod owner;
 #[cfg(all(test, fibrant_loom))]
 mod revocation;
@@ -32,6 +33,7 @@ use std::task::Waker;
 use by_task::{ByTask, List};
 pub(crate) use idle::Check;
 use idle::Inquiry;
+pub(crate) use lazy::LazyQueue;
 pub(crate) use owner::{Owner, TaskId};
 #[cfg(all(test, fibrant_loom))]
 pub(crate) use revocation::Revocation;
@@ -68,13 +70,15 @@ struct Entry<V> {
 pub(crate) struct Queue<V> {
     list: WaitList<Entry<V>, 3>,
     clock: u64,
+    /// Whether any entry has been one that can be revoked. Until then, no grant needs a look.
+    may_have_revoked: bool,
     /// Built when a grant first has company, which most queues never see.
     by_task: Option<Box<ByTask>>,
 }
 
 impl<V: Default> Queue<V> {
     pub(crate) const fn new() -> Self {
-        Self { list: WaitList::new(), clock: 0, by_task: None }
+        Self { list: WaitList::new(), clock: 0, may_have_revoked: false, by_task: None }
     }
 
     /// The number of entries, whatever their status.
@@ -131,9 +135,12 @@ impl<V: Default> Queue<V> {
     /// The oldest grant that the primitive must take back because its entry is revoked.
     #[inline]
     pub(crate) fn revoked_grant(&self) -> Option<Key> {
-        std::iter::successors(self.first(Status::Granted), |&key| self.behind(key))
-            .take(REVOCATION_WINDOW)
-            .find(|&key| self.is_revoked(key))
+        std::iter::successors(
+            self.first(Status::Granted).filter(|_| self.may_have_revoked),
+            |&key| self.behind(key),
+        )
+        .take(REVOCATION_WINDOW)
+        .find(|&key| self.is_revoked(key))
     }
 
     /// Whether a grant to `task` has yet to be collected.
@@ -172,6 +179,7 @@ impl<V: Default> Queue<V> {
     fn begin(&mut self, key: Key, status: Status, value: V) -> Key {
         let entry = &mut self.list[key];
         (entry.value, entry.inquiry, entry.answers) = (value, None, 0);
+        self.may_have_revoked |= entry.owner.is_revocable();
         self.enter(key, status);
         key
     }
@@ -207,6 +215,7 @@ impl<V: Default> Queue<V> {
         let entry = &mut self.list[key];
         let before = entry.owner.task;
         entry.owner.renew(waker);
+        self.may_have_revoked |= entry.owner.is_revocable();
         if before != entry.owner.task {
             entry.inquiry = None;
         } else if status == Status::Granted {
@@ -228,6 +237,7 @@ impl<V: Default> Queue<V> {
     /// with code that still wants it is polled again then.
     pub(crate) fn revoke(&mut self, key: Key) {
         self.list[key].owner.was_polled_revoked = true;
+        self.may_have_revoked = true;
     }
 
     /// Says that the primitive has set something aside for this entry, and wakes it.

@@ -73,6 +73,12 @@ impl Owner {
         self.waiter.clear();
     }
 
+    /// Whether [`is_revoked`](Self::is_revoked) can become true without a poll.
+    #[inline]
+    pub(super) fn is_revocable(&self) -> bool {
+        cfg!(fibrant_loom) || self.waiter.is_revocable()
+    }
+
     /// Whether it is in an effect that has been dropped. This can become true at any moment.
     #[inline]
     pub(crate) fn is_revoked(&self) -> bool {
