@@ -109,6 +109,45 @@ fn a_wait_that_is_parked_before_the_grant_passes_unpolled_ones_on_either_side() 
     });
 }
 
+/// Starts `wait` in a fiber that then ends.
+async fn start_elsewhere(wait: Wait) -> Wait {
+    fork(Effect::<_>::from_future(start(wait))).await.unwrap()
+}
+
+/// Runs `test` on each primitive, in a fiber that has never waited in a queue.
+fn in_new_fibers<F: Future<Output = ()> + Send + 'static>(test: fn(Contended) -> F) {
+    on_virtual_time(move || async move {
+        for contended in every_primitive() {
+            fork(Effect::<()>::from_future(test(contended))).await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_wait_passes_an_unpolled_one_that_has_come_from_another_fiber() {
+    in_new_fibers(|Contended { wait, release }| async move {
+        let left = start_elsewhere(wait()).await;
+        let needed = start(wait()).await;
+        let left = start(left).await;
+        release();
+        needed.await;
+        left.await;
+    });
+}
+
+#[test]
+fn a_wait_passes_an_unpolled_one_after_its_fiber_has_ended_the_waits_of_others() {
+    in_new_fibers(|Contended { wait, release }| async move {
+        let left = start(wait()).await;
+        let never = || async { drop(Semaphore::new(0).acquire(1).await) }.boxed();
+        drop(start_elsewhere(never()).await);
+        drop(start(start_elsewhere(never()).await).await);
+        release();
+        wait().await;
+        left.await;
+    });
+}
+
 #[test]
 fn a_wait_passes_any_number_of_unpolled_ones() {
     on_virtual_time(|| async {

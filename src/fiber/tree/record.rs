@@ -21,7 +21,7 @@ use crate::cause::{Exit, FiberId, ForkPoint, Interruption, Lineage};
 use crate::executor::TaskCell;
 use crate::support::overwrite::overwrite;
 use crate::support::shim::Mutex;
-use crate::support::shim::atomic::{AtomicU16, Ordering};
+use crate::support::shim::atomic::{AtomicBool, AtomicU16, Ordering};
 use crate::support::site::Site;
 use crate::support::{deep_drop, shim, unwind};
 use crate::turn::Holder;
@@ -36,6 +36,9 @@ pub(crate) struct Record {
     pub(crate) activity: Activity,
     pub(crate) member_key: MemberKey,
     flags: AtomicU16,
+    /// Whether one of its waits is in a queue that counts on its having no other there. Only its own
+    /// turns touch this.
+    has_lone_wait: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -113,6 +116,7 @@ impl Record {
             activity: Activity::default(),
             member_key: MemberKey::default(),
             flags: AtomicU16::new(if env.is_probed() { kind | PROBED } else { kind }),
+            has_lone_wait: AtomicBool::new(false),
             state: Mutex::new(State { task: None, joiner, cold: None, exit: None }),
         })
     }
@@ -191,6 +195,14 @@ impl Record {
     #[inline]
     pub(crate) fn is_awaited_in_place(&self) -> bool {
         self.has(IN_PLACE)
+    }
+
+    /// Returns what it was before.
+    #[inline]
+    pub(crate) fn set_lone_wait(&self, has_one: bool) -> bool {
+        let had_one = self.has_lone_wait.load(Ordering::Relaxed);
+        self.has_lone_wait.store(has_one, Ordering::Relaxed);
+        had_one
     }
 
     pub(super) fn set(&self, flag: u16) {

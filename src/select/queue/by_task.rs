@@ -34,7 +34,6 @@ struct Ends {
 #[derive(Clone, Copy, Default)]
 struct Member {
     task: TaskId,
-    bucket: u32,
     /// `None` unless it is in the table.
     list: Option<List>,
     previous: Option<Key>,
@@ -43,7 +42,6 @@ struct Member {
 
 impl ByTask {
     /// Puts `key` at the end of one of `task`'s lists, wherever it was before.
-    #[inline]
     pub(super) fn put(&mut self, key: Key, task: TaskId, list: List) {
         if self.members.len() <= key.index() {
             self.grow(key);
@@ -52,28 +50,13 @@ impl ByTask {
         self.link(key, task, list);
     }
 
-    /// Does what [`put`](Self::put) does for a grant, if `key` is waiting and has its bucket to itself.
-    #[inline]
-    pub(super) fn grant_if_alone(&mut self, key: Key) -> bool {
-        let Some(member) = self.members.get_mut(key.index()) else { return false };
-        let Some([waiting, granted]) = self.buckets.get_mut(member.bucket as usize) else {
-            return false;
-        };
-        let is_alone =
-            waiting.first == Some(key) && member.next.is_none() && granted.first.is_none();
-        if is_alone {
-            std::mem::swap(waiting, granted);
-            member.list = Some(List::Granted);
-        }
-        is_alone
-    }
-
     #[inline]
     pub(super) fn remove(&mut self, key: Key) {
         let Some(member) = self.members.get_mut(key.index()) else { return };
         let Some(list) = member.list.take() else { return };
-        let Member { bucket, previous, next, .. } = *member;
-        let ends = &mut self.buckets[bucket as usize][list as usize];
+        let Member { task, previous, next, .. } = *member;
+        let bucket = self.bucket_of(task);
+        let ends = &mut self.buckets[bucket][list as usize];
         match previous {
             Some(previous) => self.members[previous.index()].next = next,
             None => ends.first = next,
@@ -144,8 +127,7 @@ impl ByTask {
         let bucket = self.bucket_of(task);
         let ends = &mut self.buckets[bucket][list as usize];
         let previous = ends.last.replace(key);
-        self.members[key.index()] =
-            Member { task, bucket: bucket as u32, list: Some(list), previous, next: None };
+        self.members[key.index()] = Member { task, list: Some(list), previous, next: None };
         match previous {
             Some(previous) => self.members[previous.index()].next = Some(key),
             None => ends.first = Some(key),
@@ -189,9 +171,7 @@ mod tests {
                 continue;
             }
             let is_granted = rng.bool();
-            if !(is_granted && table.task_of(key) == Some(task) && table.grant_if_alone(key)) {
-                table.put(key, task, if is_granted { List::Granted } else { List::Waiting });
-            }
+            table.put(key, task, if is_granted { List::Granted } else { List::Waiting });
             expected.push((key, task, is_granted));
 
             let own = |granted| {

@@ -59,7 +59,7 @@ impl<V: Default> Queue<V> {
         wakes: &mut Wakes,
     ) -> Check {
         match self.first(Status::Granted).or(blocker) {
-            Some(_) if self.len() > 1 && (blocker.is_some() || self.may_have_grant_beside(key)) => {
+            Some(_) if self.may_have_siblings && self.len() > 1 => {
                 self.inquire(key, blocker, wakes)
             }
             _ => {
@@ -67,11 +67,6 @@ impl<V: Default> Queue<V> {
                 Check::Clear
             }
         }
-    }
-
-    #[inline]
-    fn may_have_grant_beside(&self, key: Key) -> bool {
-        self.by_task.as_ref().is_none_or(|by_task| by_task.oldest_grant(key).is_some())
     }
 
     fn inquire(&mut self, key: Key, blocker: Option<Key>, wakes: &mut Wakes) -> Check {

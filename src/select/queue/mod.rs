@@ -72,13 +72,22 @@ pub(crate) struct Queue<V> {
     clock: u64,
     /// Whether any entry has been one that can be revoked. Until then, no grant needs a look.
     may_have_revoked: bool,
-    /// Built when a grant first has company, which most queues never see.
+    /// Until it is set, each entry is the [lone wait](Owner::claim_lone_wait) of its fiber, so no two
+    /// have the same task.
+    may_have_siblings: bool,
+    /// Built when a grant first has company that may be a sibling, which most queues never see.
     by_task: Option<Box<ByTask>>,
 }
 
 impl<V: Default> Queue<V> {
     pub(crate) const fn new() -> Self {
-        Self { list: WaitList::new(), clock: 0, may_have_revoked: false, by_task: None }
+        Self {
+            list: WaitList::new(),
+            clock: 0,
+            may_have_revoked: false,
+            may_have_siblings: false,
+            by_task: None,
+        }
     }
 
     /// The number of entries, whatever their status.
@@ -146,6 +155,8 @@ impl<V: Default> Queue<V> {
     /// Whether a grant to `task` has yet to be collected.
     pub(crate) fn has_grant(&mut self, task: TaskId) -> bool {
         let Some(oldest) = self.first(Status::Granted) else { return false };
+        // Only the groups can say which entry is that task's.
+        self.may_have_siblings = true;
         self.group_by_task();
         match &self.by_task {
             Some(by_task) => by_task.has_grant(task),
@@ -157,7 +168,9 @@ impl<V: Default> Queue<V> {
     #[inline(always)]
     pub(crate) fn push(&mut self, status: Status, value: V, waker: &Waker) -> Key {
         let key = self.list.insert(Some(waker.clone()));
-        self.list[key].owner.renew(waker);
+        let owner = &mut self.list[key].owner;
+        owner.renew(waker);
+        self.may_have_siblings = self.may_have_siblings || !owner.claim_lone_wait();
         self.begin(key, status, value)
     }
 
@@ -172,6 +185,7 @@ impl<V: Default> Queue<V> {
     ) -> Key {
         let key = self.list.insert(waker);
         self.list[key].owner = owner;
+        self.may_have_siblings = true;
         self.begin(key, status, value)
     }
 
@@ -185,22 +199,16 @@ impl<V: Default> Queue<V> {
     }
 
     /// Puts an entry last among those with `status`, which is not `Out`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn enter(&mut self, key: Key, status: Status) {
-        let task = self.move_to_back(key, status).owner.task;
-        if let Some(by_task) = &mut self.by_task {
-            by_task.put(key, task, list_for(status));
-        }
-    }
-
-    #[inline(always)]
-    fn move_to_back(&mut self, key: Key, status: Status) -> &mut Entry<V> {
         self.list.move_to_back(key, status as u8);
         self.clock += 1;
         let entry = &mut self.list[key];
         entry.stamp = self.clock;
         entry.widen_inquiry(self.clock);
-        entry
+        if let Some(by_task) = &mut self.by_task {
+            by_task.put(key, entry.owner.task, list_for(status));
+        }
     }
 
     /// Lets a queued entry go before all the others.
@@ -218,6 +226,7 @@ impl<V: Default> Queue<V> {
         self.may_have_revoked |= entry.owner.is_revocable();
         if before != entry.owner.task {
             entry.inquiry = None;
+            self.may_have_siblings = true;
         } else if status == Status::Granted {
             // Grants keep their order.
             return;
@@ -243,17 +252,10 @@ impl<V: Default> Queue<V> {
     /// Says that the primitive has set something aside for this entry, and wakes it.
     #[inline]
     pub(crate) fn grant(&mut self, key: Key, wakes: &mut Wakes) {
-        let entry = self.move_to_back(key, Status::Granted);
-        entry.answers = 0;
-        let task = entry.owner.task;
+        self.enter(key, Status::Granted);
+        self.list[key].answers = 0;
         self.group_by_task();
-        let has_siblings = self.by_task.as_mut().is_some_and(|by_task| {
-            !by_task.grant_if_alone(key) && {
-                by_task.put(key, task, List::Granted);
-                by_task.has_siblings(key)
-            }
-        });
-        if has_siblings {
+        if self.by_task.as_ref().is_some_and(|by_task| by_task.has_siblings(key)) {
             // This wake happens after the lock is released. A sibling that looks before then needs
             // a waker of its own to give the entry a fair chance.
             self.list.wake_and_keep_waker(key, wakes);
@@ -292,6 +294,7 @@ impl<V: Default> Queue<V> {
     pub(crate) fn remove(&mut self, key: Key, wakes: &mut Wakes) -> V {
         self.ungroup(key);
         let entry = self.list.remove(key, wakes);
+        entry.owner.release_lone_wait();
         entry.owner.clear();
         std::mem::take(&mut entry.value)
     }
@@ -306,7 +309,7 @@ impl<V: Default> Queue<V> {
     /// After this, `by_task` is missing only if no entry has a sibling.
     #[inline]
     fn group_by_task(&mut self) {
-        if self.by_task.is_none() && self.len() > 1 {
+        if self.may_have_siblings && self.by_task.is_none() && self.len() > 1 {
             self.build_groups();
         }
     }

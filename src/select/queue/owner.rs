@@ -2,7 +2,8 @@
 
 use std::task::Waker;
 
-use crate::fiber::Waiter;
+use crate::fiber::{Current, Waiter};
+use crate::turn;
 
 /// The unit that runs one poll at a time: a fiber, else a tokio task, else whatever a waker wakes.
 ///
@@ -41,6 +42,8 @@ pub(crate) struct Owner {
     pub(crate) task: TaskId,
     /// Set by a poll from revoked code, which may be other code than `waiter` describes.
     pub(super) was_polled_revoked: bool,
+    /// Whether `task` is a fiber whose lone wait this is.
+    is_lone_wait: bool,
     #[cfg(all(test, fibrant_loom))]
     switch: Option<super::Revocation>,
 }
@@ -56,14 +59,33 @@ impl Owner {
     /// Makes the running code the owner. That is quicker in place than by a copy.
     #[inline]
     pub(crate) fn renew(&mut self, waker: &Waker) {
-        self.task = match self.waiter.renew() {
+        let task = match self.waiter.renew() {
             0 => TaskId::outside_fiber(waker),
             fiber => TaskId(fiber),
         };
+        // After a move, it must not release the lone wait of its new fiber.
+        self.is_lone_wait &= std::mem::replace(&mut self.task, task) == task;
         self.was_polled_revoked = false;
         #[cfg(all(test, fibrant_loom))]
         {
             self.switch = super::Revocation::current();
+        }
+    }
+
+    /// Makes this, which has just been renewed, the one *lone wait* that a fiber can have among all queues.
+    /// It fails if the fiber has one, or if the task is not a fiber.
+    #[inline]
+    pub(super) fn claim_lone_wait(&mut self) -> bool {
+        self.is_lone_wait = self.task.0 == turn::current_fiber()
+            && Current::with(|fiber| fiber.is_some_and(|fiber| !fiber.record.set_lone_wait(true)));
+        self.is_lone_wait
+    }
+
+    /// A wait that ends outside its fiber is never released. That only costs the fiber's later waits time.
+    #[inline]
+    pub(super) fn release_lone_wait(&mut self) {
+        if std::mem::take(&mut self.is_lone_wait) && self.task.0 == turn::current_fiber() {
+            Current::with(|fiber| fiber.map(|fiber| fiber.record.set_lone_wait(false)));
         }
     }
 
