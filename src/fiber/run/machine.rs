@@ -118,7 +118,7 @@ impl Machine {
         // Before the list is borrowed, as an override may hold a value of the user's.
         self.overrides = Overrides::default();
         self.drop_signal = DropSignal::default();
-        (self.mask, self.has_had_fibers, self.late_polls) = Default::default();
+        (self.position, self.mask, self.has_had_fibers, self.late_polls) = Default::default();
         let _ = SPARES.try_with(|spares| {
             let mut spares = spares.borrow_mut();
             if spares.len() < MAX_SPARES {

@@ -9,7 +9,7 @@ use super::{Body, Fiber};
 use crate::cause::Lineage;
 use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current, FiberState};
-use crate::fiber::tree::flags::{FINALIZING, LINKED, REVOCABLE};
+use crate::fiber::tree::flags::{FINALIZING, IN_PLACE, LINKED, REVOCABLE, UNJOINED};
 use crate::fiber::tree::{Job, Nursery, Placement, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::turn;
@@ -124,15 +124,11 @@ impl<'a> Launch<'a> {
         Fiber::new(record)
     }
 
-    /// Makes a fiber that has no task, for the caller to poll. Its scope must be open.
-    pub(super) fn start_in_place<A, E>(self) -> (Fiber<A, E>, FiberState)
-    where
-        A: Send + 'static,
-        E: Debug + Send + 'static,
-    {
-        let record = Record::new(self.nursery, self.site, self.kind, self.joiner);
+    /// Makes a fiber that has no task and no handle, for the caller to poll. Its scope must be open.
+    pub(super) fn start_in_place(self) -> (Arc<Record>, FiberState) {
+        let record = Record::new(self.nursery, self.site, self.kind | IN_PLACE | UNJOINED, None);
         self.nursery.admit(&record);
-        (Fiber::new(Arc::clone(&record)), FiberState { record: Some(record), cold: self.cold })
+        (Arc::clone(&record), FiberState { record: Some(record), cold: self.cold })
     }
 }
 

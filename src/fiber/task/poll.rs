@@ -104,12 +104,6 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> FiberTask<A, E
         record.scopes().iter().for_each(|scope| _ = scope.close(why));
         record.finish::<A, E>(Err(why.into_cause()));
     }
-
-    /// See [`FiberState::visit`].
-    pub(super) fn visit(self: Pin<&mut Self>, f: impl FnOnce(Pin<&mut B>)) {
-        let this = self.project();
-        this.state.visit(|| f(this.body));
-    }
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for FiberTask<A, E, B> {

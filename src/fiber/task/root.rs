@@ -4,20 +4,23 @@
 
 use std::convert::Infallible;
 use std::fmt::Debug;
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use super::poll::FiberTask;
-use super::{EffectBody, Fiber, Launch};
+use super::{EffectBody, Launch};
 use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::context::{Cancelling, Current, FiberState, HostTask};
-use crate::fiber::run::{Effect, Revocation};
-use crate::fiber::tree::flags::{IN_PLACE, REVOCABLE};
+use crate::fiber::run::{Effect, Machine, Revocation};
+use crate::fiber::tree::flags::REVOCABLE;
 use crate::fiber::tree::{Cleaners, CleanupGuard, HostedFiber, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
+
+type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// What ties a root to the task that polls it.
 struct HostLink {
@@ -27,21 +30,18 @@ struct HostLink {
 }
 
 impl HostLink {
-    fn start<A: Send + 'static, E: Debug + Send + 'static>(
-        site: Site,
-        kind: u16,
-    ) -> (Self, Fiber<A, E>, FiberState) {
-        let launch = Launch::new(ambient::roots().local(), site, None).of_kind(IN_PLACE | kind);
-        let (fiber, state) = launch.start_in_place();
-        let record = Arc::clone(&fiber.record);
-        (Self { record, waker: WakerId::default(), expects_tokio: false }, fiber, state)
+    fn start(site: Site, kind: u16) -> (Self, FiberState) {
+        let launch = Launch::new(ambient::roots().local(), site, None).of_kind(kind);
+        let (record, state) = launch.start_in_place();
+        (Self { record, waker: WakerId::default(), expects_tokio: false }, state)
     }
 
-    fn poll(
+    #[inline]
+    fn poll<T>(
         &mut self,
         cx: &mut Context<'_>,
-        turn: impl FnOnce(&mut Context<'_>) -> Poll<()>,
-    ) -> Poll<()> {
+        turn: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
         let _host = HostTask::enter(cx.waker());
         let poll = self.record.poll_hosted(&mut self.waker, cx, turn);
         if poll.is_pending() && !self.expects_tokio {
@@ -55,69 +55,80 @@ impl HostLink {
         self.record.begin_cleanup(Cleaners::Tree(self.record.id))
     }
 
-    fn clean_up(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>, guard: Arc<CleanupGuard>) {
+    fn clean_up(&self, task: Task, guard: Arc<CleanupGuard>) {
         let hosted = HostedFiber::new(Source::Direct(task), Arc::clone(&self.record));
         let hosted = hosted.expecting_tokio(self.expects_tokio).in_cleanup(guard);
         ambient::spawn(hosted.abandon(Origin::Dropped));
     }
 }
 
-trait EffectTask: Future<Output = ()> + Send {
-    fn revoke(self: Pin<&mut Self>, why: Interruption, may_drop_futures: bool);
-}
-
-impl<A: Send + 'static, E: Debug + Send + 'static> EffectTask
-    for FiberTask<A, E, EffectBody<A, E>>
-{
-    fn revoke(self: Pin<&mut Self>, why: Interruption, may_drop_futures: bool) {
-        self.visit(|body| {
-            if let EffectBody::Running(machine) = body.get_mut() {
-                Revocation::run(why, 0, may_drop_futures, |revocation| machine.revoke(revocation));
-            }
-        });
-    }
-}
-
 /// An effect that is awaited outside any fiber.
 pub(crate) struct RootEffect<A, E> {
-    // Dropped first, so that a failure is reported by the cleanup, not after it.
-    fiber: Fiber<A, E>,
-    task: RootTask,
-}
-
-struct RootTask {
     host: HostLink,
-    task: Option<Pin<Box<dyn EffectTask>>>,
+    /// `None` once it has ended.
+    running: Option<(Box<Machine>, FiberState)>,
+    /// For the destructor, which cannot have the bounds that a task needs.
+    into_task: fn(Machine, FiberState) -> Task,
+    types: PhantomData<fn() -> (A, E)>,
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> RootEffect<A, E> {
     pub(crate) fn new(effect: Effect<A, E>, site: Site) -> Self {
-        let (host, fiber, state) = HostLink::start(site, REVOCABLE);
-        let task = Box::pin(FiberTask::new(EffectBody::new(effect), state));
-        Self { fiber, task: RootTask { host, task: Some(task) } }
+        let (host, state) = HostLink::start(site, REVOCABLE);
+        Self {
+            host,
+            running: Some((Machine::boxed(effect.into_op()), state)),
+            into_task: |machine, state| {
+                Box::pin(FiberTask::new(EffectBody::<A, E>::Running(machine), state))
+            },
+            types: PhantomData,
+        }
     }
 
     pub(crate) fn record(&self) -> &Arc<Record> {
-        &self.fiber.record
+        &self.host.record
     }
 
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        let RootTask { host, task } = &mut self.task;
-        let running = task.as_mut().expect("a root is not polled after it has ended");
-        ready!(host.poll(cx, |cx| running.as_mut().poll(cx)));
-        *task = None;
-        Poll::Ready(self.fiber.try_take().expect("the task leaves an exit"))
+        let (machine, state) =
+            self.running.as_mut().expect("a root is not polled after it has ended");
+        let exit = ready!(self.host.poll(cx, |cx| {
+            let exit = ready!(state.poll_exit(cx, &mut |fiber, cx| machine.poll(fiber, cx)));
+            state.retire().finish_in_place(&exit);
+            Poll::Ready(exit)
+        }));
+        if let Some((machine, _)) = self.running.take() {
+            machine.retire();
+        }
+        Poll::Ready(exit)
     }
 }
 
-impl Drop for RootTask {
+impl<A, E> Drop for RootEffect<A, E> {
+    #[inline]
     fn drop(&mut self) {
-        let Some(mut task) = self.task.take() else { return };
-        let guard = self.host.begin_cleanup();
-        self.host.record.revoke();
-        let why = Interruption::new(Origin::Dropped, self.host.record.site);
-        task.as_mut().revoke(why, !self.host.expects_tokio || TokioContext::current().is_some());
-        self.host.clean_up(task, guard);
+        if let Some((machine, state)) = self.running.take() {
+            self.host.abandon(*machine, state, self.into_task);
+        }
+    }
+}
+
+impl HostLink {
+    #[cold]
+    fn abandon(
+        &self,
+        mut machine: Machine,
+        mut state: FiberState,
+        into_task: fn(Machine, FiberState) -> Task,
+    ) {
+        let guard = self.begin_cleanup();
+        self.record.revoke();
+        let why = Interruption::new(Origin::Dropped, self.record.site);
+        let may_drop_futures = !self.expects_tokio || TokioContext::current().is_some();
+        state.visit(|| {
+            Revocation::run(why, 0, may_drop_futures, |revocation| machine.revoke(revocation));
+        });
+        self.clean_up(into_task(machine, state), guard);
     }
 }
 
@@ -129,7 +140,7 @@ pub(crate) struct BorrowedRoot {
 
 impl BorrowedRoot {
     pub(crate) fn new(site: Site) -> Self {
-        let (host, _, state) = HostLink::start::<(), Infallible>(site, 0);
+        let (host, state) = HostLink::start(site, 0);
         Self { host, state }
     }
 

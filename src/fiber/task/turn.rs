@@ -16,14 +16,23 @@ use crate::support::unwind;
 use crate::turn::{self, WaitKind};
 
 impl FiberState {
-    /// Takes a turn, and publishes what the fiber then waits on. It is ready once the exit is in the
-    /// record.
+    /// Takes a turn. It is ready once the exit is in the record.
     #[inline]
     pub(super) fn poll<A: Send + 'static, E: Debug + Send + 'static>(
         &mut self,
         cx: &mut Context<'_>,
         body: &mut impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
     ) -> Poll<()> {
+        self.poll_exit(cx, body).map(|exit| self.retire().finish(exit))
+    }
+
+    /// Takes a turn, and publishes what the fiber then waits on. It is ready once the children have ended.
+    #[inline]
+    pub(super) fn poll_exit<A: Send + 'static, E: Debug + Send + 'static>(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: &mut impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
+    ) -> Poll<Exit<A, E>> {
         let mut exit = None;
         let is_watched = Current::enter(
             self,
@@ -56,33 +65,30 @@ impl FiberState {
             },
         );
         match exit {
-            Some(exit) => self.finish(exit),
-            None if is_watched => self.audit(cx, &mut |fiber, cx| fiber.poll(cx, body)),
+            Some(exit) => Poll::Ready(exit),
+            None if is_watched => self.audit(cx, &mut |fiber, cx| fiber.poll_exit(cx, body)),
             None => Poll::Pending,
         }
     }
 
+    /// Empties the state of a fiber that has an exit, and gives the record that must take that.
     #[inline]
-    fn finish<A: Send + 'static, E: Debug + Send + 'static>(
-        &mut self,
-        exit: Exit<A, E>,
-    ) -> Poll<()> {
+    pub(super) fn retire(&mut self) -> Arc<Record> {
         let record = self.record.take().expect("a turn gives the record back");
         if let Some(cold) = self.cold.take() {
-            retire(cold, &record);
+            retire_cold(cold, &record);
         }
-        record.finish(exit);
-        Poll::Ready(())
+        record
     }
 
     /// If the detector has asked, takes one more turn with a fresh waker, and publishes whether only this
     /// crate's primitives kept clones of it.
     #[cold]
-    fn audit(
+    fn audit<T>(
         &mut self,
         cx: &mut Context<'_>,
-        take_turn: &mut dyn FnMut(&mut Self, &mut Context<'_>) -> Poll<()>,
-    ) -> Poll<()> {
+        take_turn: &mut dyn FnMut(&mut Self, &mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
         struct Counted(Waker);
         impl Wake for Counted {
             fn wake(self: Arc<Self>) {
@@ -100,10 +106,9 @@ impl FiberState {
         let waker = Waker::from(Arc::clone(&counted));
         let (poll, audit) =
             turn::audited(&waker, || take_turn(self, &mut Context::from_waker(&waker)));
+        let is_sealed = !audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers;
         if let Some(record) = &self.record {
-            record
-                .activity
-                .seal(!audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers);
+            record.activity.seal(is_sealed);
         }
         poll
     }
@@ -204,7 +209,7 @@ fn remember_lock(record: &Record) {
 }
 
 /// Leaves the fiber's refs for its joiner, and drops the rest.
-fn retire(mut cold: Box<ColdLocal>, record: &Record) {
+fn retire_cold(mut cold: Box<ColdLocal>, record: &Record) {
     let changes = cold.locals.take_changes();
     if !changes.is_empty() {
         record.leave_changes(changes);

@@ -33,3 +33,5 @@ pub(crate) const REVOCABLE: u16 = 1 << 12;
 pub(crate) const LINKED: u16 = 1 << 13;
 /// The fiber works for a finalizer, so a shutdown leaves it its whole grace. It may be set later.
 pub(crate) const FINALIZING: u16 = 1 << 14;
+/// The fiber never has a handle that could read its exit.
+pub(crate) const UNJOINED: u16 = DETACHED | RELEASED;

@@ -190,12 +190,12 @@ impl Record {
     /// Takes a turn of a fiber that has no task, and has interruptions wake the host's. `known` is the
     /// waker that they wake so far.
     #[inline]
-    pub(crate) fn poll_hosted(
+    pub(crate) fn poll_hosted<T>(
         &self,
         known: &mut WakerId,
         cx: &mut Context<'_>,
-        turn: impl FnOnce(&mut Context<'_>) -> Poll<()>,
-    ) -> Poll<()> {
+        turn: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
         let was_interrupted = self.is_interrupted();
         let poll = self.nursery.runtime().enter_for_turn(|| turn(cx));
         let waker = WakerId::of(cx.waker());

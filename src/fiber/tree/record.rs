@@ -326,6 +326,13 @@ impl Record {
         }
     }
 
+    /// [`finish`](Self::finish) for a fiber whose poller takes the exit.
+    #[inline]
+    pub(crate) fn finish_in_place<A, E>(&self, exit: &Exit<A, E>) {
+        self.env().count_exit(exit);
+        self.publish(None);
+    }
+
     fn publish(&self, mut exit: Option<Box<dyn ErasedExit>>) {
         let mut state = self.state.lock();
         // The handle may have gone since the look without the lock.
@@ -337,7 +344,7 @@ impl Record {
         overwrite(&mut state.exit, exit, Option::is_none);
         let departs = self.departs_by(DONE, &mut state);
         let joiner = state.joiner.take();
-        let is_bare = state.cold.is_none();
+        let is_bare = state.cold.is_none() && !self.has(IN_PLACE);
         let listeners = state.cold.as_deref_mut().and_then(ColdShared::take_listeners);
         drop(state);
         if departs {
