@@ -22,6 +22,8 @@ const NAP: Duration = Duration::from_micros(100);
 const TINY_POLLS: u64 = 4;
 /// How long a worker may stay out of the reactor before it pays to have a sleeper take over.
 const WORTH_HANDING_OVER: Duration = Duration::from_micros(100);
+/// The mean length that its polls must also have.
+const LONG_POLL: Duration = Duration::from_micros(40);
 
 impl Worker {
     /// Searches, and sleeps between searches. `None` means that the pool has closed.
@@ -145,11 +147,17 @@ impl Worker {
         found
     }
 
+    /// Whether long polls have kept the worker from the reactor. Many short ones are a batch of events,
+    /// which has woken a sleeper by itself.
+    fn was_held_up(&self, (left, polls_then): (Instant, u64)) -> bool {
+        let (away, polls) = (left.elapsed(), self.hot.polls.load(Ordering::Relaxed) - polls_then);
+        away > WORTH_HANDING_OVER && away.as_micros() > LONG_POLL.as_micros() * u128::from(polls)
+    }
+
     /// Sleeps until there may be work. It counts as searching afterwards, unless the pool has closed.
     async fn sleep(&self, was_searching: bool) -> Option<Runnable> {
         let (pool, idle) = (&*self.pool, &self.pool.idle);
-        let was_long_away =
-            self.left_reactor.take().is_some_and(|left| left.elapsed() > WORTH_HANDING_OVER);
+        let was_long_away = self.left_reactor.take().is_some_and(|left| self.was_held_up(left));
         self.is_watched.set(false);
         bump(&self.hot.parks);
         pool.unpark(idle.start_sleeping(self.index, was_searching, || pool.has_work()));
@@ -175,7 +183,7 @@ impl Worker {
         // It may have left the reactor empty, and may get stuck without ever queueing a task.
         self.ensure_watched();
         let woken = self.next_local()?;
-        self.left_reactor.set(Some(Instant::now()));
+        self.left_reactor.set(Some((Instant::now(), self.hot.polls.load(Ordering::Relaxed))));
         if was_long_away {
             pool.unpark(idle.reactor_taker());
         }
