@@ -11,8 +11,7 @@ use super::entry::{Entry, Work};
 use super::{orphan, trampoline};
 use crate::cause::{Cause, Interruption};
 use crate::fiber::context::Current;
-use crate::fiber::run::{Machine, Op};
-use crate::fiber::tree::ErasedExit;
+use crate::fiber::run::{Machine, Op, Sink};
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn;
@@ -24,9 +23,6 @@ const MAX_LATE_STARTS: usize = 4;
 const MAX_BACKLOG: usize = 64;
 
 pub(super) type Running<'a> = (&'a Current<'a>, &'a BlockContext);
-
-/// Takes the effect's exit.
-type Sink<'a> = &'a mut dyn FnMut(&mut dyn ErasedExit);
 
 /// The future's share of an entry. The future [abandons](Entry::abandon) it if it is dropped.
 pub(super) struct Awaited {

@@ -17,7 +17,7 @@ use super::entry::{Held, Work};
 use super::halt::{HaltReason, Halted};
 use super::hold::Hold;
 use crate::cause::Exit;
-use crate::fiber::run::{Effect, Repr, discard};
+use crate::fiber::run::{Effect, Link, Repr, discard};
 use crate::fiber::task::RootEffect;
 use crate::fiber::tree::ErasedExit;
 use crate::support::overwrite::overwrite;
@@ -75,6 +75,8 @@ pub struct EffectFuture<A, E = Infallible> {
 
 enum State<A, E> {
     Unstarted(Effect<A, E>),
+    /// A wait that is polled as a plain future, with no machine and no entry.
+    Plain(Link),
     Awaited(Awaited),
     Root(Box<Root<A, E>>),
     Halted(Box<Halted>),
@@ -168,6 +170,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         }
         match std::mem::replace(&mut self.state, State::Finished) {
             State::Unstarted(effect) => self.start(effect, block, cx),
+            State::Plain(link) => match block {
+                Some(block) => self.run(link, block, cx),
+                None => self.poll_root(self.root(Effect(Repr::Pending(link))), cx),
+            },
             state => self.poll_other(state, cx),
         }
     }
@@ -249,18 +255,42 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             return Poll::Pending;
         }
         turn::charge();
-        let (effect, (fiber, block)) = match (effect, block) {
+        let (link, (fiber, block)) = match (effect, block) {
             (Effect(Repr::Done(exit)), _) => return Poll::Ready(exit),
             (effect, None) => return self.poll_root(self.root(effect), cx),
-            (effect, Some(block)) => (effect, block),
+            (Effect(Repr::Pending(link)), Some(block)) => (link, block),
         };
         if let Some(refusal) = prepare_start(fiber, block, self.site) {
-            return Poll::Ready(discard(effect, Err(refusal.into_cause()), self.site));
+            return Poll::Ready(discard(link, Err(refusal.into_cause()), self.site));
         }
-        let (op, mut exit) = (effect.into_op(), None);
+        self.run(link, (fiber, block), cx)
+    }
+
+    /// Runs an effect that has no machine yet.
+    #[inline]
+    fn run(
+        &mut self,
+        mut link: Link,
+        (fiber, block): Running<'_>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Exit<A, E>> {
+        let mut exit = None;
         let sink = &mut |ended: &mut dyn ErasedExit| exit = Some(ended.open());
-        if let Some(awaited) = Awaited::start(op, (fiber, block), cx, sink) {
-            self.park(awaited);
+        // With the block's own waker, it is polled again when a request to stop comes, and gets a machine then.
+        let is_plain = fiber.is_undisturbed() && !fiber.is_foreign(cx.waker());
+        match is_plain.then(|| link.poll_as_future(fiber, cx.waker(), sink)).flatten() {
+            Some(Poll::Ready(())) => exit = exit.map(|exit| discard(link, exit, self.site)),
+            Some(Poll::Pending) => {
+                fiber.note_parked();
+                overwrite(&mut self.state, State::Plain(link), |old| {
+                    matches!(old, State::Finished)
+                });
+            }
+            None => {
+                if let Some(awaited) = Awaited::start(link.into_op(), (fiber, block), cx, sink) {
+                    self.park(awaited);
+                }
+            }
         }
         exit.map_or(Poll::Pending, Poll::Ready)
     }

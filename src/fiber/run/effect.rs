@@ -3,10 +3,12 @@
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
 use std::num::NonZeroUsize;
+use std::task::{Poll, Waker};
 
 use super::chain::Chain;
-use super::instruction::{Instruction, Op, Ready};
+use super::instruction::{Instruction, Op, Ready, Sink};
 use crate::cause::{Exit, Interruption};
+use crate::fiber::context::Current;
 use crate::support::deep_drop;
 
 /// A description of work that ends with an `A`, fails with an `E`, dies of a defect or is
@@ -62,6 +64,16 @@ impl Link {
 
     pub(super) fn as_chain(&mut self) -> Option<&mut Chain> {
         self.op.as_mut()?.as_mut().as_chain()
+    }
+
+    #[inline]
+    pub(crate) fn poll_as_future(
+        &mut self,
+        fiber: &Current,
+        waker: &Waker,
+        sink: Sink<'_>,
+    ) -> Option<Poll<()>> {
+        self.op.as_mut()?.as_mut().poll_as_future(fiber, waker, sink)
     }
 
     #[inline]

@@ -5,11 +5,12 @@
 use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 
 use super::chain::Chain;
 use super::{Effect, Repr, Revocation, Run};
 use crate::cause::{Defect, Exit};
+use crate::fiber::context::Current;
 use crate::fiber::tree::ErasedExit;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -18,6 +19,9 @@ pub(crate) type Op = Pin<Box<dyn Instruction>>;
 
 /// The instruction to run next. `None` means that the machine has parked or finished.
 pub(crate) type Step = Option<Op>;
+
+/// Takes an effect's exit.
+pub(crate) type Sink<'a> = &'a mut dyn FnMut(&mut dyn ErasedExit);
 
 pub(crate) trait Instruction: Send + 'static {
     /// Runs the instruction. One that parks itself is started again when the fiber wakes.
@@ -36,6 +40,16 @@ pub(crate) trait Instruction: Send + 'static {
         true
     }
 
+    /// See [`Waiting::poll_as_future`]. The exit goes to `sink`.
+    fn poll_as_future(
+        self: Pin<&mut Self>,
+        _: &Current,
+        _: &Waker,
+        _sink: Sink<'_>,
+    ) -> Option<Poll<()>> {
+        None
+    }
+
     fn as_chain(self: Pin<&mut Self>) -> Option<&mut Chain> {
         None
     }
@@ -45,6 +59,12 @@ pub(crate) trait Instruction: Send + 'static {
 pub(crate) trait Waiting<A, E>: Send + 'static {
     /// Gives the effect to go on with.
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>>;
+
+    /// Polls a wait that needs no machine while nothing disturbs its fiber: it is in no queue, and may
+    /// simply be dropped. For any other this is `None`. It must not panic.
+    fn poll_as_future(&mut self, _: &Current, _: Site, _: &Waker) -> Option<Poll<Exit<A, E>>> {
+        None
+    }
 
     /// Revokes the fibers that it waits for. It must then interrupt them at its next poll.
     fn revoke(&self) {}
@@ -252,6 +272,16 @@ where
 
     fn needs_cleanup(&self) -> bool {
         self.wait.needs_cleanup()
+    }
+
+    fn poll_as_future(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        waker: &Waker,
+        sink: Sink<'_>,
+    ) -> Option<Poll<()>> {
+        let Self { wait, site, .. } = self.get_mut();
+        Some(wait.poll_as_future(fiber, *site, waker)?.map(|exit| sink(&mut Some(exit))))
     }
 }
 

@@ -6,7 +6,7 @@ use std::panic::Location;
 use std::task::{Context, Poll};
 
 use super::instruction::Ready;
-use super::{Effect, Op, Repr, Revocation, Step, discard};
+use super::{Effect, Op, Repr, Revocation, Sink, Step, discard};
 use crate::cause::{Defect, Exit, Interruption};
 use crate::fiber::context::{
     Current, Deadlines, DropSignal, Outer, Overrides, Position, RelativeMask, ScopeSlot,
@@ -63,7 +63,7 @@ pub(crate) struct Run<'a, 'w> {
     pub(crate) site: Site,
     /// Present once it has shown timeouts of its own in this poll.
     pub(super) outer: Option<Outer>,
-    sink: &'a mut dyn FnMut(&mut dyn ErasedExit),
+    sink: Sink<'a>,
     hand_overs: usize,
 }
 
@@ -190,7 +190,7 @@ impl Machine {
         &mut self,
         fiber: &Current,
         cx: &mut Context<'_>,
-        sink: &mut dyn FnMut(&mut dyn ErasedExit),
+        sink: Sink<'_>,
     ) -> Poll<()> {
         let outer_level = fiber.level.get();
         let is_awaited = self.drop_signal.is_awaited;

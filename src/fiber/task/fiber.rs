@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use futures_core::FusedFuture;
 
 use super::FiberHandle;
+use super::join::Join;
 use crate::cause::{Exit, FiberId, Interruption, Origin};
 use crate::fiber::context::Current;
 use crate::fiber::run::Effect;
@@ -115,20 +116,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     /// keep that, await `&mut fiber`.
     #[doc(alias = "joinWithNever")]
     #[track_caller]
-    pub fn join(mut self) -> Effect<A, E> {
-        Effect::waiting_idly(Location::caller(), move |run| {
-            match self.poll_exit(run.site, run.cx.waker()) {
-                Poll::Ready(exit) => {
-                    if exit.is_ok() {
-                        run.fiber.merge_from(&self.record);
-                    }
-                    Poll::Ready(Effect::done(exit))
-                }
-                Poll::Pending => {
-                    run.check().map_or(Poll::Pending, |why| Poll::Ready(Effect::interrupted(why)))
-                }
-            }
-        })
+    pub fn join(self) -> Effect<A, E> {
+        Effect::waiting_on(Location::caller(), Join(self))
     }
 
     /// Interrupts the fiber when first polled, then waits until its finalizers and children have ended.
@@ -217,15 +206,6 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     pub(crate) fn withdraw(&mut self) {
         let _ = self.record.poll_exit(None, |_| ());
         turn::forget_wait(WaitKind::Fiber, self.id().raw());
-    }
-}
-
-impl Current<'_> {
-    /// Merges the refs of a fiber that has succeeded.
-    pub(crate) fn merge_from(&self, child: &Record) {
-        if child.has_changes() {
-            self.merge(child.edit(|cold| std::mem::take(&mut cold.changes)));
-        }
     }
 }
 

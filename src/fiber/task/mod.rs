@@ -4,6 +4,7 @@ mod background;
 mod branches;
 mod fiber;
 mod handle;
+mod join;
 mod launch;
 mod poll;
 mod root;
