@@ -61,7 +61,7 @@ impl Worker {
             has_victim |= has_tasks;
             are_moving &= seen.replace(polls) != polls || !has_tasks;
         }
-        has_victim && are_moving && self.pool.injector.is_empty()
+        has_victim && are_moving && self.pool.injector.is_empty() && !self.pool.is_closed()
     }
 
     fn search(&self) -> Option<Runnable> {
@@ -147,8 +147,8 @@ impl Worker {
         found
     }
 
-    /// Whether long polls have kept the worker from the reactor. Many short ones are a batch of events,
-    /// which has woken a sleeper by itself.
+    /// Whether long polls have kept the worker from the reactor. Many short ones are usually a batch of
+    /// events, which has woken a sleeper by itself. If not, events wait at most for the standby.
     fn was_held_up(&self, (left, polls_then): (Instant, u64)) -> bool {
         let (away, polls) = (left.elapsed(), self.hot.polls.load(Ordering::Relaxed) - polls_then);
         away > WORTH_HANDING_OVER && away.as_micros() > LONG_POLL.as_micros() * u128::from(polls)

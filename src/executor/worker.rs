@@ -118,7 +118,7 @@ pub(super) struct Worker {
     /// Whether a watcher has been asked for since this worker last slept.
     pub(super) is_watched: Cell<bool>,
     is_in_reactor: Cell<bool>,
-    /// When its last sleep ended and how many polls it had begun by then, if that was because the reactor gave it work.
+    /// If the reactor ended its last sleep by giving it work: when, and the polls that it had begun by then.
     pub(super) left_reactor: Cell<Option<(Instant, u64)>>,
     pub(super) last_patrol: RefCell<Patrol>,
     /// The polls that each worker had begun when this one last ran out of tasks.

@@ -8,6 +8,7 @@ mod borrowing;
 mod budgets;
 mod costs;
 mod drops;
+mod joins;
 mod many_bodies;
 mod moves;
 mod parts;

@@ -117,7 +117,7 @@ pub(super) struct Awaits {
     pub(super) was_stopping: bool,
     /// Effects that were started, and had to wait, after the block was interrupted.
     pub(super) late_starts: usize,
-    /// How many entries were awaited when it began to stop.
+    /// How many effects were awaited when it began to stop.
     pub(super) awaited_at_stop: usize,
     /// Whether the block's future used up tokio's budget, leaving none for the orphans.
     pub(super) orphans_go_first: bool,

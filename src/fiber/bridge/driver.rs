@@ -109,6 +109,7 @@ impl Driver {
         self.phase = Phase::Running;
         fiber.level.set(1);
         fiber.block_waker.set(Current::mark_of(cx.waker()));
+        fiber.effect_waker.set(Current::mark_of(cx.waker()));
         BlockContext::of_thread(|block| {
             overwrite(&mut *block.awaits.borrow_mut(), self.awaits.take(), Option::is_none);
         });
@@ -118,6 +119,7 @@ impl Driver {
             self.guards = block.guards.take();
         });
         fiber.block_waker.set(0);
+        fiber.effect_waker.set(0);
         fiber.mask.set(Mask::NONE);
         fiber.level.set(0);
         let polled = polled.map_err(|payload| self.note_panic(payload, fiber)).ok();

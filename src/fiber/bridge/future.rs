@@ -17,6 +17,7 @@ use super::entry::{Held, Work};
 use super::halt::{HaltReason, Halted};
 use super::hold::Hold;
 use crate::cause::Exit;
+use crate::fiber::context::Current;
 use crate::fiber::run::{Effect, Link, Repr, discard};
 use crate::fiber::task::RootEffect;
 use crate::fiber::tree::ErasedExit;
@@ -171,8 +172,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         match std::mem::replace(&mut self.state, State::Finished) {
             State::Unstarted(effect) => self.start(effect, block, cx),
             State::Plain(link) => match block {
-                Some(block) => self.run(link, block, cx),
-                None => self.poll_root(self.root(Effect(Repr::Pending(link))), cx),
+                Some(block) => self.resume_plain(link, block, cx),
+                None => self.poll_other(State::Plain(link), cx),
             },
             state => self.poll_other(state, cx),
         }
@@ -266,6 +267,20 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         self.run(link, (fiber, block), cx)
     }
 
+    #[inline]
+    fn resume_plain(
+        &mut self,
+        link: Link,
+        (fiber, block): Running<'_>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Exit<A, E>> {
+        if fiber.interruption().is_some() {
+            // It has no entry to be counted by, and its value may yet need a finalizer.
+            block.awaits(fiber).awaited_at_stop += 1;
+        }
+        self.run(link, (fiber, block), cx)
+    }
+
     /// Runs an effect that has no machine yet.
     #[inline]
     fn run(
@@ -276,8 +291,9 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     ) -> Poll<Exit<A, E>> {
         let mut exit = None;
         let sink = &mut |ended: &mut dyn ErasedExit| exit = Some(ended.open());
-        // With the block's own waker, it is polled again when a request to stop comes, and gets a machine then.
-        let is_plain = fiber.is_undisturbed() && !fiber.is_foreign(cx.waker());
+        // With this waker it is polled again when a request to stop comes, and gets a machine then.
+        let is_plain =
+            fiber.is_undisturbed() && fiber.effect_waker.get() == Current::mark_of(cx.waker());
         match is_plain.then(|| link.poll_as_future(fiber, cx.waker(), sink)).flatten() {
             Some(Poll::Ready(())) => exit = exit.map(|exit| discard(link, exit, self.site)),
             Some(Poll::Pending) => {

@@ -21,7 +21,7 @@
 //! | | | orphaned | its future is dropped: in the running block, or else in a new root fiber |
 //!
 //! A join has nothing to clean up and is in no queue. So it gets no machine and no entry until its fiber
-//! is asked to stop, or it is polled with a waker other than its block's.
+//! is asked to stop, or it is polled with a waker that a request to stop might not reach.
 //!
 //! A [`Hold`] is an entry with no machine. It stands for work that only the block's future can reach,
 //! such as borrowed cleanup. Where an effect would be adopted, a hold is let go.

@@ -54,6 +54,9 @@ pub(crate) struct TurnState {
     pub(crate) parked_masked: Cell<Option<bool>>,
     /// The [mark](super::Current::mark_of) of the waker of the block whose own code is running. In an instruction, zero.
     pub(crate) block_waker: Cell<usize>,
+    /// The same for the innermost effect or fiber's block. Unlike a nested block, that is sure to be polled
+    /// when a request to stop comes.
+    pub(crate) effect_waker: Cell<usize>,
     pub(crate) scope: RefCell<ScopeSlot>,
     pub(crate) overrides: RefCell<Overrides>,
     pub(crate) drop_signal: RefCell<DropSignal>,
@@ -76,6 +79,7 @@ impl TurnState {
             just_read_clock: Cell::new(false),
             parked_masked: Cell::new(None),
             block_waker: Cell::new(0),
+            effect_waker: Cell::new(0),
             scope: RefCell::new(ScopeSlot::Fiber),
             overrides: RefCell::new(Overrides::NONE),
             drop_signal: RefCell::new(DropSignal::NONE),
@@ -139,7 +143,7 @@ impl TurnState {
     #[cold]
     fn reset(&self) {
         let _ = (self.level.take(), self.revocation_level.take(), self.block_waker.take());
-        let _ = (self.mask.take(), self.stop.take(), self.span.take());
+        let _ = (self.effect_waker.take(), self.mask.take(), self.stop.take(), self.span.take());
         // Whose these are is no longer known, and a destructor could panic again.
         let regions = (self.scope.take(), self.overrides.take(), self.drop_signal.take());
         std::mem::forget((regions, self.orphan.take()));

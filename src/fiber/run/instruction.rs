@@ -280,8 +280,13 @@ where
         waker: &Waker,
         sink: Sink<'_>,
     ) -> Option<Poll<()>> {
-        let Self { wait, site, .. } = self.get_mut();
-        Some(wait.poll_as_future(fiber, *site, waker)?.map(|exit| sink(&mut Some(exit))))
+        let site = self.site;
+        Some(
+            self.get_mut()
+                .wait
+                .poll_as_future(fiber, site, waker)?
+                .map(|exit| sink(&mut Some(exit))),
+        )
     }
 }
 

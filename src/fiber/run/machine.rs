@@ -206,6 +206,7 @@ impl Machine {
         fiber.mask.set(self.position.absolute(self.mask));
         self.swap_regions(fiber);
         let block_waker = fiber.block_waker.take();
+        let effect_waker = fiber.effect_waker.replace(Current::mark_of(cx.waker()));
         let site = Location::caller();
         let mut run = Run { machine: self, fiber, cx, site, outer: None, sink, hand_overs: 0 };
         if run.machine.open_scopes() > 0 {
@@ -219,6 +220,7 @@ impl Machine {
             outer.restore(fiber);
         }
         fiber.block_waker.set(block_waker);
+        fiber.effect_waker.set(effect_waker);
         self.swap_regions(fiber);
         self.mask = self.position.relative(fiber.mask.replace(self.position.mask));
         fiber.level.set(outer_level);

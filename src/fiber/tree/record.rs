@@ -344,6 +344,7 @@ impl Record {
         overwrite(&mut state.exit, exit, Option::is_none);
         let departs = self.departs_by(DONE, &mut state);
         let joiner = state.joiner.take();
+        // The record of a root that is polled in place would keep its host's task in memory.
         let is_bare = state.cold.is_none() && !self.has(IN_PLACE);
         let listeners = state.cold.as_deref_mut().and_then(ColdShared::take_listeners);
         drop(state);

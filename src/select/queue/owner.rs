@@ -98,7 +98,11 @@ impl Owner {
     /// Whether [`is_revoked`](Self::is_revoked) can become true without a poll.
     #[inline]
     pub(super) fn is_revocable(&self) -> bool {
-        cfg!(fibrant_loom) || self.waiter.is_revocable()
+        #[cfg(all(test, fibrant_loom))]
+        if self.switch.is_some() {
+            return true;
+        }
+        self.waiter.is_revocable()
     }
 
     /// Whether it is in an effect that has been dropped. This can become true at any moment.
