@@ -30,30 +30,33 @@ impl Default for RecvPosition {
 
 impl RecvPosition {
     /// Receives outside any select, or else waits.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn receive_alone<T>(
         &mut self,
         shared: &Shared<T>,
         waker: &Waker,
     ) -> Option<Option<T>> {
-        shared.with(|state, wakes| {
-            match self {
-                Self::Nowhere(_) => match state.receive_at_once(wakes) {
-                    Ok(item) => return Some(item),
-                    Err(true) if state.take_head(waker) => {
-                        *self = Self::Head;
-                        return None;
-                    }
-                    Err(_) => {}
-                },
-                Self::Head => match state.poll_head(waker, wakes) {
-                    Ok(received) => return received.inspect(|_| *self = Self::default()),
-                    Err(key) => *self = Self::Queued(key),
-                },
-                Self::Queued(_) | Self::Watching(_) => {}
-            }
-            self.receive(state, Caller::plain(waker), wakes)
-        })
+        shared.with(
+            #[inline(always)]
+            |state, wakes| {
+                match self {
+                    Self::Nowhere(_) => match state.receive_at_once(wakes) {
+                        Ok(item) => return Some(item),
+                        Err(true) if state.take_head(waker) => {
+                            *self = Self::Head;
+                            return None;
+                        }
+                        Err(_) => {}
+                    },
+                    Self::Head => match state.poll_head(waker, wakes) {
+                        Ok(received) => return received.inspect(|_| *self = Self::default()),
+                        Err(key) => *self = Self::Queued(key),
+                    },
+                    Self::Queued(_) | Self::Watching(_) => {}
+                }
+                self.receive(state, Caller::plain(waker), wakes)
+            },
+        )
     }
 
     #[inline(never)]

@@ -31,7 +31,7 @@ impl<T> Shared<T> {
         Self { state, senders: AtomicUsize::new(1), receivers: AtomicUsize::new(1) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn with<R>(&self, f: impl FnOnce(&mut State<T>, &mut Wakes) -> R) -> R {
         refuse_inside_filter();
         wait_list::locked(&self.state, f)

@@ -247,7 +247,7 @@ pub(crate) struct Wakes {
 struct Spill(Vec<Waker>);
 
 /// Runs `f` under `lock`, and afterwards wakes what it collected, even if it panics.
-#[inline]
+#[inline(always)]
 pub(crate) fn locked<S, R>(lock: &Mutex<S>, f: impl FnOnce(&mut S, &mut Wakes) -> R) -> R {
     let mut wakes = Wakes { first: None, rest: None, stale: None };
     let result = f(&mut lock.lock_backing_off(), &mut wakes);

@@ -14,6 +14,7 @@ use crate::fiber::tree::ErasedExit;
 use crate::support::deep_drop;
 use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
+use crate::turn;
 
 thread_local! {
     // Outside every block it is empty. Without a destructor it is quicker to reach, and always there.
@@ -209,6 +210,18 @@ impl Awaits {
     #[inline]
     pub(super) fn is_quiet(&self) -> bool {
         self.halted.is_none() && self.registry.due() == 0
+    }
+
+    /// Leaves `waker` with the registry, and says whether the block has nothing more to do until it is woken.
+    #[inline]
+    pub(super) fn park(&mut self, waker: &Waker) -> bool {
+        // The waker first, so that no entry falls due unseen.
+        self.listen(waker);
+        let is_quiet = self.is_quiet();
+        if is_quiet {
+            turn::note_waker(waker, false);
+        }
+        is_quiet
     }
 
     #[inline]

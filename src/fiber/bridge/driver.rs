@@ -126,7 +126,9 @@ impl Driver {
         if self.note_poll(polled, future, fiber) {
             return Poll::Ready(());
         }
-        if self.awaits.is_none() && fiber.record.is_undisturbed() {
+        if fiber.record.is_undisturbed()
+            && self.awaits.as_mut().is_none_or(|awaits| awaits.park(cx.waker()))
+        {
             return Poll::Pending;
         }
         self.after_plain_poll(future, fiber, cx).map(note)
@@ -207,11 +209,9 @@ impl Driver {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Interruption>> {
         if let Some(awaits) = &mut self.awaits {
-            awaits.listen(cx.waker());
-            if !(fiber.is_undisturbed() && awaits.is_quiet()) {
+            if !(fiber.is_undisturbed() && awaits.park(cx.waker())) {
                 return self.poll_with_awaits(future, fiber, cx, true);
             }
-            turn::note_waker(cx.waker(), false);
         } else if self.guards <= 0
             && !fiber.is_undisturbed()
             && let Some(why) = fiber.check(self.wait_site())

@@ -282,7 +282,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     }
 
     /// Runs an effect that has no machine yet.
-    #[inline]
+    #[inline(always)]
     fn run(
         &mut self,
         mut link: Link,

@@ -21,7 +21,7 @@ const STACK_LIMIT: usize = 768 << 10;
 const SMALLEST_LIMIT: usize = 16 << 10;
 
 /// The machine for an effect that the running block starts.
-#[inline]
+#[inline(always)]
 pub(super) fn machine_for(op: Op, fiber: &Current) -> Box<Machine> {
     let is_too_deep = fiber.stack_used() > SMALLEST_LIMIT && is_too_deep(fiber);
     Machine::awaited(if is_too_deep { proxy_for(op, fiber) } else { op }, fiber)

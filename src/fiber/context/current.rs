@@ -56,11 +56,16 @@ impl Current<'_> {
         f(&Current { record, state })
     }
 
-    /// Whether `waker` is that of the innermost block of the running fiber. It is quicker than asking
-    /// through [`with`](Self::with).
+    /// Whether `waker` is that of the innermost block of the running fiber.
     #[inline]
     pub(crate) fn is_own_waker(waker: &Waker) -> bool {
-        TurnState::with_innermost(|state| state.block_waker.get() == Self::mark_of(waker))
+        TurnState::peek(|state| state.block_waker.get() == Self::mark_of(waker))
+    }
+
+    /// Says whether the running fiber, of which there must be one, has a lone wait. Returns what it said before.
+    #[inline]
+    pub(crate) fn set_lone_wait(has_one: bool) -> bool {
+        TurnState::peek(|state| Current::of(state, |fiber| fiber.record.set_lone_wait(has_one)))
     }
 
     #[inline(always)]

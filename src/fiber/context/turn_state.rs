@@ -157,6 +157,18 @@ impl TurnState {
         })
     }
 
+    /// [`with_innermost`](Self::with_innermost) for an `f` so small that it pays to compile it twice.
+    #[inline(always)]
+    pub(super) fn peek<R>(f: impl Fn(&Self) -> R) -> R {
+        #[cold]
+        fn peek_nested<R>(f: impl Fn(&TurnState) -> R) -> R {
+            TurnState::with_innermost(f)
+        }
+        with_turns(
+            |turns| if turns.has_nested.get() { peek_nested(f) } else { f(&turns.outermost) },
+        )
+    }
+
     /// The bytes of native stack that this turn has used so far.
     #[inline]
     pub(crate) fn stack_used(&self) -> usize {

@@ -3,14 +3,17 @@
 use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 
 use pin_project_lite::pin_project;
 
 use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::context::{Cancelling, Current, FiberState};
 use crate::fiber::run::{Effect, Machine, Repr};
+use crate::fiber::tree::Record;
 use crate::support::unwind;
+use crate::turn;
 
 /// The work of a fiber. It does not panic.
 pub(crate) trait Body<A, E>: Send + 'static {
@@ -109,9 +112,47 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> FiberTask<A, E
 impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> Future for FiberTask<A, E, B> {
     type Output = ();
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let this = self.project();
-        let mut body = this.body;
-        this.state.poll(cx, &mut move |fiber, cx| body.as_mut().poll(fiber, cx))
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let this = self.as_mut().project();
+        let poll = this.state.poll(
+            cx,
+            #[inline(always)]
+            |fiber, cx| this.body.poll(fiber, cx),
+        );
+        match &self.state.record {
+            Some(record) if record.is_audit_requested() => {
+                audit(Arc::clone(record), cx, &mut |cx| self.as_mut().poll(cx))
+            }
+            _ => poll,
+        }
     }
+}
+
+/// Takes one more turn, with a fresh waker, and publishes whether only this crate's primitives kept clones
+/// of it.
+///
+/// Real work may poll a wait twice, which would count its waker twice. So that has been done first, and
+/// anything that becomes ready later causes another turn, which voids the audit.
+#[cold]
+fn audit(
+    record: Arc<Record>,
+    cx: &mut Context<'_>,
+    take_turn: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
+) -> Poll<()> {
+    struct Counted(Waker);
+    impl Wake for Counted {
+        fn wake(self: Arc<Self>) {
+            self.0.wake_by_ref();
+        }
+    }
+    // A request that comes during an audit has woken the fiber, and waits for that turn.
+    if turn::is_audited() {
+        return Poll::Pending;
+    }
+    record.clear_audit_request();
+    let counted = Arc::new(Counted(cx.waker().clone()));
+    let waker = Waker::from(Arc::clone(&counted));
+    let (poll, audit) = turn::audited(&waker, || take_turn(&mut Context::from_waker(&waker)));
+    record.activity.seal(!audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers);
+    poll
 }

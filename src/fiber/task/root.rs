@@ -93,7 +93,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> RootEffect<A, E> {
         let (machine, state) =
             self.running.as_mut().expect("a root is not polled after it has ended");
         let exit = ready!(self.host.poll(cx, |cx| {
-            let exit = ready!(state.poll_exit(cx, &mut |fiber, cx| machine.poll(fiber, cx)));
+            let exit = ready!(state.poll_exit(cx, |fiber, cx| machine.poll(fiber, cx)));
             state.retire().finish_in_place(&exit);
             Poll::Ready(exit)
         }));
@@ -151,9 +151,8 @@ impl BorrowedRoot {
         mut body: impl FnMut(&Current, &mut Context<'_>) -> Poll<()>,
     ) -> Poll<()> {
         let state = &mut self.state;
-        self.host.poll(cx, |cx| {
-            state.poll::<(), Infallible>(cx, &mut |fiber, cx| body(fiber, cx).map(Ok))
-        })
+        self.host
+            .poll(cx, |cx| state.poll::<(), Infallible>(cx, |fiber, cx| body(fiber, cx).map(Ok)))
     }
 
     /// Ends a fiber that is not ready. `drop_body` runs inside it.

@@ -3,38 +3,36 @@
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll};
 
 use futures_core::Stream;
 
 use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::context::{ColdLocal, Current, FiberState};
 use crate::fiber::tree::Record;
-use crate::support::overwrite::overwrite;
 use crate::support::span;
 use crate::support::unwind;
 use crate::turn::{self, WaitKind};
 
 impl FiberState {
     /// Takes a turn. It is ready once the exit is in the record.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll<A: Send + 'static, E: Debug + Send + 'static>(
         &mut self,
         cx: &mut Context<'_>,
-        body: &mut impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
+        body: impl FnOnce(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
     ) -> Poll<()> {
         self.poll_exit(cx, body).map(|exit| self.retire().finish(exit))
     }
 
     /// Takes a turn, and publishes what the fiber then waits on. It is ready once the children have ended.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_exit<A: Send + 'static, E: Debug + Send + 'static>(
         &mut self,
         cx: &mut Context<'_>,
-        body: &mut impl FnMut(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
+        body: impl FnOnce(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
     ) -> Poll<Exit<A, E>> {
-        let mut exit = None;
-        let is_watched = Current::enter(
+        Current::enter(
             self,
             #[inline(always)]
             |fiber| {
@@ -52,7 +50,6 @@ impl FiberState {
                 } else {
                     None
                 };
-                overwrite(&mut exit, ended, Option::is_none);
                 if fiber.has_cold() {
                     wind_up_turn(fiber, cx);
                 }
@@ -61,14 +58,9 @@ impl FiberState {
                     remember_lock(record);
                 }
                 record.activity.end_turn(waits, fiber.parked_masked.get() == Some(true));
-                record.is_watched()
+                ended.map_or(Poll::Pending, Poll::Ready)
             },
-        );
-        match exit {
-            Some(exit) => Poll::Ready(exit),
-            None if is_watched => self.audit(cx, &mut |fiber, cx| fiber.poll_exit(cx, body)),
-            None => Poll::Pending,
-        }
+        )
     }
 
     /// Empties the state of a fiber that has an exit, and gives the record that must take that.
@@ -79,38 +71,6 @@ impl FiberState {
             retire_cold(cold, &record);
         }
         record
-    }
-
-    /// If the detector has asked, takes one more turn with a fresh waker, and publishes whether only this
-    /// crate's primitives kept clones of it.
-    #[cold]
-    fn audit<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        take_turn: &mut dyn FnMut(&mut Self, &mut Context<'_>) -> Poll<T>,
-    ) -> Poll<T> {
-        struct Counted(Waker);
-        impl Wake for Counted {
-            fn wake(self: Arc<Self>) {
-                self.0.wake_by_ref();
-            }
-        }
-        // Real work may poll a wait twice, which would count its waker twice. So that has been done first,
-        // and anything that becomes ready later causes another turn, which voids the audit.
-        if turn::is_audited()
-            || !self.record.as_ref().is_some_and(|record| record.take_audit_request())
-        {
-            return Poll::Pending;
-        }
-        let counted = Arc::new(Counted(cx.waker().clone()));
-        let waker = Waker::from(Arc::clone(&counted));
-        let (poll, audit) =
-            turn::audited(&waker, || take_turn(self, &mut Context::from_waker(&waker)));
-        let is_sealed = !audit.open && Arc::strong_count(&counted) - 2 <= audit.known_wakers;
-        if let Some(record) = &self.record {
-            record.activity.seal(is_sealed);
-        }
-        poll
     }
 
     /// Runs `f`, which polls nothing, inside the fiber, so that destructors find their fiber there.

@@ -152,12 +152,6 @@ impl Record {
         !self.has(INTERRUPTED | REVOKED | PROBED)
     }
 
-    /// Whether a checker or the detector wants a look at the next turn.
-    #[inline]
-    pub(crate) fn is_watched(&self) -> bool {
-        self.has(PROBED | AUDIT)
-    }
-
     /// Sets `flags`, and says whether the caller must then take the fiber out of its scope.
     #[inline]
     fn departs_by(&self, flags: u16, locked: &mut State) -> bool {
@@ -293,12 +287,12 @@ impl Record {
     }
 
     #[inline]
-    pub(crate) fn take_audit_request(&self) -> bool {
-        let is_requested = self.has(AUDIT);
-        if is_requested {
-            self.set_flags(&mut self.state.lock(), |flags| flags & !AUDIT);
-        }
-        is_requested
+    pub(crate) fn is_audit_requested(&self) -> bool {
+        self.has(AUDIT)
+    }
+
+    pub(crate) fn clear_audit_request(&self) {
+        self.clear(AUDIT);
     }
 
     pub(crate) fn interruption(&self) -> Option<Interruption> {

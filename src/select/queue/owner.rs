@@ -74,19 +74,24 @@ impl Owner {
 
     /// Makes this, which has just been renewed, the one *lone wait* that a fiber can have among all queues.
     /// It fails if the fiber has one, or if the task is not a fiber.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim_lone_wait(&mut self) -> bool {
-        self.is_lone_wait = self.task.0 == turn::current_fiber()
-            && Current::with(|fiber| fiber.is_some_and(|fiber| !fiber.record.set_lone_wait(true)));
+        self.is_lone_wait = self.is_running_fiber() && !Current::set_lone_wait(true);
         self.is_lone_wait
     }
 
     /// A wait that ends outside its fiber is never released. That only costs the fiber's later waits time.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release_lone_wait(&mut self) {
-        if std::mem::take(&mut self.is_lone_wait) && self.task.0 == turn::current_fiber() {
-            Current::with(|fiber| fiber.map(|fiber| fiber.record.set_lone_wait(false)));
+        if std::mem::take(&mut self.is_lone_wait) && self.is_running_fiber() {
+            Current::set_lone_wait(false);
         }
+    }
+
+    #[inline]
+    fn is_running_fiber(&self) -> bool {
+        // The task of a waker that has no data is zero too.
+        self.task.0 != 0 && self.task.0 == turn::current_fiber()
     }
 
     /// For an owner whose wait is over, so that it keeps no fiber in memory.
