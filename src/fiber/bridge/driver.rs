@@ -13,7 +13,6 @@ use super::halt::Unwound;
 use crate::cause::{AnyError, Cause, Defect, Interruption};
 use crate::fiber::context::{Current, Mask};
 use crate::fiber::run::Revocation;
-use crate::support::overwrite::overwrite;
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn::{self, TypeName};
@@ -88,68 +87,13 @@ impl Driver {
         self.after_plain_poll(future, fiber, cx).map(note)
     }
 
-    /// [`poll_checked`](Self::poll_checked) for a block that is the whole of its fiber. There is no mask,
-    /// deadline or request round such a block, so it has none to look at, and none to go back to.
-    #[inline(always)]
-    pub(super) fn poll_as_body(
-        &mut self,
-        future: &mut impl BlockFuture,
-        why: &mut Option<Interruption>,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
-        let note = |interruption| *why = interruption;
-        let is_plain = self.guards == 0
-            && self.awaits.as_ref().is_none_or(|awaits| awaits.is_plain())
-            && fiber.record.is_undisturbed()
-            && BlockContext::of_thread(BlockContext::is_blank);
-        if !is_plain {
-            return self.poll_erased(future, fiber, cx).map(note);
-        }
-        self.phase = Phase::Running;
-        fiber.level.set(1);
-        fiber.block_waker.set(Current::mark_of(cx.waker()));
-        fiber.effect_waker.set(Current::mark_of(cx.waker()));
-        BlockContext::of_thread(|block| {
-            overwrite(&mut *block.awaits.borrow_mut(), self.awaits.take(), Option::is_none);
-        });
-        let polled = unwind::catch(|| future.poll(cx));
-        BlockContext::of_thread(|block| {
-            overwrite(&mut self.awaits, block.awaits.take(), Option::is_none);
-            self.guards = block.guards.take();
-        });
-        fiber.block_waker.set(0);
-        fiber.effect_waker.set(0);
-        fiber.mask.set(Mask::NONE);
-        fiber.level.set(0);
-        let polled = polled.map_err(|payload| self.note_panic(payload, fiber)).ok();
-        if self.note_poll(polled, future, fiber) {
-            return Poll::Ready(());
-        }
-        if fiber.record.is_undisturbed()
-            && self.awaits.as_mut().is_none_or(|awaits| awaits.park(cx.waker()))
-        {
-            return Poll::Pending;
-        }
-        self.after_plain_poll(future, fiber, cx).map(note)
-    }
-
-    #[inline(never)]
-    fn poll_erased(
-        &mut self,
-        future: &mut dyn BlockFuture,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Interruption>> {
-        match ready!(self.admit(fiber, cx)) {
-            Ok(()) => self.poll(future, fiber, cx),
-            Err(why) => self.interrupt(why, future, fiber),
-        }
-    }
-
     /// The checkpoint before the future is first polled.
     #[inline(always)]
-    fn admit(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<Result<(), Interruption>> {
+    pub(super) fn admit(
+        &mut self,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Interruption>> {
         if self.phase == Phase::Unstarted {
             ready!(fiber.admit(self.site, cx))?;
             self.phase = Phase::Running;
@@ -239,7 +183,7 @@ impl Driver {
         turn::last_site().unwrap_or(self.site)
     }
 
-    fn interrupt(
+    pub(super) fn interrupt(
         &mut self,
         why: Interruption,
         future: &mut dyn BlockFuture,
@@ -292,7 +236,7 @@ impl Driver {
 
     /// `None` means that the poll panicked. Says whether the future is over.
     #[inline(always)]
-    fn note_poll(
+    pub(super) fn note_poll(
         &mut self,
         is_ready: Option<bool>,
         future: &mut (impl BlockFuture + ?Sized),
@@ -358,7 +302,7 @@ impl Driver {
     }
 
     #[cold]
-    fn note_panic(&mut self, payload: unwind::Payload, fiber: &Current) {
+    pub(super) fn note_panic(&mut self, payload: unwind::Payload, fiber: &Current) {
         if !payload.is::<Unwound>() {
             let defect = Defect::from_panic(payload, self.site);
             self.awaits.get_or_insert_with(|| Awaits::new(fiber)).halt(defect.into_cause());

@@ -36,6 +36,7 @@
 mod awaited;
 mod awaits;
 mod block;
+mod body;
 mod borrowing;
 mod driver;
 mod due;

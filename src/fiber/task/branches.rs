@@ -22,12 +22,12 @@ use crate::turn::{self, Wait, WaitKind};
 /// Each fiber has a tag of type `T`.
 pub(crate) struct Branches<A, E, T> {
     /// By key.
-    slots: Vec<Slot<A, E, T>>,
+    slots: Vec<BranchSlot<A, E, T>>,
     vacant: SmallVec<[usize; 2]>,
     ended: ReadyQueue,
 }
 
-struct Slot<A, E, T> {
+struct BranchSlot<A, E, T> {
     running: Option<(Fiber<A, E>, T)>,
     /// A fiber wakes it once, so it can serve the next.
     waker: Arc<KeyWaker>,
@@ -99,7 +99,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
         // The key stays vacant for now, since `start` may panic.
         let key = self.vacant.last().copied().unwrap_or_else(|| {
             let key = self.slots.len();
-            self.slots.push(Slot { running: None, waker: self.ended.waker_for(key) });
+            self.slots.push(BranchSlot { running: None, waker: self.ended.waker_for(key) });
             self.vacant.push(key);
             key
         });

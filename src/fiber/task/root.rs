@@ -20,7 +20,7 @@ use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
 
-type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
+type BoxedTask = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// What ties a root to the task that polls it.
 struct HostLink {
@@ -55,7 +55,7 @@ impl HostLink {
         self.record.begin_cleanup(Cleaners::Tree(self.record.id))
     }
 
-    fn clean_up(&self, task: Task, guard: Arc<CleanupGuard>) {
+    fn clean_up(&self, task: BoxedTask, guard: Arc<CleanupGuard>) {
         let hosted = HostedFiber::new(Source::Direct(task), Arc::clone(&self.record));
         let hosted = hosted.expecting_tokio(self.expects_tokio).in_cleanup(guard);
         ambient::spawn(hosted.abandon(Origin::Dropped));
@@ -68,7 +68,7 @@ pub(crate) struct RootEffect<A, E> {
     /// `None` once it has ended.
     running: Option<(Box<Machine>, FiberState)>,
     /// For the destructor, which cannot have the bounds that a task needs.
-    into_task: fn(Machine, FiberState) -> Task,
+    into_task: fn(Machine, FiberState) -> BoxedTask,
     types: PhantomData<fn() -> (A, E)>,
 }
 
@@ -119,7 +119,7 @@ impl HostLink {
         &self,
         mut machine: Machine,
         mut state: FiberState,
-        into_task: fn(Machine, FiberState) -> Task,
+        into_task: fn(Machine, FiberState) -> BoxedTask,
     ) {
         let guard = self.begin_cleanup();
         self.record.revoke();
