@@ -19,7 +19,6 @@ use super::{Change, CleanupGuard};
 use super::{ErasedExit, RuntimeShared};
 use crate::cause::{Exit, FiberId, ForkPoint, Interruption, Lineage};
 use crate::executor::TaskCell;
-use crate::support::overwrite::overwrite;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, AtomicU16, Ordering};
 use crate::support::site::Site;
@@ -44,11 +43,27 @@ pub(crate) struct Record {
 
 struct State {
     task: Option<TaskCell>,
-    joiner: Option<Waker>,
+    handover: Handover,
     cold: Option<Box<ColdShared>>,
-    /// In a box of its own. In place it would make the record an unsized type, and each look at a field
-    /// would first have to work out where that is, which costs more than the box.
-    exit: Option<Box<dyn ErasedExit>>,
+}
+
+/// What passes between a fiber and the reader of its exit.
+#[derive(Default)]
+enum Handover {
+    #[default]
+    Empty,
+    /// Only before the fiber is done.
+    Joiner(Waker),
+    /// Only afterwards. Without the box the record would be an unsized type, and each look at a field would
+    /// first have to work out where that is, which costs more.
+    Exit(Box<dyn ErasedExit>),
+}
+
+impl Handover {
+    #[inline]
+    fn into_exit(self) -> Option<Box<dyn ErasedExit>> {
+        if let Self::Exit(exit) = self { Some(exit) } else { None }
+    }
 }
 
 /// What most fibers never have.
@@ -117,7 +132,11 @@ impl Record {
             member_key: MemberKey::default(),
             flags: AtomicU16::new(if env.is_probed() { kind | PROBED } else { kind }),
             has_lone_wait: AtomicBool::new(false),
-            state: Mutex::new(State { task: None, joiner, cold: None, exit: None }),
+            state: Mutex::new(State {
+                task: None,
+                handover: joiner.map_or(Handover::Empty, Handover::Joiner),
+                cold: None,
+            }),
         })
     }
 
@@ -335,9 +354,9 @@ impl Record {
             self.dispose(&mut *unread);
             state = self.state.lock();
         }
-        overwrite(&mut state.exit, exit, Option::is_none);
+        let waiting =
+            std::mem::replace(&mut state.handover, exit.map_or(Handover::Empty, Handover::Exit));
         let departs = self.departs_by(DONE, &mut state);
-        let joiner = state.joiner.take();
         // The record of a root that is polled in place would keep its host's task in memory.
         let is_bare = state.cold.is_none() && !self.has(IN_PLACE);
         let listeners = state.cold.as_deref_mut().and_then(ColdShared::take_listeners);
@@ -345,7 +364,7 @@ impl Record {
         if departs {
             self.nursery.remove(&self.member_key, is_bare && self.has(DETACHED));
         }
-        if let Some(joiner) = joiner {
+        if let Handover::Joiner(joiner) = waiting {
             unwind::wake(joiner);
         }
         if let Some(listeners) = listeners {
@@ -362,7 +381,11 @@ impl Record {
     ) -> Poll<R> {
         let mut state = self.state.lock();
         if self.is_done() {
-            let seen = f(&mut state.exit);
+            let mut exit = std::mem::take(&mut state.handover).into_exit();
+            let seen = f(&mut exit);
+            if let Some(exit) = exit {
+                state.handover = Handover::Exit(exit);
+            }
             let departs = self.departs_by(RELEASED, &mut state);
             drop(state);
             if departs {
@@ -370,9 +393,12 @@ impl Record {
             }
             return Poll::Ready(seen);
         }
-        let _stale = match joiner {
-            Some(joiner) => unwind::replace_waker(&mut state.joiner, joiner),
-            None => state.joiner.take(),
+        let _stale = match (&state.handover, joiner) {
+            (Handover::Joiner(known), Some(joiner)) if known.will_wake(joiner) => Handover::Empty,
+            _ => std::mem::replace(
+                &mut state.handover,
+                joiner.cloned().map_or(Handover::Empty, Handover::Joiner),
+            ),
         };
         drop(state);
         Poll::Pending
@@ -382,13 +408,12 @@ impl Record {
     pub(crate) fn detach(&self) {
         let mut state = self.state.lock();
         let departs = self.departs_by(DETACHED | RELEASED, &mut state);
-        let _joiner = state.joiner.take();
-        let unread = state.exit.take();
+        let left = std::mem::take(&mut state.handover);
         drop(state);
         if departs {
             self.nursery.remove(&self.member_key, false);
         }
-        if let Some(mut unread) = unread {
+        if let Some(mut unread) = left.into_exit() {
             if unread.is_success() {
                 // The value may own the handle of another fiber, and so on.
                 unwind::catch(|| deep_drop::drop_link(unread))
