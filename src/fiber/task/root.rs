@@ -55,6 +55,23 @@ impl HostLink {
         self.record.begin_cleanup(Cleaners::Tree(self.record.id))
     }
 
+    #[cold]
+    fn abandon(
+        &self,
+        mut machine: Machine,
+        mut state: FiberState,
+        into_task: fn(Machine, FiberState) -> BoxedTask,
+    ) {
+        let guard = self.begin_cleanup();
+        self.record.revoke();
+        let why = Interruption::new(Origin::Dropped, self.record.site);
+        let may_drop_futures = !self.expects_tokio || TokioContext::current().is_some();
+        state.visit(|| {
+            Revocation::run(why, 0, may_drop_futures, |revocation| machine.revoke(revocation));
+        });
+        self.clean_up(into_task(machine, state), guard);
+    }
+
     fn clean_up(&self, task: BoxedTask, guard: Arc<CleanupGuard>) {
         let hosted = HostedFiber::new(Source::Direct(task), Arc::clone(&self.record));
         let hosted = hosted.expecting_tokio(self.expects_tokio).in_cleanup(guard);
@@ -110,25 +127,6 @@ impl<A, E> Drop for RootEffect<A, E> {
         if let Some((machine, state)) = self.running.take() {
             self.host.abandon(*machine, state, self.into_task);
         }
-    }
-}
-
-impl HostLink {
-    #[cold]
-    fn abandon(
-        &self,
-        mut machine: Machine,
-        mut state: FiberState,
-        into_task: fn(Machine, FiberState) -> BoxedTask,
-    ) {
-        let guard = self.begin_cleanup();
-        self.record.revoke();
-        let why = Interruption::new(Origin::Dropped, self.record.site);
-        let may_drop_futures = !self.expects_tokio || TokioContext::current().is_some();
-        state.visit(|| {
-            Revocation::run(why, 0, may_drop_futures, |revocation| machine.revoke(revocation));
-        });
-        self.clean_up(into_task(machine, state), guard);
     }
 }
 
