@@ -90,6 +90,28 @@ fn the_scope_that_drops_it_releases_its_resources_after_the_producer_has_ended()
 }
 
 #[test]
+fn the_scope_waits_for_a_producer_that_it_dropped_some_turns_before_its_end() {
+    on_virtual_time(|| async {
+        let log = Log::default();
+        let stopped = log.note("stopped").delay(2 * SECOND);
+        let mut items: FiberStream<u32, Error> = stream::from_producer(0, |out| {
+            let emitted = Effect::from_future(async move { out.emit(0).await });
+            emitted.flat_map(|_| Effect::never()).ensuring(stopped)
+        });
+        let released = log.note("released");
+        let first = Effect::scoped(|scope| async move {
+            scope.defer(released);
+            let first = items.next().await.transpose();
+            drop(items);
+            sleep(SECOND).await;
+            first
+        });
+        assert_eq!(first.await, Ok(Some(0)));
+        assert_eq!(log.take(), ["stopped", "released"]);
+    });
+}
+
+#[test]
 fn it_outlives_the_fiber_that_first_polled_it() {
     on_every_host(|| async {
         let mut items = naturals(&Log::default());

@@ -9,7 +9,7 @@ use pin_project_lite::pin_project;
 use super::driver::{BlockFuture, Driver, Phase};
 use crate::cause::{Cause, Exit, Interruption};
 use crate::fiber::context::Current;
-use crate::fiber::run::{Instruction, Revocation, Run, Step, discard};
+use crate::fiber::run::{Instruction, Revocation, Run, Sink, Step, discard};
 use crate::fiber::task::Body;
 use crate::support::site::Site;
 use crate::support::unwind;
@@ -145,6 +145,15 @@ where
             }
             Poll::Pending => run.park(self),
         }
+    }
+
+    fn poll_alone(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+        sink: Sink<'_>,
+    ) -> Option<Poll<()>> {
+        Some(self.poll_block::<true>(fiber, cx).map(|exit| sink(&mut Some(exit))))
     }
 
     fn revoke(self: Pin<&mut Self>, revocation: &mut Revocation, is_masked: bool) {

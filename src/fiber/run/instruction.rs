@@ -5,7 +5,7 @@
 use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 
 use super::chain::Chain;
 use super::{Effect, Repr, Revocation, Run};
@@ -45,6 +45,17 @@ pub(crate) trait Instruction: Send + 'static {
         self: Pin<&mut Self>,
         _: &Current,
         _: &Waker,
+        _sink: Sink<'_>,
+    ) -> Option<Poll<()>> {
+        None
+    }
+
+    /// Polls an instruction that is all that is left of its fiber, if it can do without a machine then.
+    /// The exit goes to `sink`, and the caller must not poll it again.
+    fn poll_alone(
+        self: Pin<&mut Self>,
+        _: &Current,
+        _: &mut Context<'_>,
         _sink: Sink<'_>,
     ) -> Option<Poll<()>> {
         None

@@ -163,6 +163,7 @@ impl Machine {
             || self.stack.iter().rev().chain(&self.next).any(|op| op.needs_cleanup())
     }
 
+    /// Polls the machine of a fiber's own effect.
     #[inline]
     pub(crate) fn poll<A: 'static, E: 'static>(
         &mut self,
@@ -170,7 +171,17 @@ impl Machine {
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
         let mut exit = None;
-        let _ = self.poll_into(fiber, cx, &mut |erased| exit = Some(erased.open()));
+        let sink = &mut |erased: &mut dyn ErasedExit| exit = Some(erased.open());
+        // Each scope and override has a frame. A mask that lasts to the fiber's end need not.
+        let is_bare = self.stack.is_empty() && matches!(self.mask, RelativeMask::Inherited);
+        let alone = self.next.as_mut().filter(|_| is_bare);
+        match alone.and_then(|op| op.as_mut().poll_alone(fiber, cx, sink)) {
+            Some(Poll::Ready(())) => {
+                exit = exit.map(|exit| discard(self.next.take(), exit, fiber.record.site));
+            }
+            Some(Poll::Pending) => {}
+            None => _ = self.poll_into(fiber, cx, sink),
+        }
         exit.map_or(Poll::Pending, Poll::Ready)
     }
 
