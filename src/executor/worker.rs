@@ -91,6 +91,7 @@ impl LocalQueues {
             stack_streak: Cell::new(0),
             stacks_new_tasks: Cell::new(None),
             slot_may_be_full: Cell::new(false),
+            has_queued_forks: Cell::new(false),
             slot_streak: Cell::new(0),
             slot_wait: SlotWait::default(),
             is_watched: Cell::new(false),
@@ -113,6 +114,8 @@ pub(super) struct Worker {
     /// Decided once in each poll, so that one fiber's forks do not make a backlog for each other.
     stacks_new_tasks: Cell<Option<bool>>,
     slot_may_be_full: Cell<bool>,
+    /// Whether the poll that filled the slot also queued new tasks.
+    has_queued_forks: Cell<bool>,
     slot_streak: Cell<u32>,
     slot_wait: SlotWait,
     /// Whether a watcher has been asked for since this worker last slept.
@@ -244,6 +247,9 @@ impl Worker {
             self.stack_may_be_filled.set(true);
         } else {
             self.queue.push(runnable);
+            if arrival == Arrival::New {
+                self.has_queued_forks.set(true);
+            }
         }
         self.offer_to_others();
     }
@@ -284,9 +290,11 @@ impl Worker {
 
     #[inline]
     fn take_slot(&self) -> Option<Runnable> {
-        if !self.slot_may_be_full.replace(false) {
+        if !self.slot_may_be_full.get() {
             return None;
         }
+        // The first of several forks would put their parent in the slot, only for it to wait for the next.
+        self.slot_may_be_full.set(self.has_queued_forks.take());
         self.slot_wait.stop();
         self.hot.slot.take()
     }

@@ -8,6 +8,7 @@ use std::thread;
 use fibrant::{Effect, Runtime, channel, fork, sleep, yield_now};
 use futures::executor::block_on;
 
+use crate::support::polling::count_polls;
 use crate::support::{MILLI, watchdog, workers, yield_until};
 
 #[derive(Clone, Default)]
@@ -61,6 +62,21 @@ fn fibers_forked_by_a_stuck_worker_are_run_by_another() {
                 assert_eq!(runtime.block_on(stuck), Ok(()));
             }
         }
+    });
+}
+
+#[test]
+fn a_parent_that_joins_several_short_forks_is_woken_once() {
+    watchdog(|| {
+        let parent = count_polls(async {
+            let forks = [1, 2, 3, 4].map(|n| fork(Effect::<_>::succeed(n)));
+            let mut total = 0;
+            for fiber in forks {
+                total += fiber.await.unwrap();
+            }
+            total
+        });
+        assert_eq!(workers(1).block_on(Effect::<_>::from_future(parent)), Ok((10, 2)));
     });
 }
 

@@ -73,6 +73,16 @@ pub fn poll_with<F: Future + Unpin>(future: &mut F, waker: &Waker) -> Poll<F::Ou
     Pin::new(future).poll(&mut Context::from_waker(waker))
 }
 
+/// Awaits `future`, and also gives the number of its polls.
+pub async fn count_polls<F: IntoFuture>(future: F) -> (F::Output, usize) {
+    let (mut future, mut polls) = (std::pin::pin!(future.into_future()), 0);
+    let counted = std::future::poll_fn(|cx| {
+        polls += 1;
+        future.as_mut().poll(cx)
+    });
+    (counted.await, polls)
+}
+
 /// A waker that calls `f` when it is woken, and again when its last clone is dropped.
 pub fn waker_calling(f: impl Fn() + Send + Sync + 'static) -> Waker {
     let on_drop = CallOnDrop(Box::new(f));
