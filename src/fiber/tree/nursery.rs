@@ -180,13 +180,16 @@ impl Nursery {
         if !self.close(why) {
             return Poll::Ready(());
         }
+        // A waker need not compare equal to its own clone, and would then be listed again at each poll.
+        let waker = cx.waker().clone();
         let mut state = self.state.lock();
         if state.members.is_empty() {
             return Poll::Ready(());
         }
-        if !state.closers.iter().any(|closer| closer.will_wake(cx.waker())) {
-            state.closers.push(cx.waker().clone());
+        if !state.closers.iter().any(|closer| closer.will_wake(&waker)) {
+            state.closers.push(waker);
         }
+        drop(state);
         turn::note_wait(Wait::new(WaitKind::Children, why.location()), cx.waker());
         Poll::Pending
     }
@@ -196,5 +199,28 @@ impl Record {
     /// The fiber at the top of this one's tree.
     pub(crate) fn root(&self) -> FiberId {
         self.nursery.owner.as_ref().map_or(self.id, |(_, root)| *root)
+    }
+}
+
+#[cfg(all(test, not(fibrant_loom)))]
+mod tests {
+    use std::panic::Location;
+
+    use super::super::ambient;
+    use super::*;
+    use crate::cause::Origin;
+
+    #[test]
+    fn a_closer_is_listed_once_however_often_it_polls() {
+        let site = Location::caller();
+        let scope = Nursery::for_roots(ambient::roots().local().runtime().clone());
+        let member = Record::new(&scope, site, 0, None);
+        assert!(scope.admit(&member));
+        let (why, cx) =
+            (Interruption::new(Origin::ScopeEnd, site), &mut Context::from_waker(Waker::noop()));
+        (0..100).for_each(|_| assert!(scope.poll_close(why, cx).is_pending()));
+        assert_eq!(scope.state.lock().closers.len(), 1);
+        member.finish::<(), ()>(Ok(()));
+        assert!(scope.poll_close(why, cx).is_ready());
     }
 }
