@@ -10,6 +10,7 @@ pub(crate) mod ready_queue;
 pub(crate) mod shard;
 pub(crate) mod shim;
 pub(crate) mod site;
+pub(crate) mod small_slab;
 pub(crate) mod span;
 pub(crate) mod unwind;
 pub(crate) mod wait_list;

@@ -254,6 +254,9 @@ impl Current<'_> {
 
     fn drain_writes(&self, scope: &InnerScope, f: impl Fn(Write)) {
         let log = std::mem::take(&mut scope.undo.lock().0);
+        if log.is_empty() {
+            return;
+        }
         for write in log.into_values() {
             unwind::catch(|| f(write)).unwrap_or_else(|payload| self.record.report_panic(payload));
         }

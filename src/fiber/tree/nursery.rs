@@ -7,12 +7,11 @@
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use slab::Slab;
-
 use super::{Record, RuntimeRef, RuntimeShared};
 use crate::cause::{FiberId, Interruption, Lineage};
-use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicU32, Ordering};
+use crate::support::shim::{Mutex, MutexGuard};
+use crate::support::small_slab::SmallSlab;
 use crate::support::unwind;
 use crate::turn::{self, Wait, WaitKind};
 
@@ -32,12 +31,21 @@ pub(crate) struct Nursery {
 #[derive(Default)]
 #[repr(C)]
 struct State {
-    members: Slab<Arc<Record>>,
+    members: SmallSlab<Arc<Record>>,
     /// Fibers that have left and hold nothing but memory, which the next forks free. An allocator is
     /// slow when one thread frees what another keeps allocating.
     spent: Vec<Arc<Record>>,
     closing: Option<Interruption>,
     closers: Vec<Waker>,
+}
+
+impl State {
+    #[inline]
+    fn insert(&mut self, fiber: &Arc<Record>) {
+        let key = self.members.insert(Arc::clone(fiber));
+        let member_key = u32::try_from(key + 1).expect("four billion fibers do not fit in memory");
+        fiber.member_key.0.store(member_key, Ordering::Relaxed);
+    }
 }
 
 /// A fiber's place in its nursery, plus one. It is only touched under the nursery's lock.
@@ -81,19 +89,28 @@ impl Nursery {
     #[inline]
     pub(crate) fn admit(&self, fiber: &Arc<Record>) -> bool {
         let mut state = self.state.lock();
-        let is_admitted =
-            state.closing.is_none() || (self.owner.is_some() && !state.members.is_empty());
-        if is_admitted {
-            let key = state.members.insert(Arc::clone(fiber));
-            let member_key =
-                u32::try_from(key + 1).expect("four billion fibers do not fit in memory");
-            fiber.member_key.0.store(member_key, Ordering::Relaxed);
+        if let Some(why) = state.closing {
+            return self.admit_late(state, fiber, why);
         }
-        let (closing, _spent) = (state.closing, state.spent.pop());
+        state.insert(fiber);
+        let _spent = state.spent.pop();
         drop(state);
-        if let Some(why) = closing {
-            fiber.evict(why);
+        true
+    }
+
+    #[cold]
+    fn admit_late(
+        &self,
+        mut state: MutexGuard<'_, State>,
+        fiber: &Arc<Record>,
+        why: Interruption,
+    ) -> bool {
+        let is_admitted = self.owner.is_some() && !state.members.is_empty();
+        if is_admitted {
+            state.insert(fiber);
         }
+        drop(state);
+        fiber.evict(why);
         is_admitted
     }
 
@@ -102,7 +119,7 @@ impl Nursery {
     pub(crate) fn remove(&self, member_key: &MemberKey, is_spent: bool) {
         let mut state = self.state.lock();
         let Some(key) = member_key.0.load(Ordering::Relaxed).checked_sub(1) else { return };
-        let mut member = Some(state.members.remove(key as usize));
+        let mut member = state.members.remove(key as usize);
         if is_spent && state.spent.len() < MAX_SPENT && state.closing.is_none() {
             state.spent.extend(member.take());
         }
@@ -110,7 +127,7 @@ impl Nursery {
             return drop(state);
         }
         if state.members.capacity() > KEPT_CAPACITY {
-            state.members = Slab::new();
+            state.members = SmallSlab::default();
         }
         if !state.closers.is_empty() {
             let closers = std::mem::take(&mut state.closers);
@@ -126,24 +143,19 @@ impl Nursery {
     }
 
     fn all_members(&self) -> Vec<Arc<Record>> {
-        self.state.lock().members.iter().map(|(_, member)| Arc::clone(member)).collect()
+        self.state.lock().members.values().cloned().collect()
     }
 
     /// Takes the fibers that `is_taken` picks out of the scope, which no longer ends them.
     pub(super) fn take_if(&self, is_taken: impl Fn(&Record) -> bool) -> Vec<Arc<Record>> {
-        let mut taken = Vec::new();
         let mut state = self.state.lock();
-        if state.closing.is_none() && !state.members.is_empty() {
-            state.members.retain(|_, member| {
-                let is_taken = is_taken(member);
-                if is_taken {
-                    member.member_key.0.store(0, Ordering::Relaxed);
-                    taken.push(Arc::clone(member));
-                }
-                !is_taken
-            });
+        if state.closing.is_some() || state.members.is_empty() {
+            return Vec::new();
         }
-        taken
+        let picked = state.members.iter().filter(|(_, member)| is_taken(member));
+        let keys: Vec<_> = picked.map(|(key, _)| key).collect();
+        let taken = keys.into_iter().filter_map(|key| state.members.remove(key));
+        taken.inspect(|member| member.member_key.0.store(0, Ordering::Relaxed)).collect()
     }
 
     pub(crate) fn is_closing(&self) -> bool {
