@@ -11,10 +11,15 @@ use crate::support::unwind;
 use crate::turn;
 
 const FORKS_BETWEEN_LOOKS: usize = 64;
+/// A branch keeps its memory until it is collected.
+const MAX_UNCOLLECTED: usize = 64;
 
 /// What a combinator makes of its branches' exits.
 pub(super) trait Collector<A, E>: Send + 'static {
     type Output: Send + 'static;
+
+    /// Whether a success can stop the other branches.
+    const STOPS_AT_SUCCESS: bool;
 
     /// Learns how many branches there will be, if the input can tell.
     fn expect(&mut self, _branches: usize) {}
@@ -187,7 +192,11 @@ where
                 }
                 continue;
             }
-            match self.branches.poll_next(run.site, run.cx.waker()) {
+            match self.branches.poll_next_of(
+                self.successes_worth_a_turn(run),
+                run.site,
+                run.cx.waker(),
+            ) {
                 Poll::Ready(Some(branch)) => self.collect(branch, run),
                 Poll::Ready(None) => return Poll::Ready(()),
                 Poll::Pending => {
@@ -198,6 +207,14 @@ where
                 }
             }
         }
+    }
+
+    /// With no branch left to start or to stop, a success leaves nothing to do but wait for the next.
+    fn successes_worth_a_turn(&self, run: &Run<'_, '_>) -> usize {
+        // Stored journals depend on the turns that a replayed fiber takes.
+        let is_replayed = run.fiber.record.env().settings.is_replayed;
+        let can_wait = self.is_exhausted && !J::STOPS_AT_SUCCESS && !is_replayed;
+        if can_wait { self.branches.len().min(MAX_UNCOLLECTED) } else { 1 }
     }
 
     fn start_one(&mut self, run: &Run<'_, '_>) {

@@ -6,6 +6,7 @@ mod group;
 mod in_order;
 mod parallel;
 mod race;
+mod side;
 mod timeout;
 mod until;
 

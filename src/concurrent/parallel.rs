@@ -7,6 +7,7 @@ use std::panic::Location;
 
 use super::fan_out::{BranchContext, Collector, fan_out};
 use super::in_order::InOrder;
+use super::side::Side;
 use crate::cause::{Cause, Exit};
 use crate::fiber::{Effect, IntoEffect};
 use crate::support::either::Either;
@@ -37,7 +38,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[doc(alias("try_join", "join", "zipPar", "parTupled", "both"))]
     #[track_caller]
     pub fn zip_par<B: Send + 'static>(self, other: impl IntoEffect<B, E>) -> Effect<(A, B), E> {
-        let sides = [self.map(Either::Left), other.into_effect().map(Either::Right)];
+        let sides = [Side::Left(self), Side::Right(other.into_effect())];
         fan_out(sides, usize::MAX, identity, All::new((None, None)), Location::caller())
     }
 }
@@ -204,6 +205,8 @@ impl<A: Send + 'static, B: Send + 'static> Values<Either<A, B>> for (Option<A>, 
 impl<B, V: Values<B>, E: Debug + Send + 'static> Collector<B, E> for All<V, E> {
     type Output = V::Output;
 
+    const STOPS_AT_SUCCESS: bool = false;
+
     fn expect(&mut self, branches: usize) {
         self.values.expect(branches);
     }
@@ -240,6 +243,8 @@ struct Settled<B, E> {
 
 impl<B: Send + 'static, E: Debug + Send + 'static> Collector<B, E> for Settled<B, E> {
     type Output = Vec<Exit<B, E>>;
+
+    const STOPS_AT_SUCCESS: bool = false;
 
     fn expect(&mut self, branches: usize) {
         self.exits.expect(branches);

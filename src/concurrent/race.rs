@@ -6,6 +6,7 @@ use std::ops::ControlFlow;
 use std::panic::Location;
 
 use super::fan_out::{BranchContext, Collector, fan_out};
+use super::side::Side;
 use crate::cause::{Cause, Exit};
 use crate::fiber::{Effect, IntoEffect};
 use crate::support::either::Either;
@@ -65,7 +66,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         self,
         other: impl IntoEffect<B, E>,
     ) -> Effect<Either<A, B>, E> {
-        self.map(Either::Left).race(other.into_effect().map(Either::Right))
+        Effect::any([Side::Left(self), Side::Right(other.into_effect())])
     }
 
     /// The first of `effects` to succeed. If all fail, the cause holds every failure, in their order.
@@ -123,6 +124,8 @@ impl<A, E> Race<A, E> {
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Collector<A, E> for Race<A, E> {
     type Output = A;
+
+    const STOPS_AT_SUCCESS: bool = true;
 
     fn collect(
         &mut self,

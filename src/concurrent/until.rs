@@ -44,6 +44,8 @@ struct Until<A, E>(Option<Exit<Option<A>, E>>);
 impl<A: Send + 'static, E: Debug + Send + 'static> Collector<Option<A>, E> for Until<A, E> {
     type Output = Option<A>;
 
+    const STOPS_AT_SUCCESS: bool = true;
+
     fn collect(
         &mut self,
         _: usize,

@@ -3,14 +3,13 @@
 use std::fmt::Debug;
 use std::panic::Location;
 use std::sync::Arc;
-use std::task::Waker;
 
 use super::IntoEffect;
 use super::context::{Current, Link};
 use super::run::Effect;
 use super::task::{Fiber, FiberHandle, Launch};
-use super::tree::ambient;
 use super::tree::flags::{BRANCH, REVOCABLE};
+use super::tree::{Joiner, ambient};
 use crate::support::site::Site;
 
 /// Starts `effect` as a child of the running fiber.
@@ -179,7 +178,7 @@ impl Current<'_> {
         effect: impl IntoEffect<A, E>,
         site: Site,
         is_linked: bool,
-        joiner: Option<Waker>,
+        joiner: Option<Joiner>,
     ) -> Fiber<A, E>
     where
         A: Send + 'static,

@@ -1,6 +1,6 @@
-//! The members of a set that have been woken, in that order.
+//! The members of a set that are ready, in the order they became so.
 //!
-//! Each member has a waker of its own, which queues its key from any thread and wakes the set's owner.
+//! A member queues its key from any thread, which wakes the set's owner. A future does so through a waker.
 
 use std::sync::Arc;
 use std::task::{Wake, Waker};
@@ -21,6 +21,8 @@ struct State {
     /// How many keys at the front have been taken.
     taken: usize,
     owner: Option<Waker>,
+    /// How many keys may yet be queued without waking the owner, unless one is urgent.
+    quiet_keys: usize,
 }
 
 impl State {
@@ -41,27 +43,46 @@ impl State {
     }
 }
 
-/// It queues its key once, and again after each [`rearm`](Self::rearm).
-pub(crate) struct KeyWaker {
+/// The means to queue one key.
+pub(crate) struct KeySender {
     queue: Arc<Mutex<State>>,
     key: usize,
+}
+
+/// It queues its key once, and again after each [`rearm`](Self::rearm).
+pub(crate) struct KeyWaker {
+    sender: KeySender,
     is_queued: AtomicBool,
 }
 
 impl ReadyQueue {
-    pub(crate) fn waker_for(&self, key: usize) -> Arc<KeyWaker> {
-        Arc::new(KeyWaker { queue: Arc::clone(&self.0), key, is_queued: AtomicBool::new(false) })
+    #[inline]
+    pub(crate) fn sender_for(&self, key: usize) -> KeySender {
+        KeySender { queue: Arc::clone(&self.0), key }
     }
 
-    /// The oldest key. If there is none, the next wakes `owner`.
+    pub(crate) fn waker_for(&self, key: usize) -> Arc<KeyWaker> {
+        Arc::new(KeyWaker { sender: self.sender_for(key), is_queued: AtomicBool::new(false) })
+    }
+
+    /// The oldest key.
     #[inline]
-    pub(crate) fn pop(&self, owner: Option<&Waker>) -> Option<usize> {
+    pub(crate) fn pop(&self) -> Option<usize> {
+        self.0.lock().pop()
+    }
+
+    /// The oldest key. If there is none, `owner` is woken once there are `count`, or an urgent one.
+    #[inline]
+    pub(crate) fn pop_or_wait(&self, owner: &Waker, count: usize) -> Option<usize> {
+        // Under one lock, so that each key is either taken or counted.
         let mut state = self.0.lock();
-        let key = state.pop();
-        let owner = owner.filter(|_| key.is_none());
-        let _stale = owner.and_then(|owner| unwind::replace_waker(&mut state.owner, owner));
+        if let Some(key) = state.pop() {
+            return Some(key);
+        }
+        state.quiet_keys = count - 1;
+        let _stale = unwind::replace_waker(&mut state.owner, owner);
         drop(state);
-        key
+        None
     }
 
     /// Gives every key to `take`, which runs under the lock. The next key wakes `owner`.
@@ -74,6 +95,24 @@ impl ReadyQueue {
         state.keys.clear();
         let _stale = unwind::replace_waker(&mut state.owner, owner);
         drop(state);
+    }
+}
+
+impl KeySender {
+    /// An urgent key wakes the owner, however many that is waiting for.
+    #[inline]
+    pub(crate) fn send(&self, is_urgent: bool) {
+        let mut state = self.queue.lock();
+        state.keys.push(self.key);
+        if !is_urgent && state.quiet_keys > 0 {
+            state.quiet_keys -= 1;
+            return;
+        }
+        let owner = state.owner.take();
+        drop(state);
+        if let Some(owner) = owner {
+            unwind::wake(owner);
+        }
     }
 }
 
@@ -95,15 +134,8 @@ impl Wake for KeyWaker {
 
     #[inline]
     fn wake_by_ref(self: &Arc<Self>) {
-        if self.is_queued.swap(true, Ordering::AcqRel) {
-            return;
-        }
-        let mut state = self.queue.lock();
-        state.keys.push(self.key);
-        let owner = state.owner.take();
-        drop(state);
-        if let Some(owner) = owner {
-            unwind::wake(owner);
+        if !self.is_queued.swap(true, Ordering::AcqRel) {
+            self.sender.send(true);
         }
     }
 }
@@ -123,12 +155,12 @@ mod tests {
                 queue.waker_for(key).wake();
                 expected.push_back(key);
             } else {
-                assert_eq!(queue.pop(None), expected.pop_front());
+                assert_eq!(queue.pop(), expected.pop_front());
             }
             assert!(queue.0.lock().keys.len() <= 2 * expected.len());
         }
         queue.drain(Waker::noop(), |key| assert_eq!(Some(key), expected.pop_front()));
-        assert_eq!((queue.pop(None), expected.len()), (None, 0));
+        assert_eq!((queue.pop(), expected.len()), (None, 0));
     }
 }
 
@@ -164,5 +196,33 @@ mod models {
             }));
             source.join().unwrap();
         });
+    }
+
+    #[test]
+    fn an_owner_that_waits_for_several_keys_is_woken_by_the_last_or_an_urgent_one() {
+        /// Two keys are sent, of the `EXPECTED` that the owner waits for.
+        fn check<const EXPECTED: usize>() {
+            let queue = ReadyQueue::default();
+            let senders = [0, 1].map(|key| {
+                let (sender, is_urgent) = (queue.sender_for(key), key == 1 && EXPECTED > 2);
+                loom::thread::spawn(move || sender.send(is_urgent))
+            });
+            let mut taken = Vec::new();
+            loom::future::block_on(poll_fn(|cx| {
+                while taken.len() < EXPECTED && !(EXPECTED > 2 && taken.contains(&1)) {
+                    match queue.pop_or_wait(cx.waker(), EXPECTED - taken.len()) {
+                        Some(key) => taken.push(key),
+                        None => return Poll::Pending,
+                    }
+                }
+                Poll::Ready(())
+            }));
+            senders.into_iter().for_each(|sender| sender.join().unwrap());
+            taken.extend(queue.pop());
+            taken.sort_unstable();
+            assert_eq!(taken, [0, 1]);
+        }
+        model(check::<2>);
+        model(check::<3>);
     }
 }

@@ -5,8 +5,8 @@ use fibrant::{Cause, Effect, FiberHandle, now};
 use proptest::prelude::{Strategy, proptest};
 
 use crate::parts::*;
-use crate::support::polling::assert_panics;
-use crate::support::{Log, SECOND, on_every_host, on_virtual_time, yield_times};
+use crate::support::polling::{assert_panics, count_polls};
+use crate::support::{Log, SECOND, on_every_host, on_virtual_time, run, yield_times};
 
 #[test]
 fn branches_run_side_by_side_and_their_values_keep_the_order_of_the_input() {
@@ -44,6 +44,26 @@ fn the_first_failure_stops_the_siblings_and_waits_for_them() {
         let work = endless::<()>(&log, "sibling").zip_par(failure);
         assert_eq!(errors(work.sandbox().await), ["error"]);
         assert_eq!(log.take(), ["sibling runs", "sibling ended"]);
+    });
+}
+
+#[test]
+fn the_caller_is_not_woken_for_a_success_that_leaves_it_nothing_to_do() {
+    let polls = run(Effect::<_>::from_future(async {
+        let (_, of_many) = count_polls(Effect::all([1, 2, 3, 4, 5].map(nap))).await;
+        let (_, of_two) = count_polls(nap(1).zip_par(nap(2))).await;
+        [of_many, of_two]
+    }));
+    assert_eq!(polls, Ok([2, 2]));
+}
+
+#[test]
+fn a_failure_after_some_successes_stops_the_rest_at_once() {
+    on_virtual_time(|| async {
+        let start = now();
+        let branches = [after(1, ()), after(2, ()), fail_after(3, "error"), after(9, ())];
+        assert_eq!(errors(Effect::all(branches).sandbox().await), ["error"]);
+        assert_eq!(start.elapsed(), 3 * SECOND);
     });
 }
 

@@ -1,6 +1,8 @@
 //! `FiberRef`.
 
 use fibrant::{Effect, FiberRef, fork, sleep};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 
 use crate::parts::*;
 use crate::support::polling::assert_panics;
@@ -149,4 +151,16 @@ fn outside_a_fiber_a_ref_reads_as_its_initial_value_and_cannot_be_set() {
     let total = FiberRef::new(3);
     assert_eq!(total.get(), 3);
     assert_panics("inside a fiber", || total.set(4));
+}
+
+#[test]
+fn a_branch_is_merged_when_it_succeeds_although_its_sibling_runs_on() {
+    on_virtual_time(|| async {
+        let total = FiberRef::new(0);
+        let pair = add(&total, 1).zip_par(Work::<()>::never()).into_future();
+        // This polls the pair only when that is woken.
+        let mut running = FuturesUnordered::from_iter([pair]);
+        tokio::select! { _ = running.next() => unreachable!(), () = sleep(SECOND) => {} }
+        assert_eq!(total.get(), 1);
+    });
 }

@@ -1,5 +1,6 @@
 //! The rules of `fibrant::host::stepped`, on which every stored journal depends.
 
+use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use fibrant::host::stepped::{Stepped, path};
@@ -32,6 +33,23 @@ fn fibers_run_in_the_order_of_their_paths_however_they_were_woken() {
         assert_eq!(world.lines(), ["[0, 0]", "[0, 1]", "[0, 2]"]);
     }
     assert_eq!(path(), None);
+}
+
+#[test]
+fn each_branch_that_ends_gives_its_combinator_a_turn() {
+    let promises = [(); 3].map(|()| Promise::<()>::new());
+    let mut all = Effect::all(promises.clone().map(|promise| promise.wait_effect())).into_future();
+    let mut turns = 0;
+    let counted = std::future::poll_fn(move |cx| {
+        turns += 1;
+        Pin::new(&mut all).poll(cx).map_ok(|_| turns)
+    });
+    let mut stepped = Stepped::new(0, Effect::<u32>::new(counted));
+    for promise in promises {
+        assert_eq!(settle(&mut stepped), Ok(None));
+        stepped.enter(|| promise.succeed(()).unwrap());
+    }
+    assert_eq!(settle(&mut stepped), Ok(Some(Ok(4))));
 }
 
 #[test]

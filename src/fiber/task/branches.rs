@@ -8,29 +8,20 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
 
-use smallvec::SmallVec;
-
 use super::{Ended, Fiber};
 use crate::cause::{Cause, Exit, FiberId, Interruption, Origin};
 use crate::fiber::context::{Current, note_cancellation};
 use crate::fiber::run::{Effect, Run, Waiting, discard};
-use crate::fiber::tree::Record;
-use crate::support::ready_queue::{KeyWaker, ReadyQueue};
+use crate::fiber::tree::{Joiner, Record};
+use crate::support::ready_queue::ReadyQueue;
 use crate::support::site::Site;
+use crate::support::small_slab::SmallSlab;
 use crate::turn::{self, Wait, WaitKind};
 
 /// Each fiber has a tag of type `T`.
 pub(crate) struct Branches<A, E, T> {
-    /// By key.
-    slots: Vec<BranchSlot<A, E, T>>,
-    vacant: SmallVec<[usize; 2]>,
+    running: SmallSlab<(Fiber<A, E>, T)>,
     ended: ReadyQueue,
-}
-
-struct BranchSlot<A, E, T> {
-    running: Option<(Fiber<A, E>, T)>,
-    /// A fiber wakes it once, so it can serve the next.
-    waker: Arc<KeyWaker>,
 }
 
 /// A fiber that has ended.
@@ -42,18 +33,18 @@ pub(crate) struct Branch<A, E, T> {
 
 impl<A, E, T> Default for Branches<A, E, T> {
     fn default() -> Self {
-        Self { slots: Vec::new(), vacant: SmallVec::new(), ended: ReadyQueue::default() }
+        Self { running: SmallSlab::default(), ended: ReadyQueue::default() }
     }
 }
 
 impl<A, E, T> Branches<A, E, T> {
     /// The fibers whose exits have not been taken.
     pub(crate) fn len(&self) -> usize {
-        self.slots.len() - self.vacant.len()
+        self.running.len()
     }
 
     fn records(&self) -> impl Iterator<Item = &Arc<Record>> {
-        self.slots.iter().filter_map(|slot| Some(&slot.running.as_ref()?.0.record))
+        self.running.values().map(|(fiber, _)| &fiber.record)
     }
 
     pub(crate) fn interrupt_all(&self, why: Interruption) {
@@ -83,39 +74,40 @@ impl<A, E, T> Branches<A, E, T> {
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
-    pub(crate) fn insert(&mut self, mut fiber: Fiber<A, E>, tag: T) {
+    pub(crate) fn insert(&mut self, fiber: Fiber<A, E>, tag: T) {
         self.insert_with(tag, |joiner| {
-            if fiber.register(&joiner) {
-                joiner.wake();
-            }
+            fiber.record.set_joiner(joiner);
             fiber
         });
     }
 
-    /// Adds the fiber that `start` gives, whose end must wake the waker that it is given. If `start`
+    /// Adds the fiber that `start` gives, which must have the joiner that `start` is given. If `start`
     /// panics, nothing more may be added.
     #[inline]
-    pub(crate) fn insert_with(&mut self, tag: T, start: impl FnOnce(Waker) -> Fiber<A, E>) {
-        // The key stays vacant for now, since `start` may panic.
-        let key = self.vacant.last().copied().unwrap_or_else(|| {
-            let key = self.slots.len();
-            self.slots.push(BranchSlot { running: None, waker: self.ended.waker_for(key) });
-            self.vacant.push(key);
-            key
-        });
-        let slot = &mut self.slots[key];
-        slot.waker.rearm();
-        slot.running.get_or_insert((start(Arc::clone(&slot.waker).into()), tag));
-        self.vacant.pop();
+    pub(crate) fn insert_with(&mut self, tag: T, start: impl FnOnce(Joiner) -> Fiber<A, E>) {
+        let fiber = start(Joiner::Set(self.ended.sender_for(self.running.vacant_key())));
+        self.running.insert((fiber, tag));
     }
 
     /// The next fiber to end, or `None` if the set is empty. It spends no budget.
     #[inline]
     pub(crate) fn poll_next(&mut self, site: Site, waker: &Waker) -> Poll<Option<Branch<A, E, T>>> {
+        self.poll_next_of(1, site, waker)
+    }
+
+    /// Like [`poll_next`](Self::poll_next), for an owner that has nothing to do until `count` fibers have
+    /// ended or one has failed, and so is not woken before.
+    #[inline]
+    pub(crate) fn poll_next_of(
+        &mut self,
+        count: usize,
+        site: Site,
+        waker: &Waker,
+    ) -> Poll<Option<Branch<A, E, T>>> {
         if self.len() == 0 {
             return Poll::Ready(None);
         }
-        let Some(branch) = self.take_next(Some(waker)) else {
+        let Some(branch) = self.take_next(|ended| ended.pop_or_wait(waker, count)) else {
             turn::note_wait(Wait::new(WaitKind::Children, site), waker);
             return Poll::Pending;
         };
@@ -123,16 +115,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static, T> Branches<A, E, T> {
     }
 
     pub(crate) fn try_next(&mut self) -> Option<Branch<A, E, T>> {
-        self.take_next(None)
+        self.take_next(ReadyQueue::pop)
     }
 
     #[inline(always)]
-    fn take_next(&mut self, waker: Option<&Waker>) -> Option<Branch<A, E, T>> {
+    fn take_next(&mut self, pop: impl Fn(&ReadyQueue) -> Option<usize>) -> Option<Branch<A, E, T>> {
         loop {
-            let key = self.ended.pop(waker)?;
-            // The slot is empty if the fiber's executor panicked when it was given the fiber.
-            let Some((mut fiber, tag)) = self.slots[key].running.take() else { continue };
-            self.vacant.push(key);
+            let key = pop(&self.ended)?;
+            // The key is vacant if the fiber's executor panicked when it was given the fiber.
+            let Some((mut fiber, tag)) = self.running.remove(key) else { continue };
             let exit = fiber.try_take().expect("a key is queued only after its fiber has ended");
             return Some(Branch { fiber, tag, exit });
         }

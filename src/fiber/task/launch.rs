@@ -2,15 +2,15 @@
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
-use std::task::Waker;
 
-use super::poll::FiberTask;
-use super::{Body, Fiber};
+use super::poll::{FiberTask, MappedBody};
+use super::{Body, EffectBody, Fiber};
 use crate::cause::Lineage;
 use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current, FiberState};
+use crate::fiber::run::Effect;
 use crate::fiber::tree::flags::{FINALIZING, IN_PLACE, LINKED, REVOCABLE, UNJOINED};
-use crate::fiber::tree::{Job, Nursery, Placement, Record, Source, ambient};
+use crate::fiber::tree::{Job, Joiner, Nursery, Placement, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::turn;
 
@@ -23,7 +23,7 @@ pub struct Launch<'a> {
     /// Flags of the record.
     kind: u16,
     linked_to: Option<&'a Record>,
-    joiner: Option<Waker>,
+    joiner: Option<Joiner>,
 }
 
 impl<'a> Launch<'a> {
@@ -79,9 +79,9 @@ impl<'a> Launch<'a> {
         Self { linked_to, ..self }.of_kind(linked_to.map_or(0, |_| LINKED))
     }
 
-    /// Has the fiber's end wake `joiner`.
+    /// Has `joiner` told of the fiber's end.
     #[inline]
-    pub(crate) fn joined_by(self, joiner: Option<Waker>) -> Self {
+    pub(crate) fn joined_by(self, joiner: Option<Joiner>) -> Self {
         Self { joiner, ..self }
     }
 
@@ -122,6 +122,17 @@ impl<'a> Launch<'a> {
             }
         }
         Fiber::new(record)
+    }
+
+    /// Starts `effect`, whose value becomes the fiber's through `map`. That must not panic.
+    #[inline]
+    pub(crate) fn start_mapped<A, B, E>(self, effect: Effect<A, E>, map: fn(A) -> B) -> Fiber<B, E>
+    where
+        A: Send + 'static,
+        B: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        self.start(MappedBody { body: EffectBody::new(effect), map })
     }
 
     /// Makes a fiber that has no task and no handle, for the caller to poll. Its scope must be open.

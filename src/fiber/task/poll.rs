@@ -54,6 +54,24 @@ impl<A: Send + 'static, E: Send + 'static> Body<A, E> for EffectBody<A, E> {
     }
 }
 
+/// An effect whose value goes through a function that cannot panic.
+pub(super) struct MappedBody<A, B, E> {
+    pub(super) body: EffectBody<A, E>,
+    pub(super) map: fn(A) -> B,
+}
+
+impl<A: Send + 'static, B: 'static, E: Send + 'static> Body<B, E> for MappedBody<A, B, E> {
+    #[inline]
+    fn poll(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<B, E>> {
+        let this = self.get_mut();
+        Pin::new(&mut this.body).poll(fiber, cx).map_ok(this.map)
+    }
+
+    fn clear(self: Pin<&mut Self>) {
+        Pin::new(&mut self.get_mut().body).clear();
+    }
+}
+
 pin_project! {
     pub(super) struct FiberTask<A, E, B>
     where

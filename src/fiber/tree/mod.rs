@@ -29,5 +29,5 @@ pub(crate) use exit::ErasedExit;
 pub use job::{Executor, Job};
 pub(super) use job::{HostedFiber, Source};
 pub(crate) use nursery::Nursery;
-pub(crate) use record::Record;
+pub(crate) use record::{Joiner, Record};
 pub(crate) use runtime::{Host, Placement, Roots, RuntimeRef, RuntimeShared, Settings};

@@ -15,7 +15,25 @@ use super::{ColdShared, Record};
 use crate::cause::Exit;
 use crate::fiber::tree::flags::{DETACHED, DONE, IN_PLACE, RELEASED};
 use crate::fiber::tree::{CleanupGuard, ErasedExit};
+use crate::support::ready_queue::KeySender;
 use crate::support::{deep_drop, unwind};
+
+/// Who is told of a fiber's end, in order to read its exit.
+pub(crate) enum Joiner {
+    Task(Waker),
+    /// The owner of a set of fibers, which may put off hearing of a plain success.
+    Set(KeySender),
+}
+
+impl Joiner {
+    #[inline(always)]
+    fn notify(self, is_urgent: bool) {
+        match self {
+            Self::Task(waker) => unwind::wake(waker),
+            Self::Set(key) => key.send(is_urgent),
+        }
+    }
+}
 
 /// What passes between a fiber and the reader of its exit.
 #[derive(Default)]
@@ -23,16 +41,36 @@ pub(super) enum Handover {
     #[default]
     Empty,
     /// Only before the fiber is done.
-    Joiner(Waker),
+    Joiner(Joiner),
     /// Only afterwards. Without the box the record would be an unsized type, and each look at a field would
     /// first have to work out where that is, which costs more.
     Exit(Box<dyn ErasedExit>),
 }
 
+// Each arm takes its own contents, as the destructor of the whole is too large to be inlined.
 impl Handover {
     #[inline]
+    fn into_joiner(self) -> Option<Joiner> {
+        match self {
+            Self::Empty => None,
+            Self::Joiner(joiner) => Some(joiner),
+            Self::Exit(_exit) => None,
+        }
+    }
+
+    #[inline]
     fn into_exit(self) -> Option<Box<dyn ErasedExit>> {
-        if let Self::Exit(exit) = self { Some(exit) } else { None }
+        match self {
+            Self::Empty => None,
+            Self::Joiner(_joiner) => None,
+            Self::Exit(exit) => Some(exit),
+        }
+    }
+
+    /// Only before the fiber is done.
+    #[inline]
+    fn replace_joiner(&mut self, joiner: Option<Joiner>) -> Option<Joiner> {
+        std::mem::replace(self, joiner.map(Self::Joiner).unwrap_or_default()).into_joiner()
     }
 }
 
@@ -68,12 +106,13 @@ impl Record {
         Option<Exit<A, E>>: ErasedExit,
     {
         self.env().count_exit(&exit);
+        let has_failed = exit.is_err();
         // The flag is never cleared, so an exit that nobody will read needs no box.
         if self.has(DETACHED) {
             self.dispose(&mut Some(exit));
-            self.publish(None);
+            self.publish(None, has_failed);
         } else {
-            self.publish(Some(Box::new(Some(exit))));
+            self.publish(Some(Box::new(Some(exit))), has_failed);
         }
     }
 
@@ -81,10 +120,10 @@ impl Record {
     #[inline]
     pub(crate) fn finish_in_place<A, E>(&self, exit: &Exit<A, E>) {
         self.env().count_exit(exit);
-        self.publish(None);
+        self.publish(None, exit.is_err());
     }
 
-    fn publish(&self, mut exit: Option<Box<dyn ErasedExit>>) {
+    fn publish(&self, mut exit: Option<Box<dyn ErasedExit>>, has_failed: bool) {
         let mut state = self.state.lock();
         // The handle may have gone since the look without the lock.
         if let Some(mut unread) = exit.take_if(|_| self.has(DETACHED)) {
@@ -93,7 +132,7 @@ impl Record {
             state = self.state.lock();
         }
         let waiting =
-            std::mem::replace(&mut state.handover, exit.map_or(Handover::Empty, Handover::Exit));
+            std::mem::replace(&mut state.handover, exit.map(Handover::Exit).unwrap_or_default());
         let departs = self.departs_by(DONE, &mut state);
         // The record of a root that is polled in place would keep its host's task in memory.
         let is_bare = state.cold.is_none() && !self.has(IN_PLACE);
@@ -102,8 +141,9 @@ impl Record {
         if departs {
             self.nursery.remove(&self.member_key, is_bare && self.has(DETACHED));
         }
-        if let Handover::Joiner(joiner) = waiting {
-            unwind::wake(joiner);
+        if let Some(joiner) = waiting.into_joiner() {
+            // Writes to refs that were merged late could undo the joiner's own later ones.
+            joiner.notify(has_failed || self.has_changes());
         }
         if let Some(listeners) = listeners {
             listeners.release();
@@ -132,14 +172,22 @@ impl Record {
             return Poll::Ready(seen);
         }
         let _stale = match (&state.handover, joiner) {
-            (Handover::Joiner(known), Some(joiner)) if known.will_wake(joiner) => Handover::Empty,
-            _ => std::mem::replace(
-                &mut state.handover,
-                joiner.cloned().map_or(Handover::Empty, Handover::Joiner),
-            ),
+            (Handover::Joiner(Joiner::Task(known)), Some(new)) if known.will_wake(new) => None,
+            _ => state.handover.replace_joiner(joiner.cloned().map(Joiner::Task)),
         };
         drop(state);
         Poll::Pending
+    }
+
+    /// Has `joiner` told of the end, at once if that has come.
+    pub(crate) fn set_joiner(&self, joiner: Joiner) {
+        let mut state = self.state.lock();
+        if self.is_done() {
+            drop(state);
+            return joiner.notify(true);
+        }
+        let _stale = state.handover.replace_joiner(Some(joiner));
+        drop(state);
     }
 
     /// Says that nobody will read the exit.

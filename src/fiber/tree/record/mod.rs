@@ -11,6 +11,7 @@ use std::task::Waker;
 use slab::Slab;
 
 use self::ending::Handover;
+pub(crate) use self::ending::Joiner;
 use super::activity::{Activity, ActivitySnapshot, FiberStatus};
 use super::flags::*;
 use super::nursery::{MemberKey, Nursery};
@@ -77,7 +78,7 @@ impl Record {
         nursery: &Arc<Nursery>,
         site: Site,
         kind: u16,
-        joiner: Option<Waker>,
+        joiner: Option<Joiner>,
     ) -> Arc<Self> {
         let env = nursery.env();
         Arc::new(Self {
@@ -91,7 +92,7 @@ impl Record {
             has_lone_wait: AtomicBool::new(false),
             state: Mutex::new(State {
                 task: None,
-                handover: joiner.map_or(Handover::Empty, Handover::Joiner),
+                handover: joiner.map(Handover::Joiner).unwrap_or_default(),
                 cold: None,
             }),
         })
