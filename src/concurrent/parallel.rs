@@ -93,7 +93,7 @@ impl<B: Send + 'static, E: Debug + Send + 'static> Effect<Vec<B>, E> {
     }
 
     /// Runs `f` on every item, at most `limit` at a time. It pulls an item only when there is room,
-    /// and holds nothing for a finished item but its value.
+    /// so beyond `limit` fibers it holds nothing but the values.
     ///
     /// ```
     /// use fibrant::{Effect, Runtime};

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::io;
 use std::net::{TcpListener, TcpStream};
+use std::time::{Duration, Instant};
 
 use async_io::Async;
 
@@ -42,6 +43,32 @@ socket!(Async<TcpStream>, Async::new, futures_lite);
 
 /// Connects once, and gives work that can be run many times.
 pub fn prepare<S: Socket>(host: &impl Host, connections: usize) -> io::Result<impl Fn() -> u64> {
+    let run = connect::<S>(host, connections, false)?;
+    Ok(move || {
+        run();
+        (TRIPS / connections * connections) as u64
+    })
+}
+
+/// Like [`prepare`], but the work gives the 99th percentile of its round trips.
+pub fn prepare_p99<S: Socket>(
+    host: &impl Host,
+    connections: usize,
+) -> io::Result<impl Fn() -> Duration> {
+    let run = connect::<S>(host, connections, true)?;
+    Ok(move || {
+        let mut times = run();
+        times.sort();
+        times[times.len() * 99 / 100]
+    })
+}
+
+/// The work gives the time of each round trip, if `is_timed`.
+fn connect<S: Socket>(
+    host: &impl Host,
+    connections: usize,
+    is_timed: bool,
+) -> io::Result<impl Fn() -> Vec<Duration>> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
     let connect = |_| {
         let ends = [TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0];
@@ -55,31 +82,42 @@ pub fn prepare<S: Socket>(host: &impl Host, connections: usize) -> io::Result<im
     let pairs = host.run(async { pairs.into_iter().map(|ends| ends.map(S::adopt)).collect() });
     let (pairs, each) = (RefCell::new(pairs), TRIPS / connections);
     Ok(move || {
-        pairs.replace(host.run(exchange(host.peer(), pairs.take(), each)));
-        (each * connections) as u64
+        let (idle, times) = host.run(exchange(host.peer(), pairs.take(), each, is_timed));
+        pairs.replace(idle);
+        times
     })
 }
 
-async fn exchange<S: Socket>(peer: impl Peer, pairs: Vec<[S; 2]>, trips: usize) -> Vec<[S; 2]> {
+async fn exchange<S: Socket>(
+    peer: impl Peer,
+    pairs: Vec<[S; 2]>,
+    trips: usize,
+    is_timed: bool,
+) -> (Vec<[S; 2]>, Vec<Duration>) {
     let start = |[client, server]: [S; 2]| {
-        (peer.spawn(ask(client, trips)), peer.spawn(answer(server, trips)))
+        (peer.spawn(ask(client, trips, is_timed)), peer.spawn(answer(server, trips)))
     };
     let tasks: Vec<_> = pairs.into_iter().map(start).collect();
-    let mut pairs = Vec::new();
+    let (mut pairs, mut all_times) = (Vec::new(), Vec::new());
     for (client, server) in tasks {
-        pairs.push([client.await, server.await]);
+        let (client, times) = client.await;
+        pairs.push([client, server.await]);
+        all_times.extend(times);
     }
-    pairs
+    (pairs, all_times)
 }
 
-async fn ask<S: Socket>(mut socket: S, trips: usize) -> S {
+async fn ask<S: Socket>(mut socket: S, trips: usize, is_timed: bool) -> (S, Vec<Duration>) {
+    let mut times = Vec::new();
     for trip in 0..trips {
         let (sent, mut echoed) = ([trip as u8; MESSAGE], [0; 2 * MESSAGE]);
+        let start = is_timed.then(Instant::now);
         socket.send(&sent).await;
         let length = socket.receive(&mut echoed).await;
+        times.extend(start.map(|start| start.elapsed()));
         assert_eq!(echoed[..length], sent);
     }
-    socket
+    (socket, times)
 }
 
 async fn answer<S: Socket>(mut socket: S, trips: usize) -> S {

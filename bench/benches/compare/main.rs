@@ -11,6 +11,7 @@ mod operations;
 mod peers;
 mod scheduling;
 mod sockets;
+mod steal;
 mod suite;
 
 use std::error::Error;
@@ -315,7 +316,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     if !std::env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }
-    let start = SystemTime::now();
+    let (start, ticks) = (SystemTime::now(), steal::Ticks::now());
     let suite = &mut Suite { filter: Filter::from_args(), figures: Figures::default() };
     let current_thread = TokioThreads::start(Builder::new_current_thread().enable_time())?;
     let all = AllHosts { two: Hosts::new(2)?, one: Hosts::new(1)?, current_thread };
@@ -332,6 +333,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     oversubscribed(suite)?;
     thread_per_fiber(suite, &all.two.fibrant)?;
     heap(suite)?;
+    if let Some(ticks) = ticks {
+        ticks.record_since(&mut suite.figures);
+    }
 
     print!("{}", table::all_as_markdown(&suite.figures.0));
     eprintln!("\ntook {:.0?}", start.elapsed()?);

@@ -14,6 +14,7 @@ use crate::{CURRENT_THREAD, echo};
 
 const CONNECTIONS: [(&str, usize); 3] =
     [("1 connection", 1), ("64 connections", 64), ("1,000 connections", 1000)];
+const LATENCY_ROUNDS: usize = 7;
 const HTTP_ROUNDS: usize = 5;
 const HOSTED: &str = "fibrant on tokio";
 
@@ -39,6 +40,7 @@ pub fn compare(suite: &mut Suite) -> io::Result<()> {
         current_thread: TokioThreads::start(Builder::new_current_thread().enable_all())?,
     };
     echo_on_tokio(suite, &hosts)?;
+    echo_latency(suite, &hosts)?;
     echo_on_async_io(suite);
     serve_http(suite, &hosts, "plain", http::plain, http::plain)?;
     serve_http(suite, &hosts, "timeout, finalizer, two forks", http::with_effects, http::with_tasks)
@@ -56,6 +58,26 @@ fn echo_on_tokio(suite: &mut Suite, hosts: &Hosts) -> io::Result<()> {
                 (CURRENT_THREAD, &echo::prepare::<Socket>(&hosts.current_thread, count)?),
             ];
             suite.compare(TABLE, row, &contenders, &["tokio"]);
+        }
+    }
+    Ok(())
+}
+
+fn echo_latency(suite: &mut Suite, hosts: &Hosts) -> io::Result<()> {
+    type Socket = tokio::net::TcpStream;
+    const HEADING: Heading<'_> = Heading("echo, latency", "99th percentile, µs");
+    for (row, count) in CONNECTIONS {
+        if suite.begin(HEADING.0, row) {
+            let ours = echo::prepare_p99::<Socket>(&hosts.bundled, count)?;
+            let theirs = echo::prepare_p99::<Socket>(&hosts.tokio, count)?;
+            let rounds: Vec<_> = (0..LATENCY_ROUNDS).map(|_| [ours(), theirs()]).collect();
+            let [ours, theirs] = [0, 1].map(|index| {
+                median(rounds.iter().map(|round| round[index].as_secs_f64() * 1e6)).unwrap()
+            });
+            for (column, value) in [("fibrant", ours), ("tokio", theirs), ("ratio", theirs / ours)]
+            {
+                suite.figures.add(HEADING, row, column, value);
+            }
         }
     }
     Ok(())
