@@ -3,6 +3,7 @@
 //! Every fiber is an `async-task` cell. Waking it sends it to a [`Pool`] of workers, or to an
 //! [`Inbox`] that someone else empties.
 
+mod absence;
 mod blocking;
 mod idle;
 mod inbox;

@@ -20,10 +20,6 @@ const WORTH_MOVING: Duration = Duration::from_micros(4);
 const NAP: Duration = Duration::from_micros(100);
 /// Polls within half of `WORTH_MOVING` that show a worker's tasks to be too small to move.
 const TINY_POLLS: u64 = 4;
-/// How long a worker may stay out of the reactor before it pays to have a sleeper take over.
-const WORTH_HANDING_OVER: Duration = Duration::from_micros(100);
-/// The mean length that its polls must also have.
-const LONG_POLL: Duration = Duration::from_micros(40);
 
 impl Worker {
     /// Searches, and sleeps between searches. `None` means that the pool has closed.
@@ -68,8 +64,7 @@ impl Worker {
         let mut wants_nap = false;
         // If its last work came from the reactor, so will its next, and spinning would only delay that.
         // With nobody to rob, spinning would keep a thread that it has just woken from the core.
-        let is_spin_useless =
-            self.left_reactor.get().is_some() || self.pool.idle.is_only_one_awake();
+        let is_spin_useless = self.absence.has_begun() || self.pool.idle.is_only_one_awake();
         let rounds = if is_spin_useless { 1 } else { SEARCH_ROUNDS };
         for round in 0..rounds {
             if round > 0 {
@@ -147,17 +142,10 @@ impl Worker {
         found
     }
 
-    /// Whether long polls have kept the worker from the reactor. Many short ones are usually a batch of
-    /// events, which has woken a sleeper by itself. If not, events wait at most for the standby.
-    fn was_held_up(&self, (left, polls_then): (Instant, u64)) -> bool {
-        let (away, polls) = (left.elapsed(), self.hot.polls.load(Ordering::Relaxed) - polls_then);
-        away > WORTH_HANDING_OVER && away.as_micros() > LONG_POLL.as_micros() * u128::from(polls)
-    }
-
     /// Sleeps until there may be work. It counts as searching afterwards, unless the pool has closed.
     async fn sleep(&self, was_searching: bool) -> Option<Runnable> {
         let (pool, idle) = (&*self.pool, &self.pool.idle);
-        let was_long_away = self.left_reactor.take().is_some_and(|left| self.was_held_up(left));
+        self.absence.end(self.hot.polls.load(Ordering::Relaxed));
         self.is_watched.set(false);
         bump(&self.hot.parks);
         pool.unpark(idle.start_sleeping(self.index, was_searching, || pool.has_work()));
@@ -183,10 +171,11 @@ impl Worker {
         // It may have left the reactor empty, and may get stuck without ever queueing a task.
         self.ensure_watched();
         let woken = self.next_local()?;
-        self.left_reactor.set(Some((Instant::now(), self.hot.polls.load(Ordering::Relaxed))));
-        if was_long_away {
+        if self.absence.is_likely_long() {
             pool.unpark(idle.reactor_taker());
         }
+        // After the wake, whose own cost must not count towards another.
+        self.absence.begin(self.hot.polls.load(Ordering::Relaxed));
         Some(woken)
     }
 }

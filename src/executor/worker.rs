@@ -10,13 +10,13 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
 
 use crossbeam_deque::Worker as Deque;
 use crossbeam_utils::CachePadded;
 use futures_util::FutureExt;
 use parking::Parker;
 
+use super::absence::Absence;
 use super::patrol::Patrol;
 use super::pool::{Pool, PoolId, WorkerCounters, settle};
 use super::slot_wait::SlotWait;
@@ -96,7 +96,7 @@ impl LocalQueues {
             slot_wait: SlotWait::default(),
             is_watched: Cell::new(false),
             is_in_reactor: Cell::new(false),
-            left_reactor: Cell::new(None),
+            absence: Absence::default(),
         }
     }
 }
@@ -121,8 +121,7 @@ pub(super) struct Worker {
     /// Whether a watcher has been asked for since this worker last slept.
     pub(super) is_watched: Cell<bool>,
     is_in_reactor: Cell<bool>,
-    /// If the reactor ended its last sleep by giving it work: when, and the polls that it had begun by then.
-    pub(super) left_reactor: Cell<Option<(Instant, u64)>>,
+    pub(super) absence: Absence,
     pub(super) last_patrol: RefCell<Patrol>,
     /// The polls that each worker had begun when this one last ran out of tasks.
     pub(super) polls_seen: Box<[Cell<u64>]>,
