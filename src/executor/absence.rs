@@ -27,10 +27,6 @@ impl Absence {
         self.start.set(Some((Instant::now(), polls)));
     }
 
-    pub(super) fn has_begun(&self) -> bool {
-        self.start.get().is_some()
-    }
-
     /// Call when the worker goes to sleep.
     pub(super) fn end(&self, polls: u64) {
         if let Some((start, polls_then)) = self.start.take() {

@@ -83,6 +83,8 @@ impl WorkerShared {
 pub(super) struct WorkerCounters {
     /// The task that runs next: the first that the current poll woke or spawned.
     pub(super) slot: AtomicCell<Option<Runnable>>,
+    /// Whether the reactor ended its last sleep, and it has not slept since.
+    pub(super) serves_events: AtomicBool,
     pub(super) polls: AtomicU64,
     pub(super) steals: AtomicU64,
     pub(super) parks: AtomicU64,
@@ -217,6 +219,11 @@ impl Pool {
     /// Whether there is anything for a searching worker to find.
     pub(super) fn has_work(&self) -> bool {
         !self.injector.is_empty() || self.shared.iter().any(|worker| worker.len() > 0)
+    }
+
+    /// Whether any worker is awake for something that it found in the reactor.
+    pub(super) fn is_serving_events(&self) -> bool {
+        self.shared.iter().any(|worker| worker.hot.serves_events.load(Ordering::Relaxed))
     }
 
     pub(super) fn drain_if_ended(&self) {

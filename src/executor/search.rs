@@ -62,9 +62,10 @@ impl Worker {
 
     fn search(&self) -> Option<Runnable> {
         let mut wants_nap = false;
-        // If its last work came from the reactor, so will its next, and spinning would only delay that.
+        // While work comes from the reactor, a worker that spins here only leaves that unattended.
         // With nobody to rob, spinning would keep a thread that it has just woken from the core.
-        let is_spin_useless = self.absence.has_begun() || self.pool.idle.is_only_one_awake();
+        let is_spin_useless = self.pool.idle.is_only_one_awake()
+            || (self.pool.reactor.is_some() && self.pool.is_serving_events());
         let rounds = if is_spin_useless { 1 } else { SEARCH_ROUNDS };
         for round in 0..rounds {
             if round > 0 {
@@ -145,6 +146,7 @@ impl Worker {
     /// Sleeps until there may be work. It counts as searching afterwards, unless the pool has closed.
     async fn sleep(&self, was_searching: bool) -> Option<Runnable> {
         let (pool, idle) = (&*self.pool, &self.pool.idle);
+        self.hot.serves_events.store(false, Ordering::Relaxed);
         self.absence.end(self.hot.polls.load(Ordering::Relaxed));
         self.is_watched.set(false);
         bump(&self.hot.parks);
@@ -171,6 +173,7 @@ impl Worker {
         // It may have left the reactor empty, and may get stuck without ever queueing a task.
         self.ensure_watched();
         let woken = self.next_local()?;
+        self.hot.serves_events.store(true, Ordering::Relaxed);
         if self.absence.is_likely_long() {
             pool.unpark(idle.reactor_taker());
         }

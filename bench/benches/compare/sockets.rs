@@ -12,8 +12,12 @@ use crate::peers::{Host, SmolThreads, TokioThreads};
 use crate::suite::{Contender, Sampler, Suite, Timing, sample};
 use crate::{CURRENT_THREAD, echo};
 
-const CONNECTIONS: [(&str, usize); 3] =
-    [("1 connection", 1), ("64 connections", 64), ("1,000 connections", 1000)];
+const CONNECTIONS: [(&str, usize); 4] = [
+    ("1 connection", 1),
+    ("2 connections", 2),
+    ("64 connections", 64),
+    ("1,000 connections", 1000),
+];
 const LATENCY_ROUNDS: usize = 7;
 const HTTP_ROUNDS: usize = 5;
 const HOSTED: &str = "fibrant on tokio";
