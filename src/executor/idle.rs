@@ -8,9 +8,9 @@
 //! watcher, wakes at intervals while any worker is awake, and robs those that are stuck.
 //!
 //! If the pool has a reactor, one sleeper waits inside it. A worker that leaves it to run a task does
-//! not pass it on, since it is usually back soon. In case it is not, such a pool has one more thread,
-//! the standby, which is its watcher. When that finds the reactor unused for a whole interval, it has a
-//! sleeper take it, or takes it itself until a worker asks for it. Meanwhile a sleeper watches instead.
+//! not pass it on, unless its last absences were long. In case it is not back soon, such a pool has one
+//! more thread, the standby, which is its watcher. When that finds the reactor unused for a whole interval,
+//! it has a sleeper take it, or takes it itself until a worker asks for it. Meanwhile a sleeper watches.
 //!
 //! Methods return the thread to unpark, if any. The caller unparks it, outside the lock.
 

@@ -81,9 +81,9 @@ impl WorkerShared {
 /// The part of a [`WorkerShared`] that its worker writes all the time.
 #[derive(Default)]
 pub(super) struct WorkerCounters {
-    /// The task that runs next: the first that the current poll woke or spawned.
+    /// The task that runs next: usually the first that the current poll woke or spawned.
     pub(super) slot: AtomicCell<Option<Runnable>>,
-    /// Whether the reactor ended its last sleep, and it has not slept since.
+    /// Whether the reactor ended its last sleep, less than a batch of polls ago.
     pub(super) serves_events: AtomicBool,
     pub(super) polls: AtomicU64,
     pub(super) steals: AtomicU64,
@@ -221,7 +221,7 @@ impl Pool {
         !self.injector.is_empty() || self.shared.iter().any(|worker| worker.len() > 0)
     }
 
-    /// Whether any worker is awake for something that it found in the reactor.
+    /// Whether any worker has just been given work by the reactor.
     pub(super) fn is_serving_events(&self) -> bool {
         self.shared.iter().any(|worker| worker.hot.serves_events.load(Ordering::Relaxed))
     }

@@ -157,6 +157,8 @@ impl Worker {
             if !self.run_batch(found.take()) {
                 found = self.find_work().await;
             } else if pool.may_workers_enter_reactor() {
+                // An event may have started a long job, for whose forks the others should spin.
+                self.hot.serves_events.store(false, Ordering::Relaxed);
                 self.look_at_reactor().await;
             }
         }
@@ -272,7 +274,8 @@ impl Worker {
         has_backlog
     }
 
-    /// The first task of a poll gets the slot, so tasks start in the order they were woken.
+    /// The first task of a poll gets the slot, unless that is closed, so tasks start in the order they were
+    /// woken.
     #[inline]
     fn offer_slot(&self, runnable: Runnable) -> Option<Runnable> {
         if self.slot_may_be_full.replace(true) {
@@ -292,7 +295,8 @@ impl Worker {
         if !self.slot_may_be_full.get() {
             return None;
         }
-        // The first of several forks would put their parent in the slot, only for it to wait for the next.
+        // After several forks it stays closed for one poll. The first would put their parent there, only
+        // for that to wait for the next.
         self.slot_may_be_full.set(self.has_queued_forks.take());
         self.slot_wait.stop();
         self.hot.slot.take()
