@@ -254,6 +254,7 @@ impl Current<'_> {
 
     fn drain_writes(&self, scope: &InnerScope, f: impl Fn(Write)) {
         let log = std::mem::take(&mut scope.undo.lock().0);
+        // Most scopes write nothing, and even an empty map is slow to iterate by value.
         if log.is_empty() {
             return;
         }

@@ -119,7 +119,7 @@ impl Nursery {
     pub(crate) fn remove(&self, member_key: &MemberKey, is_spent: bool) {
         let mut state = self.state.lock();
         let Some(key) = member_key.0.load(Ordering::Relaxed).checked_sub(1) else { return };
-        let mut member = state.members.remove(key as usize);
+        let mut member = Some(state.members.remove(key as usize).expect("a fiber leaves once"));
         if is_spent && state.spent.len() < MAX_SPENT && state.closing.is_none() {
             state.spent.extend(member.take());
         }
