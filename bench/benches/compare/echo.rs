@@ -6,6 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use async_io::Async;
+use fibrant_bench::figure::p99;
 
 use crate::peers::{Host, Item, Peer};
 
@@ -56,11 +57,7 @@ pub fn prepare_p99<S: Socket>(
     connections: usize,
 ) -> io::Result<impl Fn() -> Duration> {
     let run = connect::<S>(host, connections, true)?;
-    Ok(move || {
-        let mut times = run();
-        times.sort();
-        times[times.len() * 99 / 100]
-    })
+    Ok(move || p99(run()))
 }
 
 /// The work gives the time of each round trip, if `is_timed`.

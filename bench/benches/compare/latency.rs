@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use fibrant_bench::figure::p99;
+
 use crate::peers::{Host, Item, Peer, Receiver, Sender};
 use crate::suite::cpu_time;
 
@@ -39,12 +41,11 @@ fn p99_under<H: Host, F: Future<Output = ()> + Item>(
     let is_over = IsOver::default();
     let load: Vec<_> =
         (0..16).map(|_| host.submit(load(host.peer(), Arc::clone(&is_over)))).collect();
-    let mut delays = probe();
+    let delays = probe();
     is_over.store(true, Ordering::Relaxed);
     load.into_iter().for_each(futures_lite::future::block_on);
     assert_eq!(delays.len(), SAMPLES);
-    delays.sort();
-    delays[SAMPLES * 99 / 100]
+    p99(delays)
 }
 
 /// From a send on an outside thread to the receiver running.
