@@ -1,4 +1,4 @@
-//! A run queue that someone else empties: a foreign executor's task, or the test runtime.
+//! A run queue that someone else empties: the owner of a runtime that has no threads.
 
 use std::collections::VecDeque;
 use std::task::Waker;

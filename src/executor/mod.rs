@@ -1,7 +1,7 @@
 //! Running plain futures and closures. Nothing here knows of effects.
 //!
-//! Every fiber is an `async-task` cell. Waking it sends it to a [`Pool`] of workers, or to an
-//! [`Inbox`] that someone else empties.
+//! A task is an `async-task` cell. Waking it sends it to a [`Pool`] of workers, or to an [`Inbox`] that
+//! someone else empties. A future on another executor needs no cell, and at most a [`Relay`].
 
 mod absence;
 mod blocking;
@@ -12,6 +12,7 @@ mod models;
 mod patrol;
 mod pool;
 mod reactor;
+mod relay;
 mod search;
 mod slot_wait;
 mod standby;
@@ -23,6 +24,7 @@ pub(crate) use blocking::{BlockingPool, Submitted};
 pub(crate) use inbox::Inbox;
 pub(crate) use pool::{Pool, PoolId};
 pub(crate) use reactor::Reactor;
+pub(crate) use relay::Relay;
 pub(crate) use standby::Standby;
 pub(crate) use task::{Route, Runnable, TaskCell};
 pub(crate) use threads::{ThreadOptions, Threads};

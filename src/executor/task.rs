@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use async_task::{ScheduleInfo, WithInfo};
 
-use super::{Inbox, PoolId, pool, worker};
+use super::{Inbox, PoolId, Relay, pool, worker};
 use crate::support::shim;
 
 /// Where a task is queued when it is woken.
@@ -58,11 +58,27 @@ impl Runnable {
     }
 }
 
-/// Keeps a task alive. Dropping it before the task ends drops the task's future.
-pub(crate) struct TaskCell {
-    waker: Waker,
-    /// `None` if the future is part of somebody else's task.
-    cell: Option<async_task::Task<(), Tag>>,
+/// What a future is polled in, for those who wake it or look at it from outside.
+pub(crate) struct TaskCell(Kind);
+
+/// Two levels take three words, where one would take four.
+enum Kind {
+    /// Dropping the task before it ends drops its future.
+    Own(Waker, async_task::Task<(), Tag>),
+    Hosted(HostWaker),
+}
+
+enum HostWaker {
+    Direct(Waker),
+    Relayed(Arc<Relay>),
+}
+
+/// It stands for no task.
+impl Default for TaskCell {
+    #[inline]
+    fn default() -> Self {
+        Self::hosted(Waker::noop().clone())
+    }
 }
 
 impl TaskCell {
@@ -86,27 +102,40 @@ impl TaskCell {
         let tag = Tag { inbox, state: AtomicU64::new(pool.0 | QUEUED) };
         let (runnable, cell) =
             async_task::Builder::new().metadata(tag).spawn(|_| future(), schedule);
-        (Self { waker: runnable.waker(), cell: Some(cell) }, Runnable(runnable))
+        (Self(Kind::Own(runnable.waker(), cell)), Runnable(runnable))
     }
 
     /// Stands for the task of a host, which `waker` wakes.
+    #[inline]
     pub(crate) fn hosted(waker: Waker) -> Self {
-        Self { waker, cell: None }
+        Self(Kind::Hosted(HostWaker::Direct(waker)))
     }
 
-    pub(crate) fn waker(&self) -> &Waker {
-        &self.waker
+    /// Like [`hosted`](Self::hosted), for a future that is woken through `relay`.
+    pub(crate) fn relayed(relay: Arc<Relay>) -> Self {
+        Self(Kind::Hosted(HostWaker::Relayed(relay)))
     }
 
-    /// Whether the task has been woken and is waiting for its turn.
+    #[inline]
+    pub(crate) fn waker(&self) -> Waker {
+        match &self.0 {
+            Kind::Own(waker, _) | Kind::Hosted(HostWaker::Direct(waker)) => waker.clone(),
+            Kind::Hosted(HostWaker::Relayed(relay)) => Arc::clone(relay).into(),
+        }
+    }
+
+    /// Whether the future is known to have been woken, and to be waiting for its turn.
     pub(crate) fn is_queued(&self) -> bool {
-        let state = self.cell.as_ref().map(|cell| cell.metadata().state.load(Ordering::Acquire));
-        state.is_some_and(|state| state & QUEUED != 0)
+        match &self.0 {
+            Kind::Own(_, cell) => cell.metadata().state.load(Ordering::Acquire) & QUEUED != 0,
+            Kind::Hosted(HostWaker::Direct(_)) => false,
+            Kind::Hosted(HostWaker::Relayed(relay)) => relay.is_woken(),
+        }
     }
 
     /// Lets the task run to its end unwatched.
     pub(crate) fn detach(self) {
-        if let Some(cell) = self.cell {
+        if let Kind::Own(_, cell) = self.0 {
             cell.detach();
         }
     }

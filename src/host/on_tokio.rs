@@ -15,9 +15,7 @@ use crate::tokio_context::TokioContext;
 /// ```
 impl Executor for Handle {
     fn spawn(&self, job: Job) {
-        // A runtime that has shut down drops the job here, which then sees that it was meant for tokio.
-        let _entered = TokioContext::try_enter(self);
-        Self::spawn(self, job);
+        Self::spawn(self, job.expecting_tokio());
     }
 
     fn owns_current_thread(&self) -> bool {

@@ -24,8 +24,7 @@ use crate::cause::{Defect, Exit, Interruption, Origin};
 use crate::diagnostics::Dump;
 use crate::executor::Inbox;
 use crate::fiber::{
-    Executor, Fiber, FiberHandle, Host, IntoEffect, Job, Launch, Record, Roots, RuntimeRef,
-    Settings,
+    Fiber, FiberHandle, Host, IntoEffect, Launch, Record, Roots, RuntimeRef, Settings,
 };
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
@@ -109,7 +108,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stepped<A, E> {
     pub fn new(seed: u64, effect: impl IntoEffect<A, E>) -> Self {
         let scheduler = Scheduler(Arc::new(Mutex::new(State { seed, ..State::default() })));
         let settings = Settings { yield_after: u32::MAX, is_replayed: true, ..Settings::default() };
-        let host = Host::Foreign(Arc::new(scheduler.clone()));
+        let owner = scheduler.clone();
+        let host = Host::Inboxes(Box::new(move |inbox, record| owner.add(inbox, record)));
         let (roots, site) = (Roots::new(host, Clock::stopped(), settings, 1), Location::caller());
         let launch = || effect.into_fiber(Launch::new(roots.local(), site, None));
         let (root, start) = (enter(&roots, launch), roots.env().clock.now());
@@ -279,11 +279,8 @@ impl Scheduler {
         drop(state);
         inbox.wake_when_filled(&waker);
     }
-}
 
-impl Executor for Scheduler {
-    fn spawn(&self, job: Job) {
-        let (inbox, record) = job.into_parts().expect("a runtime's job is one fiber");
+    fn add(&self, inbox: Arc<Inbox>, record: Arc<Record>) {
         let mut path = path().unwrap_or_default();
         let mut guard = self.0.lock();
         let state = &mut *guard;

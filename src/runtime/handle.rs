@@ -105,7 +105,7 @@ impl Handle {
             Host::Pool(pool) => current_pool() == Some(*pool),
             Host::Foreign(executor) => executor.owns_current_thread(),
             // Only the test runtime has such a handle, and only its owner takes its turns.
-            Host::Inbox(_) | Host::Ambient => false,
+            Host::Inbox(_) | Host::Inboxes(_) | Host::Ambient => false,
         };
         is_executor
             || RuntimeRef::is_entered(self.env())

@@ -1,10 +1,11 @@
 //! The `Executor` trait, and a foreign `block_on` inside a fiber.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
+use std::task::Poll;
 
 use fibrant::host::{Executor, Job};
-use fibrant::{Effect, Runtime, fork};
+use fibrant::{Effect, FiberStatus, Runtime, fork};
 use futures::executor::block_on;
 
 use crate::support::polling::{assert_panics, park};
@@ -115,5 +116,37 @@ fn a_runtime_that_is_dropped_with_its_own_fibers_exit_does_not_wait_for_that_fib
         let fiber = runtime.handle().spawn(Effect::<_>::succeed(runtime)).handle();
         block_on(jobs.try_recv().unwrap());
         assert!(fiber.is_done());
+    });
+}
+
+#[test]
+fn a_fiber_is_runnable_from_a_wake_until_its_job_is_polled() {
+    watchdog(|| {
+        let ((runtime, jobs), (send, receive)) = (by_hand(), futures::channel::oneshot::channel());
+        let fiber = runtime.spawn(receive);
+        assert_eq!(fiber.status(), FiberStatus::Runnable);
+        let job = park(jobs.try_recv().unwrap());
+        assert_eq!(fiber.status(), FiberStatus::Waiting);
+        send.send(7).unwrap();
+        assert_eq!(fiber.status(), FiberStatus::Runnable);
+        job.finish();
+        assert_eq!(block_on(fiber), Ok(7));
+    });
+}
+
+#[test]
+fn a_job_gives_its_fiber_a_turn_only_after_a_wake() {
+    watchdog(|| {
+        let ((runtime, jobs), polls) = (by_hand(), Arc::<AtomicUsize>::default());
+        let count = Arc::clone(&polls);
+        let fiber = runtime.spawn(std::future::poll_fn(move |_| {
+            count.fetch_add(1, Ordering::Relaxed);
+            Poll::<Result<(), ()>>::Pending
+        }));
+        let job = park(park(park(jobs.try_recv().unwrap()).future).future);
+        assert_eq!(polls.load(Ordering::Relaxed), 1);
+        fiber.handle().interrupt();
+        job.finish();
+        assert!(block_on(fiber).unwrap_err().is_interrupted_only());
     });
 }

@@ -10,7 +10,7 @@ use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current, FiberState};
 use crate::fiber::run::Effect;
 use crate::fiber::tree::flags::{FINALIZING, IN_PLACE, LINKED, REVOCABLE, UNJOINED};
-use crate::fiber::tree::{Job, Joiner, Nursery, Placement, Record, Source, ambient};
+use crate::fiber::tree::{Joiner, Nursery, Placement, Record};
 use crate::support::site::Site;
 use crate::turn;
 
@@ -102,22 +102,20 @@ impl<'a> Launch<'a> {
         let state = FiberState { record: Some(Arc::clone(&record)), cold: self.cold };
         // Each arm makes the task itself, so that a large body is not copied on the way there.
         match self.nursery.env().place() {
-            Placement::Task(route, carrier) => {
+            Placement::Task(route, owner) => {
                 let (task, runnable) = TaskCell::new(|| FiberTask::new(body, state), route);
                 record.attach(task);
                 if admit(&record, self.linked_to) {
                     runnable.schedule();
-                    if let Some((executor, inbox)) = carrier {
-                        executor.spawn(Job::for_fiber(Source::Inbox(inbox), Arc::clone(&record)));
+                    if let Some((on_start, inbox)) = owner {
+                        on_start(inbox, Arc::clone(&record));
                     }
                 }
             }
-            Placement::Direct(tokio) => {
+            Placement::Job(host) => {
                 let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
                 if admit(&record, self.linked_to) {
-                    let job =
-                        Job::for_fiber(Source::Direct(Box::into_pin(task)), Arc::clone(&record));
-                    ambient::spawn_under(&tokio, job);
+                    host.spawn(Box::into_pin(task), Arc::clone(&record));
                 }
             }
         }

@@ -5,7 +5,6 @@
 use std::convert::Infallible;
 use std::fmt::Debug;
 use std::marker::PhantomData;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
@@ -15,12 +14,10 @@ use crate::cause::{Exit, Interruption, Origin};
 use crate::fiber::context::{Cancelling, Current, FiberState, HostTask};
 use crate::fiber::run::{Effect, Machine, Revocation};
 use crate::fiber::tree::flags::REVOCABLE;
-use crate::fiber::tree::{Cleaners, CleanupGuard, HostedFiber, Record, Source, ambient};
+use crate::fiber::tree::{BoxedTask, Cleaners, CleanupGuard, HostedFiber, Record, Source, ambient};
 use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
-
-type BoxedTask = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// What ties a root to the task that polls it.
 struct HostLink {

@@ -3,12 +3,12 @@
 use std::fmt::{self, Debug};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::{Cleaners, CleanupGuard, Record, Roots, ambient};
 use crate::cause::{Interruption, Origin};
-use crate::executor::Inbox;
+use crate::executor::{Inbox, Relay, TaskCell};
 use crate::support::shim::Mutex;
 use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
@@ -56,14 +56,24 @@ pub trait Executor: Send + Sync + 'static {
 #[must_use = "dropping a job interrupts its fiber"]
 pub struct Job(Option<HostedFiber>);
 
+/// A fiber that has no task cell.
+pub(crate) type BoxedTask = Pin<Box<dyn Future<Output = ()> + Send>>;
+
 /// Where a job finds the turns to take.
 pub(crate) enum Source {
-    /// The fiber's task turns up here when it is woken.
-    Inbox(Arc<Inbox>),
-    /// So do those of every fiber of a runtime, which ends when the first fiber does.
+    /// The fiber is polled with its host's waker, so nobody can see that it has been woken. That does for
+    /// the ambient runtime, which has no detector.
+    Direct(BoxedTask),
+    /// The fiber is polled with this relay, which is also kept as a waker.
+    Relayed(BoxedTask, Arc<Relay>, Waker),
+    /// The tasks of a whole runtime turn up here when they are woken. It ends when its first fiber does.
     Runtime(Arc<Inbox>, Box<Roots>),
-    /// The fiber has no task, and is this future.
-    Direct(Pin<Box<dyn Future<Output = ()> + Send>>),
+}
+
+/// Who takes the job of a new fiber.
+pub(crate) enum JobHost<'a> {
+    Foreign(&'a dyn Executor),
+    Ambient(TokioContext),
 }
 
 pub(crate) struct HostedFiber {
@@ -78,16 +88,31 @@ pub(crate) struct HostedFiber {
     guard: Option<Arc<CleanupGuard>>,
 }
 
-impl Job {
-    pub(crate) fn for_fiber(source: Source, fiber: Arc<Record>) -> Self {
-        Self(Some(HostedFiber::new(source, fiber)))
+impl JobHost<'_> {
+    pub(crate) fn spawn(self, task: BoxedTask, fiber: Arc<Record>) {
+        match self {
+            Self::Foreign(executor) => {
+                // It starts out woken, so an interruption that has found no task to wake is not lost.
+                let relay = Relay::new();
+                fiber.attach(TaskCell::relayed(Arc::clone(&relay)));
+                let source = Source::Relayed(task, Arc::clone(&relay), relay.into());
+                executor.spawn(Job(Some(HostedFiber::new(source, fiber))));
+            }
+            Self::Ambient(tokio) => {
+                let job = Job(Some(HostedFiber::new(Source::Direct(task), fiber)));
+                ambient::spawn_under(&tokio, job.expecting_tokio());
+            }
+        }
     }
+}
 
-    /// Undoes [`for_fiber`](Self::for_fiber), for an executor that takes the turns itself.
-    pub(crate) fn into_parts(mut self) -> Option<(Arc<Inbox>, Arc<Record>)> {
-        let mut work = self.0.take()?;
-        let Source::Inbox(inbox) = work.source.get_mut() else { return None };
-        Some((Arc::clone(inbox), work.fiber))
+impl Job {
+    /// For a job that is given to tokio, which may drop it unpolled.
+    pub(crate) fn expecting_tokio(mut self) -> Self {
+        if let Some(work) = &mut self.0 {
+            work.expects_tokio = true;
+        }
+        self
     }
 
     pub(crate) fn for_global_pool(mut self) -> Self {
@@ -140,29 +165,30 @@ impl HostedFiber {
 
     fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let runtime = self.fiber.nursery.runtime();
-        let (inbox, roots) = match self.source.get_mut() {
+        match self.source.get_mut() {
             Source::Direct(task) => {
-                return self.fiber.poll_hosted(&mut self.waker, cx, |cx| task.as_mut().poll(cx));
+                self.fiber.poll_hosted(&mut self.waker, cx, |cx| task.as_mut().poll(cx))
             }
-            Source::Inbox(inbox) => (inbox, None),
-            Source::Runtime(inbox, roots) => (inbox, Some(roots)),
-        };
-        // The fibers share one tokio budget. One that only ever got its turn after the budget was
-        // spent would starve.
-        let runnables = (0..if roots.is_some() { TURNS_PER_POLL } else { 1 })
-            .take_while(|turn| *turn == 0 || TokioContext::has_budget())
-            .map_while(|_| inbox.pop());
-        runtime.enter(|| runnables.for_each(|runnable| runnable.run()));
-        if self.fiber.is_done() {
-            let Some(roots) = roots else { return Poll::Ready(()) };
-            if roots.poll_close(Interruption::new(Origin::Shutdown, self.fiber.site), cx).is_ready()
-            {
-                roots.env().blocking.close(Instant::now());
-                return Poll::Ready(());
+            Source::Relayed(task, relay, waker) => match relay.take_wake(cx.waker()) {
+                true => runtime.enter(|| task.as_mut().poll(&mut Context::from_waker(waker))),
+                false => Poll::Pending,
+            },
+            Source::Runtime(inbox, roots) => {
+                // The fibers share one tokio budget. One that only ever got its turn after the budget
+                // was spent would starve.
+                let runnables = (0..TURNS_PER_POLL)
+                    .take_while(|turn| *turn == 0 || TokioContext::has_budget())
+                    .map_while(|_| inbox.pop());
+                runtime.enter(|| runnables.for_each(|runnable| runnable.run()));
+                let why = Interruption::new(Origin::Shutdown, self.fiber.site);
+                if self.fiber.is_done() && roots.poll_close(why, cx).is_ready() {
+                    roots.env().blocking.close(Instant::now());
+                    return Poll::Ready(());
+                }
+                inbox.wake_when_filled(cx.waker());
+                Poll::Pending
             }
         }
-        inbox.wake_when_filled(cx.waker());
-        Poll::Pending
     }
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
@@ -200,7 +226,7 @@ impl Record {
         let poll = self.nursery.runtime().enter_for_turn(|| turn(cx));
         let waker = WakerId::of(cx.waker());
         if poll.is_pending() && std::mem::replace(known, waker) != waker {
-            self.set_host_waker(cx.waker());
+            self.attach(TaskCell::hosted(cx.waker().clone()));
             // An interruption that came during the turn had no waker, or an old one, to wake.
             if self.is_interrupted() != was_interrupted {
                 cx.waker().wake_by_ref();

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use super::{Cleanups, Executor, Nursery, Record, ambient};
+use super::{Cleanups, Executor, JobHost, Nursery, Record, ambient};
 use crate::cause::{
     Cause, Erasable, Exit, FiberId, ForkPoint, Interruption, Origin, UnobservedFailure,
 };
@@ -21,11 +21,16 @@ use crate::time::Clock;
 use crate::tokio_context::TokioContext;
 use crate::turn;
 
+/// Is told of each new fiber, once that is in its inbox.
+type OnStart = dyn Fn(Arc<Inbox>, Arc<Record>) + Send + Sync;
+
 /// Who polls a runtime's fibers.
 pub(crate) enum Host {
     Pool(PoolId),
     /// One owner polls them all: the test runtime, or a single future.
     Inbox(Arc<Inbox>),
+    /// The same, but each has an inbox of its own, so that the owner can choose among them.
+    Inboxes(Box<OnStart>),
     /// Each is a task on somebody else's executor.
     Foreign(Arc<dyn Executor>),
     /// The surrounding tokio runtime, or else the global pool.
@@ -33,11 +38,10 @@ pub(crate) enum Host {
 }
 
 pub(crate) enum Placement<'a> {
-    /// It gets a task, which a shutdown can drop and a dump can see queued. On a foreign executor, a job
-    /// polls that task whenever it turns up in the inbox.
-    Task(Route, Option<(&'a dyn Executor, Arc<Inbox>)>),
-    /// It is a job itself, which spares it a queue. The ambient runtime has no shutdown and no detector.
-    Direct(TokioContext),
+    /// It gets a task, which a shutdown can drop.
+    Task(Route, Option<(&'a OnStart, Arc<Inbox>)>),
+    /// It is polled by a host's task, which spares it a queue.
+    Job(JobHost<'a>),
 }
 
 #[derive(Clone)]
@@ -164,13 +168,14 @@ impl RuntimeShared {
         match &self.host {
             Host::Pool(pool) => Placement::Task(Route::Pool(*pool), None),
             Host::Inbox(inbox) => Placement::Task(Route::Inbox(Arc::clone(inbox)), None),
-            Host::Foreign(executor) => {
+            Host::Inboxes(on_start) => {
                 let inbox = Arc::<Inbox>::default();
-                Placement::Task(Route::Inbox(Arc::clone(&inbox)), Some((&**executor, inbox)))
+                Placement::Task(Route::Inbox(Arc::clone(&inbox)), Some((&**on_start, inbox)))
             }
+            Host::Foreign(executor) => Placement::Job(JobHost::Foreign(&**executor)),
             // Under any tokio context, a stand-in too, a fiber needs a job in order to have one itself.
             Host::Ambient => match TokioContext::current() {
-                Some(tokio) => Placement::Direct(tokio),
+                Some(tokio) => Placement::Job(JobHost::Ambient(tokio)),
                 None => Placement::Task(Route::Pool(ambient::pool()), None),
             },
         }
@@ -310,7 +315,7 @@ impl Roots {
             has_one_thread: match host {
                 Host::Inbox(_) => true,
                 Host::Pool(_) => threads == 2,
-                Host::Foreign(_) | Host::Ambient => false,
+                Host::Inboxes(_) | Host::Foreign(_) | Host::Ambient => false,
             },
             host,
             clock,

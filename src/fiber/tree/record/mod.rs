@@ -41,7 +41,7 @@ pub(crate) struct Record {
 }
 
 struct State {
-    task: Option<TaskCell>,
+    task: TaskCell,
     handover: Handover,
     cold: Option<Box<ColdShared>>,
 }
@@ -91,7 +91,7 @@ impl Record {
             flags: AtomicU16::new(if env.is_probed() { kind | PROBED } else { kind }),
             has_lone_wait: AtomicBool::new(false),
             state: Mutex::new(State {
-                task: None,
+                task: TaskCell::default(),
                 handover: joiner.map(Handover::Joiner).unwrap_or_default(),
                 cold: None,
             }),
@@ -184,12 +184,6 @@ impl Record {
         self.set_flags(&mut self.state.lock(), |flags| flags & !flag);
     }
 
-    /// Has interruptions wake `waker`, for a fiber that has no task of its own.
-    pub(super) fn set_host_waker(&self, waker: &Waker) {
-        let waker = TaskCell::hosted(waker.clone());
-        let _stale = self.state.lock().task.replace(waker);
-    }
-
     /// Makes the fiber part of a cleanup, which then lasts until the fiber has ended.
     pub(crate) fn join_cleanup(&self, guard: Arc<CleanupGuard>) {
         let mut state = self.state.lock();
@@ -229,9 +223,10 @@ impl Record {
         self.set_flags(&mut state, |flags| flags | CHANGES);
     }
 
+    /// Has interruptions wake `task` from now on.
     #[inline]
     pub(crate) fn attach(&self, task: TaskCell) {
-        self.state.lock().task.get_or_insert(task);
+        let _stale = std::mem::replace(&mut self.state.lock().task, task);
     }
 
     /// Asks the fiber to stop. The first request is the one that counts.
@@ -255,12 +250,10 @@ impl Record {
         }
         prepare(&mut state);
         self.set_flags(&mut state, |flags| flags | flag);
-        let waker = state.task.as_ref().map(|task| task.waker().clone());
+        let waker = state.task.waker();
         drop(state);
         shim::order_wake_and_poll();
-        if let Some(waker) = waker {
-            unwind::wake(waker);
-        }
+        unwind::wake(waker);
     }
 
     #[inline]
@@ -278,7 +271,7 @@ impl Record {
 
     /// Drops the fiber's work where it stands, finalizers and all. Only for a runtime that has ended.
     pub(crate) fn drop_task(&self) {
-        let _task = self.state.lock().task.take();
+        self.attach(TaskCell::default());
     }
 
     pub(crate) fn name(&self) -> Option<&'static str> {
@@ -335,7 +328,7 @@ impl Record {
 
     pub(crate) fn snapshot(&self) -> (FiberStatus, ActivitySnapshot) {
         // In this order, a fiber that goes from queued to running is seen as one or the other.
-        let is_queued = self.state.lock().task.as_ref().is_some_and(TaskCell::is_queued);
+        let is_queued = self.state.lock().task.is_queued();
         let snapshot = self.activity.snapshot();
         let is_queued = is_queued || snapshot.turn == 0;
         let status = match (self.is_done(), snapshot.is_running, is_queued) {
