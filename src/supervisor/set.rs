@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::{FusedFuture, Stream};
 
-use crate::cause::{Exit, Interruption, Origin};
+use crate::cause::{Exit, Interruption, Origin, StoredExit};
 use crate::fiber::{
     Branch, Branches, Effect, Fiber, FiberHandle, IntoEffect, Record, discard, fork,
 };
@@ -213,7 +213,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
     fn poll_ready(&mut self, waker: &Waker) -> Poll<()> {
         if let Some((record, exit)) = ready!(turn::muted(|| self.poll_first(self.site, waker))) {
             // Back in its fiber, where a failure is reported if the set is dropped.
-            let _ = record.poll_exit(None, |slot| *slot = Some(Box::new(Some(exit))));
+            record.put_back(StoredExit::new(exit));
             self.ended = Some(record);
         }
         Poll::Ready(())

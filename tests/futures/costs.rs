@@ -62,3 +62,19 @@ fn a_mask_or_cleanup_round_a_body_that_does_not_wait_allocates_nothing() {
     }));
     assert_eq!(heap.unwrap().count_total, 0);
 }
+
+#[test]
+fn an_exit_that_waits_to_be_read_takes_an_allocation_only_for_a_value_with_a_size() {
+    fn allocations<A: Send + 'static>(exit: fibrant::Exit<A, u8>) -> u64 {
+        let runtime = TestRuntime::new(0);
+        let fiber = runtime.spawn(Effect::from_exit(exit));
+        let heap = measure(|| runtime.run_until_idle());
+        assert!(fiber.is_done());
+        heap.count_total
+    }
+    watchdog(|| {
+        let none = allocations(Ok(()));
+        assert_eq!(allocations(Ok(7)), none + 1);
+        assert_eq!(allocations::<u8>(Err(fibrant::Cause::interrupt())), none);
+    });
+}

@@ -10,10 +10,10 @@ use futures_core::FusedFuture;
 
 use super::FiberHandle;
 use super::join::Join;
-use crate::cause::{Exit, FiberId, Interruption, Origin};
+use crate::cause::{Exit, FiberId, Interruption, Origin, StoredExit};
 use crate::fiber::context::Current;
 use crate::fiber::run::Effect;
-use crate::fiber::tree::{ErasedExit, FiberStatus, Record};
+use crate::fiber::tree::{FiberStatus, Record};
 use crate::support::site::Site;
 use crate::turn::{self, Refused, WaitKind};
 
@@ -166,7 +166,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     }
 
     #[inline]
-    fn taken(&mut self, exit: Option<Box<dyn ErasedExit>>) -> Exit<A, E> {
+    fn taken(&mut self, exit: Option<StoredExit>) -> Exit<A, E> {
         self.is_taken = true;
         let Some(exit) = exit else {
             panic!("fiber {} was awaited again after it had given its exit", self.id())
@@ -182,7 +182,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
     }
 
     #[inline]
-    fn take_erased(&self) -> Option<Box<dyn ErasedExit>> {
+    fn take_erased(&self) -> Option<StoredExit> {
         match self.is_done().then(|| self.record.poll_exit(None, Option::take))? {
             Poll::Ready(exit) => exit,
             Poll::Pending => None,
@@ -191,10 +191,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
 
     /// Shows `f` the exit, outside any lock, if the fiber is done.
     pub(crate) fn peek<R>(&mut self, f: impl FnOnce(&Exit<A, E>) -> R) -> Option<R> {
-        let mut exit = self.take_erased()?;
-        let seen = crate::support::unwind::catch(|| exit.typed()?.as_ref().map(f));
-        let _ = self.record.poll_exit(None, |slot| *slot = Some(exit));
-        seen.unwrap_or_else(|payload| std::panic::resume_unwind(payload))
+        let exit = self.take_erased()?.into_typed();
+        let seen = crate::support::unwind::catch(|| f(&exit));
+        self.record.put_back(StoredExit::new(exit));
+        Some(seen.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
     }
 
     /// Has `waker` woken when the fiber ends, and says whether it has ended already.

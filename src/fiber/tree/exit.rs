@@ -10,8 +10,6 @@ pub(crate) trait ErasedExit: Any + Send {
     /// Moves the contents, if there are any, to the heap.
     fn boxed(&mut self) -> Option<Box<dyn ErasedExit>>;
 
-    fn is_success(&self) -> bool;
-
     /// Whether it holds a defect or an interruption.
     fn is_abnormal(&self) -> bool;
 
@@ -28,10 +26,6 @@ pub(crate) enum NoValue {}
 impl<A: Send + 'static, E: Debug + Send + 'static> ErasedExit for Option<Exit<A, E>> {
     fn boxed(&mut self) -> Option<Box<dyn ErasedExit>> {
         self.take().map(|exit| Box::new(Some(exit)) as Box<dyn ErasedExit>)
-    }
-
-    fn is_success(&self) -> bool {
-        matches!(self, Some(Ok(_)))
     }
 
     fn is_abnormal(&self) -> bool {
@@ -59,13 +53,6 @@ impl dyn ErasedExit {
             Some(exit) => exit,
             None => Err(self.open_untyped().widen()),
         }
-    }
-
-    /// [`open`](Self::open) for an exit that is known to be of this type.
-    #[inline]
-    pub(crate) fn into_typed<A: 'static, E: 'static>(self: Box<Self>) -> Exit<A, E> {
-        let typed = (self as Box<dyn Any>).downcast::<Option<Exit<A, E>>>();
-        typed.ok().and_then(|exit| *exit).expect("a record has its fiber's type")
     }
 
     #[cold]

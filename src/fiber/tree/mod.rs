@@ -2,7 +2,7 @@
 //!
 //! A fiber is two allocations. Its task holds the work, and only the thread that polls it touches
 //! that. Its [`Record`] holds what others may see or ask: handles, the scope it belongs to and dumps.
-//! An exit that somebody may read waits there in a box.
+//! An exit that somebody may read waits there too.
 //!
 //! No thread holds a record's lock and a [`Nursery`]'s at once, and neither is held over a wake, a
 //! destructor or any other user code.

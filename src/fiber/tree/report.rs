@@ -3,14 +3,29 @@
 use std::any::Any;
 
 use super::{ErasedExit, Record};
-use crate::cause::{AnyError, Cause, Defect, Erasable, Interruption, Origin, Reason};
+use crate::cause::{AnyError, Cause, Defect, Erasable, Interruption, Origin, Reason, StoredExit};
 use crate::support::site::Site;
-use crate::support::unwind;
+use crate::support::{deep_drop, unwind};
 
 impl Record {
     /// Drops an exit that nobody will read, and reports it if it is a failure.
     pub(crate) fn dispose(&self, exit: &mut dyn ErasedExit) {
-        match unwind::catch(|| exit.take_cause()) {
+        self.dispose_with(|| exit.take_cause());
+    }
+
+    /// [`dispose`](Self::dispose) for an exit that has been stored.
+    pub(super) fn dispose_stored(&self, exit: StoredExit) {
+        if exit.is_success() {
+            // The value may own the handle of another fiber, and so on.
+            unwind::catch(|| deep_drop::drop_link(exit))
+                .unwrap_or_else(|payload| self.report_panic(payload));
+        } else {
+            self.dispose_with(|| exit.into_cause());
+        }
+    }
+
+    fn dispose_with(&self, take_cause: impl FnOnce() -> Option<Cause<AnyError>>) {
+        match unwind::catch(take_cause) {
             Ok(None) => {}
             Ok(Some(cause)) => self.report(cause),
             Err(payload) => self.report_panic(payload),

@@ -12,11 +12,11 @@ use std::task::{Poll, Waker};
 use slab::Slab;
 
 use super::{ColdShared, Record};
-use crate::cause::Exit;
+use crate::cause::{Erasable, Exit, StoredExit};
+use crate::fiber::tree::CleanupGuard;
 use crate::fiber::tree::flags::{DETACHED, DONE, IN_PLACE, RELEASED};
-use crate::fiber::tree::{CleanupGuard, ErasedExit};
 use crate::support::ready_queue::KeySender;
-use crate::support::{deep_drop, unwind};
+use crate::support::unwind;
 
 /// Who is told of a fiber's end, in order to read its exit.
 pub(crate) enum Joiner {
@@ -42,9 +42,9 @@ pub(super) enum Handover {
     Empty,
     /// Only before the fiber is done.
     Joiner(Joiner),
-    /// Only afterwards. Without the box the record would be an unsized type, and each look at a field would
+    /// Only afterwards. Without a box the record would be an unsized type, and each look at a field would
     /// first have to work out where that is, which costs more.
-    Exit(Box<dyn ErasedExit>),
+    Exit(StoredExit),
 }
 
 // Each arm takes its own contents, as the destructor of the whole is too large to be inlined.
@@ -59,7 +59,7 @@ impl Handover {
     }
 
     #[inline]
-    fn into_exit(self) -> Option<Box<dyn ErasedExit>> {
+    fn into_exit(self) -> Option<StoredExit> {
         match self {
             Self::Empty => None,
             Self::Joiner(_joiner) => None,
@@ -101,10 +101,7 @@ impl ColdShared {
 impl Record {
     /// Publishes the exit, and wakes whoever waits.
     #[inline]
-    pub(crate) fn finish<A: 'static, E: 'static>(&self, exit: Exit<A, E>)
-    where
-        Option<Exit<A, E>>: ErasedExit,
-    {
+    pub(crate) fn finish<A: Send + 'static, E: Erasable>(&self, exit: Exit<A, E>) {
         self.env().count_exit(&exit);
         let has_failed = exit.is_err();
         // The flag is never cleared, so an exit that nobody will read needs no box.
@@ -112,7 +109,7 @@ impl Record {
             self.dispose(&mut Some(exit));
             self.publish(None, has_failed);
         } else {
-            self.publish(Some(Box::new(Some(exit))), has_failed);
+            self.publish(Some(StoredExit::new(exit)), has_failed);
         }
     }
 
@@ -123,12 +120,12 @@ impl Record {
         self.publish(None, exit.is_err());
     }
 
-    fn publish(&self, mut exit: Option<Box<dyn ErasedExit>>, has_failed: bool) {
+    fn publish(&self, mut exit: Option<StoredExit>, has_failed: bool) {
         let mut state = self.state.lock();
         // The handle may have gone since the look without the lock.
-        if let Some(mut unread) = exit.take_if(|_| self.has(DETACHED)) {
+        if let Some(unread) = exit.take_if(|_| self.has(DETACHED)) {
             drop(state);
-            self.dispose(&mut *unread);
+            self.dispose_stored(unread);
             state = self.state.lock();
         }
         let waiting =
@@ -155,7 +152,7 @@ impl Record {
     pub(crate) fn poll_exit<R>(
         &self,
         joiner: Option<&Waker>,
-        f: impl FnOnce(&mut Option<Box<dyn ErasedExit>>) -> R,
+        f: impl FnOnce(&mut Option<StoredExit>) -> R,
     ) -> Poll<R> {
         let mut state = self.state.lock();
         if self.is_done() {
@@ -179,6 +176,11 @@ impl Record {
         Poll::Pending
     }
 
+    /// Undoes the taking of the exit, which is then reported as ever if nobody reads it.
+    pub(crate) fn put_back(&self, exit: StoredExit) {
+        let _ = self.poll_exit(None, |slot| *slot = Some(exit));
+    }
+
     /// Has `joiner` told of the end, at once if that has come.
     pub(crate) fn set_joiner(&self, joiner: Joiner) {
         let mut state = self.state.lock();
@@ -199,14 +201,8 @@ impl Record {
         if departs {
             self.nursery.remove(&self.member_key, false);
         }
-        if let Some(mut unread) = left.into_exit() {
-            if unread.is_success() {
-                // The value may own the handle of another fiber, and so on.
-                unwind::catch(|| deep_drop::drop_link(unread))
-                    .unwrap_or_else(|payload| self.report_panic(payload));
-            } else {
-                self.dispose(&mut *unread);
-            }
+        if let Some(unread) = left.into_exit() {
+            self.dispose_stored(unread);
         }
     }
 
