@@ -1,8 +1,9 @@
 //! One worker's loop: which task runs next.
 //!
 //! A worker prefers its slot, then its stack, then its queue, and a streak limit on each keeps the
-//! later ones moving. The stack takes new tasks only while there is a backlog. A tree of forks is
-//! then worked depth first, so that few of its fibers are alive at once and they stay in the cache.
+//! later ones moving. The stack takes the new tasks that would otherwise wait behind other work. So a
+//! request's forks run before the next request, and a tree of forks is worked depth first. Few fibers
+//! are then alive at once, and they stay in the cache.
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -24,14 +25,13 @@ use super::task::Arrival;
 use super::{Runnable, reactor};
 use crate::support::{shard, unwind};
 
-/// Tasks in a row from the slot, after which the next goes to the back of the queue.
+/// Tasks from the slot, after which the next goes to the back of the queue. Tasks from the stack do not
+/// end the streak, or a fiber that forks and joins in a loop would never wait for its turn.
 const SLOT_STREAK: u32 = 8;
 /// Tasks in a row from the stack, after which one comes from the queue.
 const STACK_STREAK: u32 = 16;
 /// Polls between turns for the task at the bottom of the stack.
 const STACK_BOTTOM_INTERVAL: u64 = 256;
-/// The length of queue that counts as a backlog. It is robbed without a second look.
-pub(super) const BACKLOG: usize = 64;
 /// Polls between looks at the injector while there is local work.
 const INJECTOR_INTERVAL: u64 = 4;
 /// Polls between looks at the timers.
@@ -111,7 +111,7 @@ pub(super) struct Worker {
     pub(super) parker: Parker,
     stack_may_be_filled: Cell<bool>,
     stack_streak: Cell<u32>,
-    /// Decided once in each poll, so that one fiber's forks do not make a backlog for each other.
+    /// Decided once in each poll, so that one fiber's forks do not count as other work.
     stacks_new_tasks: Cell<Option<bool>>,
     slot_may_be_full: Cell<bool>,
     /// Whether the poll that filled the slot also queued new tasks.
@@ -243,7 +243,7 @@ impl Worker {
 
     #[inline(never)]
     fn enqueue(&self, runnable: Runnable, arrival: Arrival) {
-        if arrival == Arrival::New && self.has_backlog() {
+        if arrival == Arrival::New && self.stacks_new_tasks() {
             self.stack.push(runnable);
             self.stack_may_be_filled.set(true);
         } else {
@@ -267,11 +267,10 @@ impl Worker {
         }
     }
 
-    fn has_backlog(&self) -> bool {
-        let is_behind = || self.stack_may_be_filled.get() || self.queue.len() >= BACKLOG;
-        let has_backlog = self.stacks_new_tasks.get().unwrap_or_else(is_behind);
-        self.stacks_new_tasks.set(Some(has_backlog));
-        has_backlog
+    fn stacks_new_tasks(&self) -> bool {
+        let stacks = self.stacks_new_tasks.get().unwrap_or_else(|| self.has_queued_tasks());
+        self.stacks_new_tasks.set(Some(stacks));
+        stacks
     }
 
     /// The first task of a poll gets the slot, unless that is closed, so tasks start in the order they were
@@ -320,18 +319,21 @@ impl Worker {
                 return Some(runnable);
             }
             self.queue.push(runnable);
+            self.slot_streak.set(0);
+        }
+        if self.stack_may_be_filled.get() {
+            return self.next_with_stack();
         }
         self.slot_streak.set(0);
-        if self.stack_may_be_filled.get() { self.next_with_stack() } else { self.queue.pop() }
+        self.queue.pop()
     }
 
     fn next_with_stack(&self) -> Option<Runnable> {
         self.stack_streak.set((self.stack_streak.get() + 1) % (STACK_STREAK + 1));
         let queued = if self.stack_streak.get() == 0 { self.queue.pop() } else { None };
-        queued.or_else(|| self.stack.pop()).or_else(|| {
-            self.stack_may_be_filled.set(false);
-            self.queue.pop()
-        })
+        let next = queued.or_else(|| self.stack.pop()).or_else(|| self.queue.pop());
+        self.stack_may_be_filled.set(!self.stack.is_empty());
+        next
     }
 
     /// Keeps local work from starving timers, the injector and the tasks behind a stuck worker.

@@ -1,7 +1,7 @@
 //! The bundled executor: nothing runnable is left waiting.
 
 use std::convert::Infallible;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 
@@ -9,7 +9,7 @@ use fibrant::{Effect, Runtime, channel, fork, sleep, yield_now};
 use futures::executor::block_on;
 
 use crate::support::polling::count_polls;
-use crate::support::{MILLI, watchdog, workers, yield_until};
+use crate::support::{Log, MILLI, watchdog, workers, yield_until};
 
 #[derive(Clone, Default)]
 struct Flag(Arc<AtomicBool>);
@@ -77,6 +77,44 @@ fn a_parent_that_joins_several_short_forks_is_woken_once() {
             total
         });
         assert_eq!(workers(1).block_on(Effect::<_>::from_future(parent)), Ok((10, 2)));
+    });
+}
+
+#[test]
+fn forks_run_before_the_fibers_that_were_queued_behind_their_parent() {
+    watchdog(|| {
+        let log = Log::default();
+        let request = |name| log.note(name).zip(log.note("left").zip_par(log.note("right")));
+        let requests =
+            Effect::for_each_par(["first", "second", "third"].map(request), |request| request);
+        workers(1).block_on(requests).unwrap();
+        let lines = log.take();
+        let starts: Vec<_> = lines.iter().step_by(3).map(|line| &**line).collect();
+        assert_eq!(starts, ["first", "second", "third"], "{lines:?}");
+    });
+}
+
+#[test]
+fn a_fiber_that_forks_in_a_loop_waits_behind_the_whole_queue() {
+    const OTHERS: usize = 100;
+    watchdog(|| {
+        let rounds_meanwhile = Effect::<_>::from_future(async {
+            let rounds = Arc::<AtomicUsize>::default();
+            let count = Arc::clone(&rounds);
+            (0..OTHERS).for_each(|_| drop(fork(Flag::default().yielder())));
+            fork(Effect::<()>::from_future(async move {
+                loop {
+                    Effect::<_>::succeed(()).zip_par(Effect::succeed(())).await.unwrap();
+                    count.fetch_add(1, Ordering::SeqCst);
+                }
+            }));
+            yield_until(|| rounds.load(Ordering::SeqCst) > 0).await;
+            let before = rounds.load(Ordering::SeqCst);
+            yield_now().await;
+            rounds.load(Ordering::SeqCst) - before
+        });
+        let rounds = workers(1).block_on(rounds_meanwhile).unwrap();
+        assert!(rounds < 10, "it had {rounds} rounds while {OTHERS} others had one turn each");
     });
 }
 
