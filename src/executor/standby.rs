@@ -5,13 +5,18 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking::Parker;
 
 use super::Pool;
 use super::idle::SleepMode;
-use super::patrol::{Patrol, STUCK_AFTER};
+use super::patrol::Patrol;
 use crate::support::unwind;
+
+/// The time between two looks. It is longer than an idle worker's, because the standby also looks when
+/// every core is busy, and then has to take one from a worker or from another process.
+const INTERVAL: Duration = Duration::from_millis(4);
 
 pub(crate) struct Standby {
     pub(super) pool: Arc<Pool>,
@@ -32,7 +37,7 @@ impl Standby {
                     unwind::contain(|| reactor.block_on(pin!(recalled)));
                 }
                 SleepMode::Watch => {
-                    self.parker.park_timeout(STUCK_AFTER);
+                    self.parker.park_timeout(INTERVAL);
                     self.share_out(&mut patrol);
                 }
                 SleepMode::Sleep | SleepMode::Search => self.parker.park(),
