@@ -7,15 +7,13 @@ use super::Runnable;
 use super::idle::SleepMode;
 use super::patrol::STUCK_AFTER;
 use super::pool::{WorkerShared, settle};
-use super::worker::{Worker, bump};
+use super::worker::{BACKLOG, Worker, bump};
 use crate::support::random;
 
 /// Rounds of stealing before a worker sleeps.
 const SEARCH_ROUNDS: u32 = 8;
 /// Spins between those rounds.
 const SEARCH_PAUSE: u32 = 64;
-/// The length of queue that is robbed without a second look.
-const BACKLOG: usize = 64;
 /// How long a task must be likely to wait for moving it to another core to pay.
 const WORTH_MOVING: Duration = Duration::from_micros(4);
 /// How long a worker stays away after it found only tasks that were not worth moving.

@@ -1,9 +1,9 @@
 //! One worker's loop: which task runs next.
 //!
 //! A worker prefers its slot, then its stack, then its queue, and a streak limit on each keeps the
-//! later ones moving. The stack takes the new tasks that would otherwise wait behind other work. So a
-//! request's forks run before the next request, and a tree of forks is worked depth first. Few fibers
-//! are then alive at once, and they stay in the cache.
+//! later ones moving. The stack takes new tasks that would otherwise wait behind other work. So a
+//! request's two forks run before the next request, and a tree of forks is worked depth first. Few
+//! fibers are then alive at once, and they stay in the cache.
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -25,13 +25,14 @@ use super::task::Arrival;
 use super::{Runnable, reactor};
 use crate::support::{shard, unwind};
 
-/// Tasks from the slot, after which the next goes to the back of the queue. Tasks from the stack do not
-/// end the streak, or a fiber that forks and joins in a loop would never wait for its turn.
+/// Tasks in a row from the slot, after which the next goes to the back of the queue.
 const SLOT_STREAK: u32 = 8;
 /// Tasks in a row from the stack, after which one comes from the queue.
 const STACK_STREAK: u32 = 16;
 /// Polls between turns for the task at the bottom of the stack.
 const STACK_BOTTOM_INTERVAL: u64 = 256;
+/// The length of queue that counts as a backlog. It is robbed without a second look.
+pub(super) const BACKLOG: usize = 64;
 /// Polls between looks at the injector while there is local work.
 const INJECTOR_INTERVAL: u64 = 4;
 /// Polls between looks at the timers.
@@ -89,7 +90,8 @@ impl LocalQueues {
             parker: self.parker,
             stack_may_be_filled: Cell::new(false),
             stack_streak: Cell::new(0),
-            stacks_new_tasks: Cell::new(None),
+            stack_rounds: Cell::new(0),
+            has_backlog: Cell::new(None),
             slot_may_be_full: Cell::new(false),
             has_queued_forks: Cell::new(false),
             slot_streak: Cell::new(0),
@@ -111,8 +113,10 @@ pub(super) struct Worker {
     pub(super) parker: Parker,
     stack_may_be_filled: Cell<bool>,
     stack_streak: Cell<u32>,
-    /// Decided once in each poll, so that one fiber's forks do not count as other work.
-    stacks_new_tasks: Cell<Option<bool>>,
+    /// How often the stack has been emptied since the queue had a turn without it.
+    stack_rounds: Cell<u32>,
+    /// Decided once in each poll, so that one fiber's forks do not make a backlog for each other.
+    has_backlog: Cell<Option<bool>>,
     slot_may_be_full: Cell<bool>,
     /// Whether the poll that filled the slot also queued new tasks.
     has_queued_forks: Cell<bool>,
@@ -176,7 +180,7 @@ impl Worker {
             let polls = hot.polls.load(Ordering::Relaxed);
             let Some(runnable) = first.take().or_else(|| self.next(polls)) else { return false };
             hot.polls.store(polls + 1, Ordering::Relaxed);
-            self.stacks_new_tasks.set(None);
+            self.has_backlog.set(None);
             unwind::contain(|| runnable.run());
             if self.pool.is_closed() {
                 return false;
@@ -243,7 +247,7 @@ impl Worker {
 
     #[inline(never)]
     fn enqueue(&self, runnable: Runnable, arrival: Arrival) {
-        if arrival == Arrival::New && self.stacks_new_tasks() {
+        if arrival == Arrival::New && self.stacks_next_fork() {
             self.stack.push(runnable);
             self.stack_may_be_filled.set(true);
         } else {
@@ -267,10 +271,12 @@ impl Worker {
         }
     }
 
-    fn stacks_new_tasks(&self) -> bool {
-        let stacks = self.stacks_new_tasks.get().unwrap_or_else(|| self.has_queued_tasks());
-        self.stacks_new_tasks.set(Some(stacks));
-        stacks
+    /// The stack reverses the order of a poll's forks, so it takes more than one only under a backlog.
+    fn stacks_next_fork(&self) -> bool {
+        self.has_backlog.get().unwrap_or_else(|| {
+            self.has_backlog.set(Some(self.queue.len() >= BACKLOG));
+            self.has_queued_tasks()
+        })
     }
 
     /// The first task of a poll gets the slot, unless that is closed, so tasks start in the order they were
@@ -319,12 +325,12 @@ impl Worker {
                 return Some(runnable);
             }
             self.queue.push(runnable);
-            self.slot_streak.set(0);
         }
+        self.slot_streak.set(0);
         if self.stack_may_be_filled.get() {
             return self.next_with_stack();
         }
-        self.slot_streak.set(0);
+        self.stack_rounds.set(0);
         self.queue.pop()
     }
 
@@ -332,7 +338,12 @@ impl Worker {
         self.stack_streak.set((self.stack_streak.get() + 1) % (STACK_STREAK + 1));
         let queued = if self.stack_streak.get() == 0 { self.queue.pop() } else { None };
         let next = queued.or_else(|| self.stack.pop()).or_else(|| self.queue.pop());
-        self.stack_may_be_filled.set(!self.stack.is_empty());
+        if self.stack.is_empty() {
+            self.stack_may_be_filled.set(false);
+            // Or a fiber that forks and joins in a loop would never have a streak, and never be queued.
+            self.stack_rounds.set(self.stack_rounds.get().saturating_add(1));
+            self.slot_streak.set(self.stack_rounds.get());
+        }
         next
     }
 

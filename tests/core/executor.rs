@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 
-use fibrant::{Effect, Runtime, channel, fork, sleep, yield_now};
+use fibrant::{Effect, Handle, Runtime, channel, fork, sleep, yield_now};
 use futures::executor::block_on;
 
 use crate::support::polling::count_polls;
@@ -84,7 +84,10 @@ fn a_parent_that_joins_several_short_forks_is_woken_once() {
 fn forks_run_before_the_fibers_that_were_queued_behind_their_parent() {
     watchdog(|| {
         let log = Log::default();
-        let request = |name| log.note(name).zip(log.note("left").zip_par(log.note("right")));
+        let request = |name| {
+            let forks = log.note("left").zip_par(log.note("right"));
+            Effect::infallible(yield_now()).zip(log.note(name)).zip(forks)
+        };
         let requests =
             Effect::for_each_par(["first", "second", "third"].map(request), |request| request);
         workers(1).block_on(requests).unwrap();
@@ -97,14 +100,14 @@ fn forks_run_before_the_fibers_that_were_queued_behind_their_parent() {
 #[test]
 fn a_fiber_that_forks_in_a_loop_waits_behind_the_whole_queue() {
     const OTHERS: usize = 100;
-    watchdog(|| {
-        let rounds_meanwhile = Effect::<_>::from_future(async {
+    for forks in [2, 3] {
+        let rounds_meanwhile = Effect::<_>::from_future(async move {
             let rounds = Arc::<AtomicUsize>::default();
             let count = Arc::clone(&rounds);
             (0..OTHERS).for_each(|_| drop(fork(Flag::default().yielder())));
             fork(Effect::<()>::from_future(async move {
                 loop {
-                    Effect::<_>::succeed(()).zip_par(Effect::succeed(())).await.unwrap();
+                    Effect::for_each_par(0..forks, Effect::<_>::succeed).await.unwrap();
                     count.fetch_add(1, Ordering::SeqCst);
                 }
             }));
@@ -113,8 +116,42 @@ fn a_fiber_that_forks_in_a_loop_waits_behind_the_whole_queue() {
             yield_now().await;
             rounds.load(Ordering::SeqCst) - before
         });
-        let rounds = workers(1).block_on(rounds_meanwhile).unwrap();
+        let rounds = watchdog(|| workers(1).block_on(rounds_meanwhile)).unwrap();
         assert!(rounds < 10, "it had {rounds} rounds while {OTHERS} others had one turn each");
+    }
+}
+
+#[test]
+fn forks_start_in_order_beside_other_work() {
+    watchdog(|| {
+        let (log, names) = (Log::default(), ["a", "b", "c", "d", "e"]);
+        let notes = names.map(|name| log.note(name));
+        let beside = Effect::from_future(async {
+            fork(Flag::default().yielder());
+            yield_now().await;
+            Effect::all(notes).await.unwrap();
+        });
+        assert_eq!(workers(1).block_on::<_, Infallible>(beside), Ok(()));
+        assert_eq!(log.take(), names);
+    });
+}
+
+#[test]
+fn few_fibers_of_a_tree_are_alive_at_once() {
+    /// Gives the most fibers that any leaf saw.
+    fn tree(runtime: Handle, fan_out: usize, depth: u32) -> Effect<u64> {
+        if depth == 0 {
+            return Effect::sync(move || runtime.metrics().alive);
+        }
+        Effect::for_each_par(0..fan_out, move |_| tree(runtime.clone(), fan_out, depth - 1))
+            .map(|peaks| peaks.into_iter().max().unwrap())
+    }
+    watchdog(|| {
+        for (fan_out, depth) in [(2, 15), (3, 9), (10, 4)] {
+            let runtime = workers(1);
+            let peak = runtime.block_on(tree(runtime.handle(), fan_out, depth)).unwrap();
+            assert!(peak < 3000, "{peak} fibers at a fan-out of {fan_out}");
+        }
     });
 }
 
