@@ -22,14 +22,24 @@ impl Relay {
         Arc::new(Self(Mutex::new(State { is_woken: true, host: None })))
     }
 
-    /// Says whether there has been a wake since the last call. The next one wakes `host`.
-    pub(crate) fn take_wake(&self, host: &Waker) -> bool {
-        // Under one lock, so that each wake is either taken or passed on.
+    /// Says whether there has been a wake since the last call.
+    pub(crate) fn take_wake(&self) -> bool {
+        std::mem::take(&mut self.0.lock().is_woken)
+    }
+
+    /// Wakes `host` as soon as there is a wake to take, which may be at once.
+    ///
+    /// Call it after the poll. A host that parks its thread would lose an earlier wake to a future that
+    /// parks too, and a future that has ended would keep the host's task in memory.
+    pub(crate) fn forward_to(&self, host: &Waker) {
+        // Under one lock, so that each wake is either seen here or finds the host.
         let mut state = self.0.lock();
+        if state.is_woken {
+            drop(state);
+            return host.wake_by_ref();
+        }
         let _stale = unwind::replace_waker(&mut state.host, host);
-        let is_woken = std::mem::take(&mut state.is_woken);
         drop(state);
-        is_woken
     }
 
     pub(super) fn is_woken(&self) -> bool {

@@ -16,7 +16,7 @@ use crate::cause::{Exit, Interruption, Origin};
 use crate::executor::Inbox;
 use crate::fiber::run::{Effect, Registration};
 use crate::fiber::task::{Fiber, Launch};
-use crate::fiber::tree::{Host, Nursery, Roots, Settings};
+use crate::fiber::tree::{Executor, Host, Job, Nursery, Roots, Settings};
 use crate::fiber::{EffectFuture, IntoEffect};
 use crate::support::modelling;
 use crate::time::Clock;
@@ -210,5 +210,24 @@ fn an_effect_that_is_dropped_as_its_block_ends_cleans_up_once() {
         let ((), cleaned) = hand_over(&world, Effect::never(), drop);
         world.run_until(|_| cleaned.load(SeqCst) > 0);
         assert_eq!((cleaned.load(SeqCst), world.reports.load(SeqCst)), (1, 0));
+    });
+}
+
+#[test]
+fn an_interrupt_always_reaches_a_fiber_on_another_executor() {
+    struct OwnThread;
+
+    impl Executor for OwnThread {
+        fn spawn(&self, job: Job) {
+            spawn(move || block_on(job));
+        }
+    }
+
+    model(|_| {
+        let host = Host::Foreign(Arc::new(OwnThread));
+        let roots = Roots::new(host, Clock::stopped(), Settings::default(), 1);
+        let mut fiber = start_in(roots.local(), Effect::never());
+        fiber.record.interrupt(request());
+        assert!(block_on(poll_fn(|cx| fiber.poll_exit(Location::caller(), cx.waker()))).is_err());
     });
 }

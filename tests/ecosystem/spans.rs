@@ -132,3 +132,34 @@ fn with_no_subscriber_an_unobserved_failure_is_printed() {
     };
     in_child(program, |child| assert!(child.wait().stderr.contains("unobserved failure")));
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_subscriber_that_panics_in_a_fibers_turn_ends_that_fiber_and_no_other() {
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    /// It panics when a fiber enters the span that it was forked in.
+    struct Faulty(AtomicUsize);
+
+    impl<S: Subscriber> Layer<S> for Faulty {
+        fn on_enter(&self, _: &span::Id, _: Context<'_, S>) {
+            assert!(self.0.fetch_add(1, Ordering::Relaxed).is_multiple_of(2), "planted");
+        }
+    }
+
+    alone(|| {
+        let subscriber = tracing_subscriber::registry().with(Faulty(AtomicUsize::new(0)));
+        let _default = tracing::subscriber::set_default(subscriber);
+        let parent = || {
+            Effect::<_>::from_future(async {
+                let child = info_span!("child").in_scope(|| fork(Effect::<()>::never()));
+                child.await.unwrap_err().is_interrupted_only()
+            })
+        };
+        let tokio = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        assert_eq!(tokio.block_on(parent().into_future()), Ok(true));
+        let runtime = fibrant::Runtime::builder().executor(tokio.handle().clone()).build().unwrap();
+        assert_eq!(tokio.block_on(runtime.spawn(parent())), Ok(true));
+        assert_eq!(tokio.block_on(Effect::<_>::sync(|| 7).into_future()), Ok(7));
+    });
+}

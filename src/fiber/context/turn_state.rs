@@ -13,6 +13,7 @@ use crate::fiber::tree::{CleanupGuard, Record};
 use crate::support::overwrite::overwrite;
 use crate::support::span::Entered;
 use crate::time::{NEVER, Ticks};
+use crate::turn;
 
 thread_local! {
     // Between turns it is empty. Without a destructor it is quicker to reach, and always there.
@@ -176,12 +177,13 @@ impl TurnState {
     }
 }
 
-/// A turn unwinds if its host's waker panics.
+/// A turn unwinds if its host's waker or a tracing subscriber panics.
 struct LeaveOnUnwind<'a>(&'a TurnState, &'a mut FiberState);
 
 impl Drop for LeaveOnUnwind<'_> {
     #[cold]
     fn drop(&mut self) {
+        turn::end();
         self.0.leave(self.1);
         self.0.reset();
     }

@@ -10,7 +10,7 @@ use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current, FiberState};
 use crate::fiber::run::Effect;
 use crate::fiber::tree::flags::{FINALIZING, IN_PLACE, LINKED, REVOCABLE, UNJOINED};
-use crate::fiber::tree::{Joiner, Nursery, Placement, Record};
+use crate::fiber::tree::{BoxedTask, Joiner, Nursery, Placement, Record};
 use crate::support::site::Site;
 use crate::turn;
 
@@ -115,7 +115,7 @@ impl<'a> Launch<'a> {
             Placement::Job(host) => {
                 let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
                 if admit(&record, self.linked_to) {
-                    host.spawn(Box::into_pin(task), Arc::clone(&record));
+                    host.spawn(BoxedTask::new(Box::into_pin(task)), Arc::clone(&record));
                 }
             }
         }

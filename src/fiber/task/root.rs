@@ -93,7 +93,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> RootEffect<A, E> {
             host,
             running: Some((Machine::boxed(effect.into_op()), state)),
             into_task: |machine, state| {
-                Box::pin(FiberTask::new(EffectBody::<A, E>::Running(machine), state))
+                BoxedTask::new(Box::pin(FiberTask::new(
+                    EffectBody::<A, E>::Running(machine),
+                    state,
+                )))
             },
             types: PhantomData,
         }
@@ -158,7 +161,7 @@ impl BorrowedRoot {
         let body = EffectBody::<(), Infallible>::new(Effect::done(Ok(())));
         let mut task = Box::pin(FiberTask::new(body, self.state));
         if self.host.record.children.get().is_some() {
-            return self.host.clean_up(task, guard);
+            return self.host.clean_up(BoxedTask::new(task), guard);
         }
         // With no children to wait for, one turn ends it.
         let cx = &mut Context::from_waker(Waker::noop());

@@ -57,7 +57,26 @@ pub trait Executor: Send + Sync + 'static {
 pub struct Job(Option<HostedFiber>);
 
 /// A fiber that has no task cell.
-pub(crate) type BoxedTask = Pin<Box<dyn Future<Output = ()> + Send>>;
+pub(crate) struct BoxedTask(Option<Pin<Box<dyn Future<Output = ()> + Send>>>);
+
+impl BoxedTask {
+    #[inline]
+    pub(crate) fn new(task: Pin<Box<impl Future<Output = ()> + Send + 'static>>) -> Self {
+        Self(Some(task))
+    }
+
+    fn has_ended(&self) -> bool {
+        self.0.is_none()
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        // Taken out, so that a panic which leaves a turn half done drops the task, and so ends the fiber.
+        let Some(mut task) = self.0.take() else { return Poll::Ready(()) };
+        let poll = task.as_mut().poll(cx);
+        self.0 = poll.is_pending().then_some(task);
+        poll
+    }
+}
 
 /// Where a job finds the turns to take.
 pub(crate) enum Source {
@@ -166,13 +185,17 @@ impl HostedFiber {
     fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let runtime = self.fiber.nursery.runtime();
         match self.source.get_mut() {
-            Source::Direct(task) => {
-                self.fiber.poll_hosted(&mut self.waker, cx, |cx| task.as_mut().poll(cx))
+            Source::Direct(task) => self.fiber.poll_hosted(&mut self.waker, cx, |cx| task.poll(cx)),
+            Source::Relayed(task, relay, waker) => {
+                if relay.take_wake() {
+                    let _ = runtime.enter(|| task.poll(&mut Context::from_waker(waker)));
+                }
+                if task.has_ended() {
+                    return Poll::Ready(());
+                }
+                relay.forward_to(cx.waker());
+                Poll::Pending
             }
-            Source::Relayed(task, relay, waker) => match relay.take_wake(cx.waker()) {
-                true => runtime.enter(|| task.as_mut().poll(&mut Context::from_waker(waker))),
-                false => Poll::Pending,
-            },
             Source::Runtime(inbox, roots) => {
                 // The fibers share one tokio budget. One that only ever got its turn after the budget
                 // was spent would starve.

@@ -269,7 +269,8 @@ impl Record {
         if self.is_interrupted() { self.read(|cold| cold.interruption) } else { None }
     }
 
-    /// Drops the fiber's work where it stands, finalizers and all. Only for a runtime that has ended.
+    /// Drops the fiber's work where it stands, finalizers and all. Only for a task cell whose runtime has
+    /// ended.
     pub(crate) fn drop_task(&self) {
         self.attach(TaskCell::default());
     }
