@@ -91,7 +91,8 @@ impl LocalQueues {
             stack_may_be_filled: Cell::new(false),
             stack_streak: Cell::new(0),
             stack_rounds: Cell::new(0),
-            has_backlog: Cell::new(None),
+            has_backlog: Cell::new(false),
+            has_forked: Cell::new(false),
             slot_may_be_full: Cell::new(false),
             has_queued_forks: Cell::new(false),
             slot_streak: Cell::new(0),
@@ -115,8 +116,10 @@ pub(super) struct Worker {
     stack_streak: Cell<u32>,
     /// How often the stack has been emptied since the queue had a turn without it.
     stack_rounds: Cell<u32>,
-    /// Decided once in each poll, so that one fiber's forks do not make a backlog for each other.
-    has_backlog: Cell<Option<bool>>,
+    /// Whether the queue has been long since the stack was last empty.
+    has_backlog: Cell<bool>,
+    /// Whether this poll has forked past the slot.
+    has_forked: Cell<bool>,
     slot_may_be_full: Cell<bool>,
     /// Whether the poll that filled the slot also queued new tasks.
     has_queued_forks: Cell<bool>,
@@ -180,7 +183,7 @@ impl Worker {
             let polls = hot.polls.load(Ordering::Relaxed);
             let Some(runnable) = first.take().or_else(|| self.next(polls)) else { return false };
             hot.polls.store(polls + 1, Ordering::Relaxed);
-            self.has_backlog.set(None);
+            self.has_forked.set(false);
             unwind::contain(|| runnable.run());
             if self.pool.is_closed() {
                 return false;
@@ -273,10 +276,12 @@ impl Worker {
 
     /// The stack reverses the order of a poll's forks, so it takes more than one only under a backlog.
     fn stacks_next_fork(&self) -> bool {
-        self.has_backlog.get().unwrap_or_else(|| {
-            self.has_backlog.set(Some(self.queue.len() >= BACKLOG));
-            self.has_queued_tasks()
-        })
+        if self.has_forked.replace(true) {
+            return self.has_backlog.get();
+        }
+        // Only once in each poll, so that one fiber's forks do not make a backlog for each other.
+        self.has_backlog.set(self.has_backlog.get() || self.queue.len() >= BACKLOG);
+        self.has_queued_tasks()
     }
 
     /// The first task of a poll gets the slot, unless that is closed, so tasks start in the order they were
@@ -340,6 +345,7 @@ impl Worker {
         let next = queued.or_else(|| self.stack.pop()).or_else(|| self.queue.pop());
         if self.stack.is_empty() {
             self.stack_may_be_filled.set(false);
+            self.has_backlog.set(false);
             // Or a fiber that forks and joins in a loop would never have a streak, and never be queued.
             self.stack_rounds.set(self.stack_rounds.get().saturating_add(1));
             self.slot_streak.set(self.stack_rounds.get());
