@@ -1,9 +1,11 @@
 //! One worker's loop: which task runs next.
 //!
 //! A worker prefers its slot, then its stack, then its queue, and a streak limit on each keeps the
-//! later ones moving. The stack takes new tasks that would otherwise wait behind other work. So a
-//! request's two forks run before the next request, and a tree of forks is worked depth first. Few
-//! fibers are then alive at once, and they stay in the cache.
+//! later ones moving. The stack takes new tasks only while there is a backlog. A tree of forks is
+//! then worked depth first, so that few of its fibers are alive at once and they stay in the cache.
+//!
+//! Without a backlog, the stack holds at most one task: a poll's second fork, which runs right after the
+//! slot's task. So both halves of a request run before the next request, and a thief can still take one.
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -29,6 +31,8 @@ use crate::support::{shard, unwind};
 const SLOT_STREAK: u32 = 8;
 /// Tasks in a row from the stack, after which one comes from the queue.
 const STACK_STREAK: u32 = 16;
+/// Times in a row that the stack may be emptied and filled again, after which forks go to the queue.
+const STACK_ROUNDS: u32 = 8;
 /// Polls between turns for the task at the bottom of the stack.
 const STACK_BOTTOM_INTERVAL: u64 = 256;
 /// The length of queue that counts as a backlog. It is robbed without a second look.
@@ -91,8 +95,8 @@ impl LocalQueues {
             stack_may_be_filled: Cell::new(false),
             stack_streak: Cell::new(0),
             stack_rounds: Cell::new(0),
-            has_backlog: Cell::new(false),
-            has_forked: Cell::new(false),
+            stacks_new_tasks: Cell::new(None),
+            second_fork: Cell::new(None),
             slot_may_be_full: Cell::new(false),
             has_queued_forks: Cell::new(false),
             slot_streak: Cell::new(0),
@@ -114,12 +118,10 @@ pub(super) struct Worker {
     pub(super) parker: Parker,
     stack_may_be_filled: Cell<bool>,
     stack_streak: Cell<u32>,
-    /// How often the stack has been emptied since the queue had a turn without it.
     stack_rounds: Cell<u32>,
-    /// Whether the queue has been long since the stack was last empty.
-    has_backlog: Cell<bool>,
-    /// Whether this poll has forked past the slot.
-    has_forked: Cell<bool>,
+    /// Decided once in each poll, so that one fiber's forks do not make a backlog for each other.
+    stacks_new_tasks: Cell<Option<bool>>,
+    second_fork: Cell<Option<SecondFork>>,
     slot_may_be_full: Cell<bool>,
     /// Whether the poll that filled the slot also queued new tasks.
     has_queued_forks: Cell<bool>,
@@ -132,6 +134,13 @@ pub(super) struct Worker {
     pub(super) last_patrol: RefCell<Patrol>,
     /// The polls that each worker had begun when this one last ran out of tasks.
     pub(super) polls_seen: Box<[Cell<u64>]>,
+}
+
+/// When the fork that is alone on the stack has its turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SecondFork {
+    AfterSlot,
+    Next,
 }
 
 /// Adds one to a counter that only this thread writes.
@@ -183,7 +192,7 @@ impl Worker {
             let polls = hot.polls.load(Ordering::Relaxed);
             let Some(runnable) = first.take().or_else(|| self.next(polls)) else { return false };
             hot.polls.store(polls + 1, Ordering::Relaxed);
-            self.has_forked.set(false);
+            self.stacks_new_tasks.set(None);
             unwind::contain(|| runnable.run());
             if self.pool.is_closed() {
                 return false;
@@ -250,9 +259,13 @@ impl Worker {
 
     #[inline(never)]
     fn enqueue(&self, runnable: Runnable, arrival: Arrival) {
-        if arrival == Arrival::New && self.stacks_next_fork() {
+        let is_first_past_slot = self.stacks_new_tasks.get().is_none();
+        if arrival == Arrival::New && self.has_backlog() {
             self.stack.push(runnable);
             self.stack_may_be_filled.set(true);
+        } else if arrival == Arrival::New && is_first_past_slot && self.takes_second_fork() {
+            self.stack.push(runnable);
+            self.second_fork.set(Some(SecondFork::AfterSlot));
         } else {
             self.queue.push(runnable);
             if arrival == Arrival::New {
@@ -274,14 +287,22 @@ impl Worker {
         }
     }
 
-    /// The stack reverses the order of a poll's forks, so it takes more than one only under a backlog.
-    fn stacks_next_fork(&self) -> bool {
-        if self.has_forked.replace(true) {
-            return self.has_backlog.get();
-        }
-        // Only once in each poll, so that one fiber's forks do not make a backlog for each other.
-        self.has_backlog.set(self.has_backlog.get() || self.queue.len() >= BACKLOG);
-        self.has_queued_tasks()
+    fn has_backlog(&self) -> bool {
+        // Without a limit on rounds, a fiber that forks and joins in a loop would never be queued.
+        let is_behind = || {
+            self.stack_may_be_filled.get()
+                || (self.queue.len() >= BACKLOG && self.stack_rounds.get() < STACK_ROUNDS)
+        };
+        let has_backlog = self.stacks_new_tasks.get().unwrap_or_else(is_behind);
+        self.stacks_new_tasks.set(Some(has_backlog));
+        has_backlog
+    }
+
+    /// It goes ahead of the queue as the slot's task does, and so counts towards the same streak.
+    fn takes_second_fork(&self) -> bool {
+        self.second_fork.get().is_none()
+            && self.slot_streak.get() < SLOT_STREAK
+            && !self.queue.is_empty()
     }
 
     /// The first task of a poll gets the slot, unless that is closed, so tasks start in the order they were
@@ -324,6 +345,11 @@ impl Worker {
 
     #[inline(always)]
     pub(super) fn next_local(&self) -> Option<Runnable> {
+        if self.second_fork.get().is_some()
+            && let Some(runnable) = self.next_with_second_fork()
+        {
+            return Some(runnable);
+        }
         if let Some(runnable) = self.take_slot() {
             if self.slot_streak.get() < SLOT_STREAK || !self.has_queued_tasks() {
                 self.slot_streak.set(self.slot_streak.get().saturating_add(1));
@@ -339,16 +365,26 @@ impl Worker {
         self.queue.pop()
     }
 
+    #[inline(never)]
+    fn next_with_second_fork(&self) -> Option<Runnable> {
+        self.slot_streak.set(self.slot_streak.get().saturating_add(1));
+        if self.second_fork.take() == Some(SecondFork::AfterSlot)
+            && let Some(first) = self.take_slot()
+        {
+            // Whatever the first wakes, such as their parent, must not overtake the second.
+            self.second_fork.set(Some(SecondFork::Next));
+            return Some(first);
+        }
+        self.stack.pop()
+    }
+
     fn next_with_stack(&self) -> Option<Runnable> {
         self.stack_streak.set((self.stack_streak.get() + 1) % (STACK_STREAK + 1));
         let queued = if self.stack_streak.get() == 0 { self.queue.pop() } else { None };
         let next = queued.or_else(|| self.stack.pop()).or_else(|| self.queue.pop());
         if self.stack.is_empty() {
             self.stack_may_be_filled.set(false);
-            self.has_backlog.set(false);
-            // Or a fiber that forks and joins in a loop would never have a streak, and never be queued.
-            self.stack_rounds.set(self.stack_rounds.get().saturating_add(1));
-            self.slot_streak.set(self.stack_rounds.get());
+            self.stack_rounds.set(self.stack_rounds.get() + 1);
         }
         next
     }
@@ -365,6 +401,7 @@ impl Worker {
             return Some(runnable);
         }
         if polls.is_multiple_of(STACK_BOTTOM_INTERVAL)
+            && self.stack_may_be_filled.get()
             && let Some(runnable) = settle(|| self.pool.shared[self.index].stack.steal())
         {
             return Some(runnable);

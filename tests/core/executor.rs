@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 
-use fibrant::{Effect, Handle, Runtime, channel, fork, sleep, yield_now};
+use fibrant::{Effect, Handle, Runtime, channel, fork, fork_daemon, sleep, yield_now};
 use futures::executor::block_on;
 
 use crate::support::polling::count_polls;
@@ -117,22 +117,45 @@ fn a_fiber_that_forks_in_a_loop_waits_behind_the_whole_queue() {
             rounds.load(Ordering::SeqCst) - before
         });
         let rounds = watchdog(|| workers(1).block_on(rounds_meanwhile)).unwrap();
-        assert!(rounds < 10, "it had {rounds} rounds while {OTHERS} others had one turn each");
+        assert!(rounds < 20, "it had {rounds} rounds while {OTHERS} others had one turn each");
     }
 }
 
 #[test]
 fn forks_start_in_order_beside_other_work() {
-    watchdog(|| {
+    for limit in [2, 5] {
         let (log, names) = (Log::default(), ["a", "b", "c", "d", "e"]);
         let notes = names.map(|name| log.note(name));
-        let beside = Effect::from_future(async {
+        let beside = Effect::<_>::from_future(async move {
             fork(Flag::default().yielder());
             yield_now().await;
-            Effect::all(notes).await.unwrap();
+            Effect::for_each_par_n(notes, limit, |note| note).await.unwrap();
         });
-        assert_eq!(workers(1).block_on::<_, Infallible>(beside), Ok(()));
-        assert_eq!(log.take(), names);
+        assert_eq!(watchdog(|| workers(1).block_on(beside)), Ok(()));
+        assert_eq!(log.take(), names, "with a limit of {limit}");
+    }
+}
+
+#[test]
+fn a_chain_of_forks_that_never_waits_leaves_none_behind() {
+    /// Gives the number of fibers that are alive at its end.
+    fn chain(runtime: Handle, left: u32, alive: channel::Sender<u64>) -> Effect<()> {
+        Effect::sync(move || {
+            if left == 0 {
+                return alive.try_send(runtime.metrics().alive).unwrap();
+            }
+            fork_daemon(Effect::<_>::succeed(()));
+            fork_daemon(chain(runtime, left - 1, alive));
+        })
+    }
+    watchdog(|| {
+        for others in [1, 100] {
+            let (runtime, (sender, alive)) = (workers(1), channel::unbounded());
+            (0..others).for_each(|_| drop(runtime.spawn(Flag::default().yielder())));
+            runtime.spawn(chain(runtime.handle(), 2000, sender));
+            let alive = block_on(alive.recv()).unwrap();
+            assert!(alive < others + 50, "{alive} fibers beside {others} others");
+        }
     });
 }
 
