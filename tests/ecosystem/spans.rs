@@ -3,7 +3,8 @@
 use std::fmt::{Debug, Write};
 use std::process::ExitCode;
 
-use fibrant::{Effect, fork, fork_daemon, wait_for_cleanup, yield_now};
+use fibrant::testing::TestRuntime;
+use fibrant::{Effect, FiberHandle, fork, fork_daemon, wait_for_cleanup, yield_now};
 use futures::executor::block_on;
 use tracing::field::Field;
 use tracing::{Event, Instrument, Subscriber, info, info_span, span};
@@ -133,33 +134,32 @@ fn with_no_subscriber_an_unobserved_failure_is_printed() {
     in_child(program, |child| assert!(child.wait().stderr.contains("unobserved failure")));
 }
 
-#[cfg(feature = "tokio")]
 #[test]
-fn a_subscriber_that_panics_in_a_fibers_turn_ends_that_fiber_and_no_other() {
-    use std::sync::atomic::{AtomicUsize, Ordering};
+fn a_subscriber_that_panics_round_a_turn_is_reported_and_the_fiber_goes_on() {
+    struct Faulty<const ON_ENTER: bool>;
 
-    /// It panics when a fiber enters the span that it was forked in.
-    struct Faulty(AtomicUsize);
-
-    impl<S: Subscriber> Layer<S> for Faulty {
+    impl<S: Subscriber, const ON_ENTER: bool> Layer<S> for Faulty<ON_ENTER> {
         fn on_enter(&self, _: &span::Id, _: Context<'_, S>) {
-            assert!(self.0.fetch_add(1, Ordering::Relaxed).is_multiple_of(2), "planted");
+            assert!(!ON_ENTER || FiberHandle::current().is_none(), "planted");
+        }
+
+        fn on_exit(&self, _: &span::Id, _: Context<'_, S>) {
+            assert!(ON_ENTER || FiberHandle::current().is_none(), "planted");
         }
     }
 
+    fn check<const ON_ENTER: bool>() {
+        let subscriber = tracing_subscriber::registry().with(Faulty::<ON_ENTER>);
+        let (_default, runtime) =
+            (tracing::subscriber::set_default(subscriber), TestRuntime::new(0));
+        let fiber = info_span!("work").in_scope(|| runtime.spawn(Effect::<_>::succeed(7)));
+        runtime.run_until_idle();
+        assert_eq!(block_on(fiber), Ok(7));
+        assert_eq!(runtime.take_unobserved().len(), 1);
+    }
+
     alone(|| {
-        let subscriber = tracing_subscriber::registry().with(Faulty(AtomicUsize::new(0)));
-        let _default = tracing::subscriber::set_default(subscriber);
-        let parent = || {
-            Effect::<_>::from_future(async {
-                let child = info_span!("child").in_scope(|| fork(Effect::<()>::never()));
-                child.await.unwrap_err().is_interrupted_only()
-            })
-        };
-        let tokio = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        assert_eq!(tokio.block_on(parent().into_future()), Ok(true));
-        let runtime = fibrant::Runtime::builder().executor(tokio.handle().clone()).build().unwrap();
-        assert_eq!(tokio.block_on(runtime.spawn(parent())), Ok(true));
-        assert_eq!(tokio.block_on(Effect::<_>::sync(|| 7).into_future()), Ok(7));
+        check::<true>();
+        check::<false>();
     });
 }

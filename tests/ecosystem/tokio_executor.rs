@@ -5,7 +5,7 @@ use futures::executor::block_on;
 
 use crate::fixtures::{CLEANED_IN_ORDER, family, on_both_tokios};
 use crate::support::polling::assert_panics;
-use crate::support::{HOUR, Log};
+use crate::support::{HOUR, Log, watchdog};
 
 fn on(tokio: &tokio::runtime::Runtime) -> Runtime {
     Runtime::builder().executor(tokio.handle().clone()).shutdown_grace(HOUR).build().unwrap()
@@ -99,5 +99,32 @@ fn forks_in_tokio_start_no_thread() {
         assert_eq!(tokio.block_on(pair().into_future()), Ok((1, 2)));
         assert_eq!(tokio.block_on(runtime.spawn(pair())), Ok((1, 2)));
         assert_eq!(crate::fixtures::thread_count(), before);
+    });
+}
+
+#[test]
+fn a_turn_that_unwinds_ends_its_fiber_and_no_other() {
+    struct Unprintable;
+
+    impl std::fmt::Debug for Unprintable {
+        fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            panic!("planted")
+        }
+    }
+
+    watchdog(|| {
+        let parent = || {
+            // The error does not fit the child's type, so it is described as the child ends.
+            let child = Effect::<(), u8>::new(async {
+                fibrant::fork_linked(Effect::fail(Unprintable));
+                std::future::pending().await
+            });
+            Effect::<_>::from_future(async { fibrant::fork(child).await.is_err() })
+        };
+        let tokio = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        assert_eq!(tokio.block_on(parent().into_future()), Ok(true));
+        let runtime = on(&tokio);
+        assert_eq!(tokio.block_on(runtime.spawn(parent())), Ok(true));
+        assert_eq!(tokio.block_on(Effect::<_>::sync(|| 7).into_future()), Ok(7));
     });
 }

@@ -177,7 +177,7 @@ impl TurnState {
     }
 }
 
-/// A turn unwinds if its host's waker or a tracing subscriber panics.
+/// A turn unwinds if its host's waker panics, or an error does while it is being described.
 struct LeaveOnUnwind<'a>(&'a TurnState, &'a mut FiberState);
 
 impl Drop for LeaveOnUnwind<'_> {

@@ -111,7 +111,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static, B: Body<A, E>> FiberTask<A, E
         Self { body, state, types: PhantomData }
     }
 
-    /// A task is dropped unfinished only if its scope refused it or its runtime has ended.
+    /// A task is dropped unfinished only if its scope refused it, its runtime has ended or its turn unwound.
     #[cold]
     fn cut_short(self: Pin<&mut Self>) {
         let this = self.project();

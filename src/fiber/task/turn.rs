@@ -95,7 +95,9 @@ fn prepare_turn(fiber: &Current) -> bool {
     let cold = fiber.cold();
     let (span, is_closing) = (cold.span.clone(), cold.exit.is_some());
     drop(cold);
-    fiber.span.set(span.map(span::enter));
+    if let Some(span) = span {
+        call_subscriber(fiber, || fiber.span.set(Some(span::enter(span))));
+    }
     is_closing
 }
 
@@ -141,7 +143,14 @@ fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
         turn::with_reserve(|| poll_top_level(fiber, cx));
     }
     let _stall = fiber.cold().stall.take();
-    let _span = fiber.span.take();
+    if let Some(entered) = fiber.span.take() {
+        call_subscriber(fiber, || drop(entered));
+    }
+}
+
+/// A tracing subscriber's panic is no fault of the fiber, which goes on.
+fn call_subscriber(fiber: &Current, f: impl FnOnce()) {
+    unwind::catch(f).unwrap_or_else(|payload| fiber.record.report_panic(payload));
 }
 
 fn poll_top_level(fiber: &Current, cx: &mut Context<'_>) {

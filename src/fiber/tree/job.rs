@@ -178,6 +178,10 @@ impl HostedFiber {
         poll
     }
 
+    fn has_work_left(&self) -> bool {
+        !self.fiber.is_done() || matches!(*self.source.lock(), Source::Runtime(..))
+    }
+
     fn note_tokio(&mut self) {
         self.expects_tokio = self.expects_tokio || TokioContext::current().is_some();
     }
@@ -273,7 +277,7 @@ impl Future for Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        if let Some(work) = self.0.take() {
+        if let Some(work) = self.0.take().filter(HostedFiber::has_work_left) {
             ambient::spawn_on_pool(work.abandon(Origin::Shutdown));
         }
     }
