@@ -4,8 +4,8 @@
 //! later ones moving. The stack takes new tasks only while there is a backlog. A tree of forks is
 //! then worked depth first, so that few of its fibers are alive at once and they stay in the cache.
 //!
-//! Without a backlog, the stack holds at most one task: a poll's second fork, which runs right after the
-//! slot's task. So both halves of a request run before the next request, and a thief can still take one.
+//! Without a backlog, the stack holds at most one task: a fork that has just missed the slot, and runs
+//! right after the slot's task. So both halves of a request run before the next request, and a thief can still take one.
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -31,7 +31,7 @@ use crate::support::{shard, unwind};
 const SLOT_STREAK: u32 = 8;
 /// Tasks in a row from the stack, after which one comes from the queue.
 const STACK_STREAK: u32 = 16;
-/// Times in a row that the stack may be emptied and filled again, after which forks go to the queue.
+/// Times in a row that the stack may be emptied and filled again, after which a backlog no longer counts.
 const STACK_ROUNDS: u32 = 8;
 /// Polls between turns for the task at the bottom of the stack.
 const STACK_BOTTOM_INTERVAL: u64 = 256;
@@ -136,7 +136,7 @@ pub(super) struct Worker {
     pub(super) polls_seen: Box<[Cell<u64>]>,
 }
 
-/// When the fork that is alone on the stack has its turn.
+/// When the fork that has just missed the slot has its turn.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum SecondFork {
     AfterSlot,
@@ -259,18 +259,22 @@ impl Worker {
 
     #[inline(never)]
     fn enqueue(&self, runnable: Runnable, arrival: Arrival) {
-        let is_first_past_slot = self.stacks_new_tasks.get().is_none();
-        if arrival == Arrival::New && self.has_backlog() {
+        if arrival != Arrival::New {
+            self.queue.push(runnable);
+        } else if self.has_backlog() {
             self.stack.push(runnable);
             self.stack_may_be_filled.set(true);
-        } else if arrival == Arrival::New && is_first_past_slot && self.takes_second_fork() {
+        } else if self.takes_second_fork() {
             self.stack.push(runnable);
             self.second_fork.set(Some(SecondFork::AfterSlot));
         } else {
-            self.queue.push(runnable);
-            if arrival == Arrival::New {
-                self.has_queued_forks.set(true);
+            // With a third, their parent must wait for the queue anyway, and there they stay in order.
+            if self.second_fork.get() == Some(SecondFork::AfterSlot) {
+                self.second_fork.set(None);
+                self.stack.pop().into_iter().for_each(|second| self.queue.push(second));
             }
+            self.queue.push(runnable);
+            self.has_queued_forks.set(true);
         }
         self.offer_to_others();
     }
@@ -301,6 +305,7 @@ impl Worker {
     /// It goes ahead of the queue as the slot's task does, and so counts towards the same streak.
     fn takes_second_fork(&self) -> bool {
         self.second_fork.get().is_none()
+            && !self.has_queued_forks.get()
             && self.slot_streak.get() < SLOT_STREAK
             && !self.queue.is_empty()
     }

@@ -92,13 +92,11 @@ impl FiberState {
 /// Enters the fiber's span, and says whether its body has ended.
 #[inline(never)]
 fn prepare_turn(fiber: &Current) -> bool {
-    let cold = fiber.cold();
-    let (span, is_closing) = (cold.span.clone(), cold.exit.is_some());
-    drop(cold);
-    if let Some(span) = span {
-        call_subscriber(fiber, || fiber.span.set(Some(span::enter(span))));
-    }
-    is_closing
+    call_subscriber(fiber, || {
+        let span = fiber.cold().span.clone();
+        fiber.span.set(span.map(span::enter));
+    });
+    fiber.cold().exit.is_some()
 }
 
 #[cold]
