@@ -9,6 +9,7 @@ mod idle;
 mod inbox;
 #[cfg(all(test, fibrant_loom))]
 mod models;
+mod order;
 mod patrol;
 mod pool;
 mod reactor;

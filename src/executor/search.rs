@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::Runnable;
 use super::idle::SleepMode;
+use super::order::BACKLOG;
 use super::patrol::STUCK_AFTER;
 use super::pool::{WorkerShared, settle};
-use super::worker::{BACKLOG, Worker, bump};
+use super::worker::{Worker, bump};
 use crate::support::random;
 
 /// Rounds of stealing before a worker sleeps.
