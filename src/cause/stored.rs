@@ -3,33 +3,26 @@
 use std::any::Any;
 
 use super::{AnyError, Cause, Contents, Erasable, Exit};
+use crate::support::deep_drop;
 
 /// It takes an allocation only for a value that has a size. A cause brings its own box.
 pub(crate) struct StoredExit(Box<dyn Stored>);
 
 trait Stored: Any + Send {
-    fn is_success(&self) -> bool;
-
     fn into_cause(self: Box<Self>) -> Option<Cause<AnyError>>;
 }
 
 struct Value<A>(A);
 
 impl<A: Send + 'static> Stored for Value<A> {
-    fn is_success(&self) -> bool {
-        true
-    }
-
     fn into_cause(self: Box<Self>) -> Option<Cause<AnyError>> {
+        // The value may own the handle of another fiber, and so on.
+        deep_drop::drop_link(self as Box<dyn Send>);
         None
     }
 }
 
 impl<E: Erasable> Stored for Contents<E> {
-    fn is_success(&self) -> bool {
-        false
-    }
-
     fn into_cause(self: Box<Self>) -> Option<Cause<AnyError>> {
         Some(Cause(self).erase())
     }
@@ -51,10 +44,6 @@ impl StoredExit {
             Ok(value) => Ok(value.0),
             Err(other) => Err(Cause(other.downcast().expect("a record has its fiber's type"))),
         }
-    }
-
-    pub(crate) fn is_success(&self) -> bool {
-        self.0.is_success()
     }
 
     /// Gives the cause, or drops the value.

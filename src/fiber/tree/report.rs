@@ -5,7 +5,7 @@ use std::any::Any;
 use super::{ErasedExit, Record};
 use crate::cause::{AnyError, Cause, Defect, Erasable, Interruption, Origin, Reason, StoredExit};
 use crate::support::site::Site;
-use crate::support::{deep_drop, unwind};
+use crate::support::unwind;
 
 impl Record {
     /// Drops an exit that nobody will read, and reports it if it is a failure.
@@ -15,13 +15,7 @@ impl Record {
 
     /// [`dispose`](Self::dispose) for an exit that has been stored.
     pub(super) fn dispose_stored(&self, exit: StoredExit) {
-        if exit.is_success() {
-            // The value may own the handle of another fiber, and so on.
-            unwind::catch(|| deep_drop::drop_link(exit))
-                .unwrap_or_else(|payload| self.report_panic(payload));
-        } else {
-            self.dispose_with(|| exit.into_cause());
-        }
+        self.dispose_with(|| exit.into_cause());
     }
 
     fn dispose_with(&self, take_cause: impl FnOnce() -> Option<Cause<AnyError>>) {
