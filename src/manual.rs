@@ -46,6 +46,7 @@ pages! {
     limits "../docs/limits.md" ["borrowing", "dumps", "testing", "the-deadlock-detector", "unpolled-waits"];
     migration "../MIGRATION.md" [] if feature = "tokio-util";
     performance "../docs/performance.md" [];
+    pools "../docs/pools.md" [];
     scopes "../docs/scopes.md" ["bounding-cleanup", "races-timeouts-and-parallel-work", "resources"];
     // Its code needs axum and hyper, so the package `fibrant-integration` tests it.
     services "../docs/services.md" [] if any();
