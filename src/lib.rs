@@ -93,6 +93,7 @@ pub mod testing;
 mod time;
 mod tokio_context;
 mod turn;
+mod upkeep;
 mod wait;
 
 pub use cause::{

@@ -11,7 +11,7 @@ mod backend {
     use std::task::{Context, Wake, Waker};
     use std::{future, io, thread};
 
-    use tokio::runtime::{Builder, EnterGuard, Handle};
+    use tokio::runtime::{Builder, EnterGuard, Handle, RuntimeFlavor};
 
     use crate::support::span;
 
@@ -32,6 +32,11 @@ mod backend {
                 start_for_good().inspect_err(complain).ok()
             });
             STAND_IN.as_ref()
+        }
+
+        /// Whether its tasks run without a call of `block_on` to drive them.
+        pub(crate) fn has_workers(&self) -> bool {
+            self.0.runtime_flavor() != RuntimeFlavor::CurrentThread
         }
 
         /// Whether tokio's resources would still make progress in this poll of the surrounding task.
@@ -139,6 +144,10 @@ mod backend {
 
         pub(crate) fn stand_in() -> Option<&'static Self> {
             None
+        }
+
+        pub(crate) fn has_workers(&self) -> bool {
+            match *self {}
         }
 
         pub(crate) fn has_budget() -> bool {

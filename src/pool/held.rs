@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use super::resource::{Opener, Resource};
-use super::shared::{Place, Shared};
-use crate::fiber::{Effect, RuntimeRef, ambient_roots, clean_up_later};
+use super::resource::Resource;
+use super::shared::Place;
+use crate::fiber::Effect;
 
 /// What dropping a [`Held`] does.
 #[derive(Clone, Copy)]
@@ -58,7 +58,7 @@ fn keep<R: Send + 'static>(mut place: Place<R>, mut resource: Resource<R>) {
     if resource.has_expired() {
         return close(place, resource);
     }
-    let expiry = resource.expires_at.map(|expiry| (expiry, resource.opener.runtime()));
+    let expiry = resource.expires_at.map(|expiry| (expiry, resource.opener.home.nearest()));
     let mut state = shared.state.lock();
     // Under the lock, as a close takes the idle resources only once.
     if state.is_closed {
@@ -68,8 +68,8 @@ fn keep<R: Send + 'static>(mut place: Place<R>, mut resource: Resource<R>) {
     place.leave(&mut state, resource);
     drop(state);
     drop(place);
-    if let Some((expiry, runtime)) = expiry {
-        shared.expire_at(expiry, &runtime);
+    if let Some((expiry, home)) = expiry {
+        shared.expire_at(expiry, home);
     }
 }
 
@@ -90,60 +90,15 @@ fn reset<R: Send + 'static>(place: Place<R>, mut resource: Resource<R>) {
         }
         drop(held);
     });
-    let runtime = opener.runtime();
-    in_background(shared, opener, &runtime, work.named("Pool reset"));
+    shared.fibers.clean_up("Pool reset", &opener, work, shared.settings.site);
 }
 
 pub(super) fn close<R: Send + 'static>(place: Place<R>, resource: Resource<R>) {
-    let runtime = resource.opener.runtime();
-    Unclosed { parts: Some((place, resource)), may_retry: true }.close_on(&runtime);
-}
-
-/// A resource whose fiber has yet to begin closing it.
-struct Unclosed<R: Send + 'static> {
-    parts: Option<(Place<R>, Resource<R>)>,
-    may_retry: bool,
-}
-
-impl<R: Send + 'static> Unclosed<R> {
-    fn close_on(mut self, runtime: &RuntimeRef) {
-        let Some((place, resource)) = &self.parts else { return };
-        let (shared, opener) = (Arc::clone(&place.shared), resource.opener.clone());
-        let work = Effect::new(async move {
-            // A local outlives the finalizers of what the block awaits, so the place does.
-            let (place, resource) = self.take();
-            (place.shared.settings.close)(resource.value).await
-        });
-        in_background(shared, opener, runtime, work.named("Pool close"));
-    }
-
-    fn take(&mut self) -> (Place<R>, Resource<R>) {
-        self.parts.take().expect("a resource is closed once")
-    }
-}
-
-impl<R: Send + 'static> Drop for Unclosed<R> {
-    fn drop(&mut self) {
-        // A runtime that is being torn down accepts a fiber and then drops it. The ambient one never ends.
-        if self.may_retry && self.parts.is_some() {
-            let retry = Self { parts: self.parts.take(), may_retry: false };
-            retry.close_on(ambient_roots().local().runtime());
-        }
-    }
-}
-
-/// Runs `work`, which owns a place, as a finalizer: masked, and waited for by a shutdown.
-fn in_background<R: Send + 'static>(
-    shared: Arc<Shared<R>>,
-    opener: Opener,
-    runtime: &RuntimeRef,
-    work: Effect<()>,
-) {
-    let (site, tokio) = (shared.settings.site, opener.missing_tokio());
-    let work = opener.surround(work, site);
-    let work = Effect::sync(move || shared.enlist_fiber()).flat_map(|()| work);
-    match tokio {
-        Some(tokio) => tokio.enter(|| clean_up_later(runtime, work, site)),
-        None => clean_up_later(runtime, work, site),
-    }
+    let (shared, Resource { value, opener, .. }) = (Arc::clone(&place.shared), resource);
+    let work = Effect::new(async move {
+        // A local outlives the finalizers of what the block awaits, so the place does.
+        let place = place;
+        (place.shared.settings.close)(value).await
+    });
+    shared.fibers.clean_up("Pool close", &opener, work, shared.settings.site);
 }

@@ -10,12 +10,12 @@ use super::PoolCounts;
 use super::resource::Resource;
 use super::settings::Settings;
 use crate::channel::Sender;
-use crate::fiber::{Current, Ended, Record};
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
 use crate::sync::{Permit, Semaphore};
 use crate::time::Instant;
 use crate::turn::{Wait, WaitKind};
+use crate::upkeep::{Alarm, Fibers};
 use crate::wait::Condition;
 
 pub(super) struct Shared<R> {
@@ -24,8 +24,9 @@ pub(super) struct Shared<R> {
     pub(super) waiting: AtomicUsize,
     /// No user code, not even a destructor, runs while this is locked.
     pub(super) state: Mutex<State<R>>,
-    /// Notified when `next_expiry` moves, and at each step towards the end once the pool is closed.
-    pub(super) changed: Condition,
+    pub(super) fibers: Fibers,
+    /// Notified when a closed pool has lost its last place.
+    emptied: Condition,
 }
 
 pub(super) struct State<R> {
@@ -34,12 +35,9 @@ pub(super) struct State<R> {
     places: usize,
     pub(super) in_use: usize,
     pub(super) is_closed: bool,
-    /// When the fiber that closes expired resources looks next. `None` if there is no such fiber.
+    /// When the idle resources are next looked at.
     pub(super) next_expiry: Option<Instant>,
-    /// That fiber, or the last one.
-    pub(super) expirer: Option<Arc<Record>>,
-    /// The pool's own fibers, some of which may have ended.
-    fibers: Vec<Arc<Record>>,
+    pub(super) expiry_alarm: Option<Alarm>,
 }
 
 impl<R> Shared<R> {
@@ -54,10 +52,10 @@ impl<R> Shared<R> {
                 in_use: 0,
                 is_closed: false,
                 next_expiry: None,
-                expirer: None,
-                fibers: Vec::new(),
+                expiry_alarm: None,
             }),
-            changed: Condition::default(),
+            fibers: Fibers::default(),
+            emptied: Condition::default(),
         })
     }
 
@@ -95,44 +93,19 @@ impl<R> Shared<R> {
         // These need no permits, as nothing more is opened.
         let idle = std::mem::take(&mut state.idle).into_iter();
         let idle = idle.map(|idle| (Place::new(self, &mut state, None), idle)).collect();
-        let expirer = state.expirer.take();
-        // If it is stopped before its first step, it does not enlist itself.
-        state.fibers.extend(expirer.clone());
+        let _alarm = state.expiry_alarm.take();
         drop(state);
         // Every waiter gets a permit at once, and is then refused.
         self.permits.add_permits(usize::MAX - self.settings.size);
-        // The expirer would end by itself, but this has `wait_for_cleanup` wait for it.
-        if let Some(expirer) = expirer {
-            expirer.dismiss(self.settings.site);
-        }
-        self.changed.notify();
         idle
-    }
-
-    /// Has [`ended`](Self::ended) wait for the running fiber. Call it while holding that wait off.
-    pub(super) fn enlist_fiber(&self) {
-        let record = Current::with(|fiber| fiber.map(|fiber| Arc::clone(fiber.record)));
-        let fibers = &mut self.state.lock().fibers;
-        if fibers.len() == fibers.capacity() {
-            fibers.retain(|fiber| !fiber.is_done());
-            // Room for as many again keeps the cost of these sweeps linear.
-            fibers.reserve(fibers.len());
-        }
-        fibers.extend(record);
     }
 
     /// Waits until a pool that has stopped lending has neither resources nor fibers.
     pub(super) async fn ended(&self, site: Site) {
-        let is_empty = || {
-            let state = self.state.lock();
-            state.places == 0 && state.next_expiry.is_none()
-        };
-        self.changed.until(Wait::on(WaitKind::Event, self, site), is_empty).await;
+        let is_empty = || self.state.lock().places == 0;
+        self.emptied.until(Wait::on(WaitKind::Event, self, site), is_empty).await;
         // A fiber gives up its place a moment before it ends.
-        let fibers = self.state.lock().fibers.clone();
-        for fiber in fibers {
-            Ended::new(fiber, site).await;
-        }
+        self.fibers.ended().await;
     }
 }
 
@@ -167,7 +140,7 @@ impl<R> Drop for Place<R> {
             let is_last = state.is_closed && state.places == 0;
             drop(state);
             if is_last {
-                self.shared.changed.notify();
+                self.shared.emptied.notify();
             }
         }
         if let (Some(permit), Some(successor)) = (self.permit.take(), &self.successor) {

@@ -1,6 +1,6 @@
 //! The `tracing` feature, and its absence, behind one face.
 
-pub(crate) use backend::{Entered, Span, current, enter, log_error};
+pub(crate) use backend::{Entered, Span, current, enter, hidden, log_error};
 
 /// Stderr may be closed, and the caller may be a destructor.
 fn print(message: &dyn std::fmt::Display) {
@@ -12,9 +12,16 @@ mod backend {
     pub(crate) use tracing::Span;
     pub(crate) use tracing::span::EnteredSpan as Entered;
 
+    scoped_tls::scoped_thread_local!(static HIDDEN: ());
+
     #[inline]
     pub(crate) fn current() -> Option<Span> {
-        Some(Span::current()).filter(|span| !span.is_none())
+        Some(Span::current()).filter(|span| !span.is_none() && !HIDDEN.is_set())
+    }
+
+    /// Keeps the fibers that `f` starts out of the current span. Tracing has no way to leave one.
+    pub(crate) fn hidden<R>(f: impl FnOnce() -> R) -> R {
+        HIDDEN.set(&(), f)
     }
 
     pub(crate) fn enter(span: Span) -> Entered {
@@ -41,6 +48,10 @@ mod backend {
     #[inline]
     pub(crate) fn current() -> Option<Span> {
         None
+    }
+
+    pub(crate) fn hidden<R>(f: impl FnOnce() -> R) -> R {
+        f()
     }
 
     pub(crate) fn enter(span: Span) -> Entered {

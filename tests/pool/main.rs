@@ -11,3 +11,5 @@ mod lending;
 mod lifetimes;
 #[cfg(feature = "tokio")]
 mod plain_tasks;
+#[cfg(feature = "tokio")]
+mod upkeep;
