@@ -8,6 +8,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::pin;
 use std::sync::{Arc, PoisonError, Weak};
@@ -21,6 +22,7 @@ use crate::fiber::{Ended, FiberHandle};
 use crate::support::deep_drop;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
+use crate::turn;
 use crate::wait::Condition;
 
 /// A set of fibers that are interrupted together, whichever scopes they belong to.
@@ -169,7 +171,8 @@ impl CancelGroup {
                     call.leave_out_mutual_waits(&mut fibers);
                 }
                 if fibers.is_empty() {
-                    return;
+                    // It may not have waited, and a loop round it must still yield.
+                    return poll_fn(turn::poll_budget).await;
                 }
                 for fiber in fibers {
                     match &call {

@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 use super::named;
 use crate::cause::{AnyError, Cause};
 use crate::fiber::{Borrowing, Current, Form, Hold, NestedBlock, Ruled, Rules};
-use crate::turn::{self, Wait, WaitKind};
+use crate::turn::{self, Refused, Wait, WaitKind};
 
 /// Holds off interruption from when `body` starts until the `.await` has returned its output.
 ///
@@ -74,12 +74,13 @@ pub fn uninterruptible<T, F: Future<Output = T>>(
 #[doc(alias = "cancelled")]
 #[track_caller]
 pub fn interrupted() -> impl Future<Output = ()> + Send {
-    let (site, mut hold) = (Location::caller(), Hold::default());
+    let (site, mut hold, mut refused) = (Location::caller(), Hold::default(), Refused::default());
     let is_requested =
         |fiber: Option<&Current>| fiber.is_some_and(|fiber| fiber.is_stop_requested());
     let requested = poll_fn(move |cx| {
         if hold.around(cx, |_| Current::with(is_requested)) {
-            return Poll::Ready(());
+            // It is ready for good from now on, so only the budget can stop a loop around it.
+            return refused.metered_unless(hold.is_taken(), site, cx, |_| Poll::Ready(()));
         }
         // The block has its holds polled at each new request, whatever wraps them.
         hold.take(cx);

@@ -46,6 +46,7 @@
 // type, rustc cannot prove `Send` for a block that awaits an effect whose error is `&'static str`.
 
 mod bodies;
+mod checkpoint;
 mod cleanup;
 mod for_each;
 mod mask;
@@ -55,6 +56,7 @@ mod race;
 mod timeout;
 mod zip;
 
+pub(crate) use checkpoint::{checkpoint, pending_stop};
 pub use cleanup::{Settled, ensuring, settle};
 pub use for_each::for_each_n;
 pub use mask::{interrupted, uninterruptible};

@@ -5,9 +5,9 @@ use std::panic::Location;
 use std::time::Duration;
 
 use super::{Recurrence, Schedule, Task};
-use crate::cause::{Cause, Defect};
-use crate::fiber::{Current, Effect};
-use crate::future::named;
+use crate::cause::{Cause, Defect, Origin};
+use crate::fiber::Effect;
+use crate::future::{checkpoint, named, pending_stop};
 use crate::support::site::Site;
 use crate::support::unwind;
 use crate::time::sleep_from;
@@ -69,6 +69,10 @@ impl<E: 'static> Schedule<E> {
     /// `attempt` may borrow. Panics and interruption are not retried. This is [`Task::retry`] for
     /// [code that borrows](crate::future).
     ///
+    /// Once the caller has been asked to stop, no attempt starts and the `.await` never returns. An
+    /// attempt that is running then may still end it with a value or with the schedule's last error.
+    /// Under a timeout that has expired, any error of that attempt is the last, so the timeout can give it.
+    ///
     /// ```
     /// use std::time::Duration;
     /// use fibrant::Schedule;
@@ -95,21 +99,21 @@ impl<E: 'static> Schedule<E> {
         named("Schedule::retry", site, async move {
             let mut recurrence = self.start();
             loop {
+                checkpoint(site).await;
                 let delay = match attempt().await {
                     Ok(value) => return Ok(value),
-                    Err(error) => {
-                        // The sleep would be interrupted, and the error lost.
-                        let is_stopping = Current::with(|fiber| fiber?.check(site)).is_some();
-                        (!is_stopping)
-                            .then(|| recurrence.next_delay(&error))
-                            .flatten()
-                            .ok_or(error)?
-                    }
+                    // A timeout promises its caller the result of work that ends while it is stopped.
+                    Err(error) if is_timing_out(site) => return Err(error),
+                    Err(error) => recurrence.next_delay(&error).ok_or(error)?,
                 };
                 sleep_from(delay, site).await;
             }
         })
     }
+}
+
+fn is_timing_out(site: Site) -> bool {
+    pending_stop(site).is_some_and(|why| why.origin() == Origin::Timeout)
 }
 
 fn retry<A, E>(task: Task<A, E>, mut schedule: Recurrence<E>, site: Site) -> Effect<A, E>

@@ -87,6 +87,28 @@ pub(crate) fn contain(f: impl FnOnce()) {
     }
 }
 
+/// Runs `f` while `thread::panicking()` is true, for destructors that tell a panic from an ordinary end.
+///
+/// No panic hook hears of it. A panic in `f` goes on from here, and does not abort the process.
+#[cold]
+pub(crate) fn as_if_panicking(f: impl FnOnce()) {
+    struct OnUnwind<'a, F: FnOnce()>(Option<F>, &'a mut Result<(), Payload>);
+    impl<F: FnOnce()> Drop for OnUnwind<'_, F> {
+        fn drop(&mut self) {
+            *self.1 = self.0.take().map_or(Ok(()), catch);
+        }
+    }
+    if cfg!(not(panic = "unwind")) || std::thread::panicking() {
+        return f();
+    }
+    let mut result = Ok(());
+    let _ = catch_unwind(AssertUnwindSafe(|| {
+        let _run = OnUnwind(Some(f), &mut result);
+        panic::resume_unwind(Box::new(()))
+    }));
+    result.unwrap_or_else(|payload| panic::resume_unwind(payload));
+}
+
 /// Wakes a waker that is not ours, so that its panic cannot strand the waiters after it.
 #[inline]
 pub(crate) fn wake(waker: Waker) {

@@ -49,6 +49,7 @@ pub struct Checker {
     seeds: Option<Range<u64>>,
     yield_after: Option<u32>,
     max_turns: Option<u64>,
+    max_points: Option<usize>,
     job_patience: Option<Duration>,
     allows_daemons: bool,
     allows_failures: bool,
@@ -99,12 +100,41 @@ impl Checker {
 
     /// Sets how many polls of fibers a run may take before it counts as endless. The default is a million.
     ///
+    /// The same number limits the points that a run may pass after it has been told to stop. That finds a
+    /// loop which swallows the interruption and never waits.
+    ///
     /// # Panics
     /// If `turns` is zero.
     #[track_caller]
     pub fn max_turns(self, turns: u64) -> Self {
         assert!(turns > 0, "`turns` must be at least 1");
         Self { max_turns: Some(turns), ..self }
+    }
+
+    /// Has [`interruptions`](Self::interruptions) try only the first `points` points, so that it can check
+    /// a task that never ends by itself, such as a worker's loop.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::testing::Checker;
+    /// use fibrant::{Schedule, Task};
+    ///
+    /// let worker = Task::<()>::new(|| async {
+    ///     let backoff = Schedule::spaced(Duration::from_secs(1)).max_attempts(3);
+    ///     loop {
+    ///         let _ = backoff.retry(|| async { Err::<(), _>("locked") }).await;
+    ///     }
+    /// });
+    /// Checker::new().max_points(20).interruptions(&worker, |exit| exit.is_err())?;
+    /// # Ok::<(), fibrant::testing::Counterexample>(())
+    /// ```
+    ///
+    /// # Panics
+    /// If `points` is zero.
+    #[track_caller]
+    pub fn max_points(self, points: usize) -> Self {
+        assert!(points > 0, "`points` must be at least 1");
+        Self { max_points: Some(points), ..self }
     }
 
     /// Sets the [`job_patience`](TestRuntime::job_patience) of each run.
@@ -169,7 +199,7 @@ impl Checker {
     /// until a run ends undisturbed. After each run, `invariant` must hold. Gives the number of runs.
     ///
     /// The points are the waits and the starts of steps in all of the task's fibers, masked or not. The
-    /// task must end by itself.
+    /// task must end by itself, unless [`max_points`](Self::max_points) is set.
     ///
     /// ```
     /// use fibrant::sync::Ref;
@@ -213,7 +243,7 @@ impl Checker {
         };
         let mut runs = 0;
         for schedule in self.to_try(0..4) {
-            for point in 0.. {
+            for point in 0..self.max_points.unwrap_or(usize::MAX) {
                 runs += 1;
                 if !self.run(task, schedule, Some(point), &mut judge)? {
                     break;
@@ -244,7 +274,8 @@ impl Checker {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let wire = Arc::new(InterruptPoint::new(point, Location::caller()));
+        let turns = self.max_turns.unwrap_or(MAX_TURNS);
+        let wire = Arc::new(InterruptPoint::new(point, turns, Location::caller()));
         let mut settings = Settings { yield_after, ..Settings::default() };
         // Weak, as the wire holds a fiber, and every fiber holds its runtime's settings.
         let weak = Arc::downgrade(&wire);
@@ -255,9 +286,11 @@ impl Checker {
             .job_patience(self.job_patience.unwrap_or(JOB_PATIENCE));
         let mut fiber = runtime.spawn(task.clone());
         wire.attach(fiber.handle());
-        let turns = self.max_turns.unwrap_or(MAX_TURNS);
         let stop = runtime.run_bounded(turns, || fiber.is_done());
         let fault = match (fiber.try_take(), stop) {
+            _ if wire.was_ignored() => Some(format!(
+                "the interruption was swallowed: the task passed {turns} more points and did not stop"
+            )),
             (Some(Err(cause)), _) if cause.has_defect() && !self.allows_failures => {
                 Some(format!("{cause:?}"))
             }

@@ -19,6 +19,8 @@ struct State {
     latest: Site,
     reached_at: Option<Site>,
     stops: Vec<Stop>,
+    /// How many more points fibers that must stop may pass. `None` once they have passed too many.
+    patience: Option<u64>,
 }
 
 /// Where interruption first took effect in one fiber.
@@ -29,9 +31,15 @@ struct Stop {
 }
 
 impl InterruptPoint {
-    /// It lets `point` points pass. With `None` it never interrupts.
-    pub(super) fn new(point: Option<usize>, site: Site) -> Self {
-        let state = State { points_left: point, latest: site, reached_at: None, stops: Vec::new() };
+    /// It lets `point` points pass, and then `patience` more. With `None` it never interrupts.
+    pub(super) fn new(point: Option<usize>, patience: u64, site: Site) -> Self {
+        let state = State {
+            points_left: point,
+            latest: site,
+            reached_at: None,
+            stops: Vec::new(),
+            patience: Some(patience),
+        };
         Self { state: Mutex::new(state), task: OnceLock::new() }
     }
 
@@ -51,12 +59,23 @@ impl InterruptPoint {
             state.reached_at = Some(site);
             task.0.interrupt(Interruption::new(Origin::Request, site));
         }
-        if state.reached_at.is_some()
-            && let Some(stop) = Current::with(|fiber| stop_of(fiber?, site))
-            && state.stops.iter().all(|earlier| earlier.fiber != stop.fiber)
-        {
+        let stop = state.reached_at.and_then(|_| Current::with(|fiber| stop_of(fiber?, site)));
+        let Some(stop) = stop else { return };
+        if state.stops.iter().all(|earlier| earlier.fiber != stop.fiber) {
             state.stops.push(stop);
         }
+        state.patience = state.patience.and_then(|left| left.checked_sub(1));
+        let is_ignored = state.patience.is_none();
+        drop(state);
+        // A loop that never waits never gives the runtime its thread back. Only unwinding ends it.
+        if is_ignored && Current::with(|fiber| fiber.is_some_and(|fiber| fiber.is_in_block())) {
+            panic!("the loop at {site} goes on although it has been interrupted");
+        }
+    }
+
+    /// Whether the task went on and on after the interruption.
+    pub(super) fn was_ignored(&self) -> bool {
+        self.state.lock().patience.is_none()
     }
 
     /// Where the interruption stopped the innermost fibers, or where it was made if it stopped none.

@@ -231,9 +231,15 @@ mod host {
     pub(super) fn spend() {}
 }
 
+/// Whether this turn has budget left.
+#[inline]
+pub(crate) fn has_steps_left() -> bool {
+    with_turn(|turn| turn.budget.get() > 0)
+}
+
 /// Whether this turn has budget left, and so has the tokio task around it, if there is one.
 pub(crate) fn has_budget() -> bool {
-    with_turn(|turn| turn.budget.get() > 0) && has_host_budget_left()
+    has_steps_left() && has_host_budget_left()
 }
 
 /// Whether tokio's resources would still make progress in this poll of the surrounding task.

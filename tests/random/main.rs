@@ -25,6 +25,7 @@ mod wrappers;
 
 mod concurrent;
 mod differential;
+mod endless;
 mod found;
 mod mixed;
 mod plain;

@@ -16,9 +16,6 @@ use crate::support::site::Site;
 use crate::support::unwind;
 use crate::turn;
 
-/// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
-/// effects that only ever wait inside their finalizers could otherwise never be stopped.
-const MAX_LATE_STARTS: usize = 4;
 /// The number of orphans that may be due before a new effect waits for them to be polled.
 const MAX_BACKLOG: usize = 64;
 
@@ -69,8 +66,7 @@ fn prepare_start_carefully(
         drop(borrowed);
         return Some(block.awaits(fiber).stop_self(fiber.level.get(), site));
     }
-    let is_refusing = block.is_refusing.get()
-        || awaits.late_starts >= MAX_LATE_STARTS * awaits.awaited_at_stop.max(1);
+    let is_refusing = block.is_refusing.get() || awaits.has_too_many_late_starts();
     if awaits.registry.due() >= MAX_BACKLOG && !awaits.is_stopping {
         let registry = Arc::clone(&awaits.registry);
         drop(borrowed);

@@ -16,6 +16,10 @@ use crate::support::site::Site;
 use crate::support::waker_id::WakerId;
 use crate::turn;
 
+/// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
+/// work that only ever waits inside its finalizers could otherwise never be stopped.
+const MAX_LATE_STARTS: usize = 4;
+
 thread_local! {
     // Outside every block it is empty. Without a destructor it is quicker to reach, and always there.
     static BLOCK: ManuallyDrop<BlockContext> = const {
@@ -116,7 +120,7 @@ pub(super) struct Awaits {
     pub(super) is_stopping: bool,
     /// Whether an earlier poll did too.
     pub(super) was_stopping: bool,
-    /// Effects that were started, and had to wait, after the block was interrupted.
+    /// Effects and borrowing futures that were started, and had to wait, after the block was interrupted.
     pub(super) late_starts: usize,
     /// How many effects were awaited when it began to stop.
     pub(super) awaited_at_stop: usize,
@@ -179,6 +183,10 @@ impl Awaits {
             return Some(entry);
         }
         self.spare.replace(entry)
+    }
+
+    pub(super) fn has_too_many_late_starts(&self) -> bool {
+        self.late_starts >= MAX_LATE_STARTS * self.awaited_at_stop.max(1)
     }
 
     /// Takes the spare entry off the list, so that all on it are real.

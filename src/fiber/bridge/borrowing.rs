@@ -89,7 +89,7 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
         let mut this = self.project();
-        let site = *this.site;
+        let (site, is_first) = (*this.site, matches!(this.state, State::Unstarted(_)));
         match this.state {
             State::Unstarted(refused) => {
                 // Outside a fiber nothing can interrupt it, and only this lets the host's other tasks run.
@@ -111,15 +111,27 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
         let form = this.form.as_mut().as_pin_mut().expect("a form is kept until it has finished");
         let result = ready!(BlockContext::with(|block| match (block, &*this.state) {
             (Some((fiber, block)), State::InBlock) => {
-                form.poll(fiber, cx).map_ok(|output| {
-                    block.is_refusing.set(false);
-                    output
-                })
+                // A form with cleanup to run stops by itself, as its body does not start.
+                let late = if is_first && F::MAY_YIELD { fiber.interruption() } else { None };
+                if let Some(why) = late.filter(|_| block.awaits(fiber).has_too_many_late_starts()) {
+                    return Poll::Ready(Err(why.into_cause()));
+                }
+                let poll = form.poll(fiber, cx);
+                match &poll {
+                    Poll::Ready(Ok(_)) => block.is_refusing.set(false),
+                    Poll::Pending if late.is_some() => block.awaits(fiber).late_starts += 1,
+                    _ => {}
+                }
+                poll
             }
             _ => poll_root(form, this.state, site, cx),
         }));
         this.state.advance(State::Finished);
-        this.form.set(None);
+        match &result {
+            // The form may hold values, such as that of the other side of a `zip`.
+            Err(cause) if cause.has_defect() => unwind::as_if_panicking(|| this.form.set(None)),
+            _ => this.form.set(None),
+        }
         match result {
             Ok(output) => Poll::Ready(output),
             Err(cause) => {

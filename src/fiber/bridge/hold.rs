@@ -72,6 +72,10 @@ impl Hold {
         self.keep(Some(Held::Nothing), cx);
     }
 
+    pub(crate) fn is_taken(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// Holds on with `held` behind the hold, or lets go if there is none.
     pub(super) fn keep(&mut self, held: Option<Held>, cx: &Context<'_>) {
         let Some(held) = held else { return self.release() };

@@ -21,6 +21,7 @@ use crate::fiber::context::{Current, InnerScope, LinkListener, ScopeSlot};
 use crate::fiber::run::Effect;
 use crate::fiber::tree::Record;
 use crate::support::site::Site;
+use crate::turn::{self, Refused};
 
 /// How a nested block ended.
 pub(crate) enum Ending<T> {
@@ -86,6 +87,7 @@ struct State {
     links: Option<LinkListener>,
     cause: Option<Cause<AnyError>>,
     hold: Hold,
+    refused: Refused,
     /// Its fiber, if that has been seen to leave work that a drop must deal with.
     record: Option<Arc<Record>>,
 }
@@ -119,7 +121,7 @@ impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
         let mut future = Typed { future: this.future, output: this.output };
         let (Progress { driver, state }, rules) = (&mut *this.progress, &R::RULES);
         let mut polled = None;
-        let is_admitted = !rules.is_checked || fiber.admits_all();
+        let is_admitted = !rules.is_checked || (fiber.admits_all() && turn::has_steps_left());
         // Nothing has to come first, so the future is polled from here, where it is compiled.
         if state.is_none() && is_admitted && !fiber.is_revoked() {
             driver.phase = Phase::Running;
@@ -165,6 +167,7 @@ impl Progress {
             links: None,
             cause: None,
             hold: Hold::default(),
+            refused: Refused::default(),
             record: None,
         }
     }
@@ -257,6 +260,10 @@ impl State {
         if self.closing.is_none() {
             if self.driver.phase == Phase::Unstarted {
                 let admitted = if self.rules.is_checked {
+                    if !self.rules.is_masked {
+                        // It yields here, where its hold makes sure that the cleanup still runs.
+                        ready!(self.refused.poll_allowed(self.driver.site, cx));
+                    }
                     ready!(fiber.admit(self.driver.site, cx))
                 } else {
                     Ok(())
