@@ -208,7 +208,12 @@ impl Driver {
     pub(super) fn clear(&mut self, future: &mut (impl BlockFuture + ?Sized), fiber: &Current) {
         let _cancelling = crate::fiber::context::Cancelling::begin();
         self.phase = Phase::Finishing;
-        self.in_context(fiber, Waker::noop(), || future.clear());
+        let halted = self.awaits.as_ref().and_then(|awaits| awaits.halted.as_ref());
+        let has_panicked = halted.is_some_and(Cause::has_defect);
+        self.in_context(fiber, Waker::noop(), || match has_panicked {
+            true => unwind::as_if_panicking(|| future.clear()),
+            false => future.clear(),
+        });
     }
 
     /// Says whether the future is over, and has been dropped.
