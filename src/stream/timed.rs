@@ -11,11 +11,15 @@ use futures_core::{FusedStream, Stream};
 use pin_project_lite::pin_project;
 
 use crate::support::site::Site;
-use crate::time::{Sleep, sleep_from};
+use crate::time::{Instant, Sleep, now, sleep_from};
 use crate::turn;
 
 /// Items taken from an input that never waits before the thread is given up.
 const ITEMS_PER_YIELD: u8 = 128;
+
+/// How long an input that never waits is still read after a deadline. So items that have arrived already
+/// are taken even with a limit of zero, or in a poll that comes late.
+const SLACK: Duration = Duration::from_millis(1);
 
 /// Adapters that go by the clock, for any [`Stream`]. They follow virtual time.
 ///
@@ -32,7 +36,8 @@ const ITEMS_PER_YIELD: u8 = 128;
 /// ```
 pub trait TimedStreamExt: Stream {
     /// Gathers items, and gives a batch when it has `size` of them, `limit` after its first, or when the
-    /// input ends. No batch is empty.
+    /// input ends. No batch is empty. If the input is computing an item when the limit passes, that item is
+    /// the batch's last.
     ///
     /// ```
     /// use std::time::Duration;
@@ -153,7 +158,7 @@ impl<S: Stream> Input<S> {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<S::Item>> {
         let this = self.project();
         if *this.has_ended {
-            return Poll::Ready(None);
+            return turn::poll_budget(cx).map(|()| None);
         }
         let streak = mem::take(this.streak);
         if streak == ITEMS_PER_YIELD {
@@ -161,7 +166,7 @@ impl<S: Stream> Input<S> {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let item = ready!(this.stream.poll_next(cx));
+        let item = ready!(turn::metered(cx, |cx| this.stream.poll_next(cx)));
         (*this.streak, *this.has_ended) = (streak + 1, item.is_none());
         Poll::Ready(item)
     }
@@ -169,6 +174,11 @@ impl<S: Stream> Input<S> {
     fn size_hint(&self) -> (usize, Option<usize>) {
         if self.has_ended { (0, Some(0)) } else { self.stream.size_hint() }
     }
+}
+
+/// Whether the input has taken so long, in a poll that began at `start`, that `deadline` is overdue.
+fn is_overdue(deadline: &Sleep, start: Instant) -> bool {
+    now().duration_since(deadline.deadline().max(start)) > SLACK
 }
 
 pin_project! {
@@ -188,7 +198,7 @@ impl<S: Stream> Stream for Batched<S> {
     type Item = Vec<S::Item>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let mut this = self.project();
+        let (mut this, start) = (self.project(), now());
         while this.batch.len() < *this.size {
             match this.input.as_mut().poll_next(cx) {
                 Poll::Ready(Some(item)) => {
@@ -196,6 +206,9 @@ impl<S: Stream> Stream for Batched<S> {
                         this.deadline.restart(*this.limit);
                     }
                     this.batch.push(item);
+                    if is_overdue(this.deadline, start) {
+                        break;
+                    }
                 }
                 Poll::Ready(None) => break,
                 Poll::Pending if this.batch.is_empty() => return Poll::Pending,
@@ -286,13 +299,17 @@ impl<S: Stream> Stream for Debounced<S> {
     type Item = S::Item;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<S::Item>> {
-        let mut this = self.project();
+        let (mut this, start) = (self.project(), now());
         // The input comes first: after a late poll, a newer item may have been waiting all along.
         loop {
             match this.input.as_mut().poll_next(cx) {
                 Poll::Ready(Some(item)) => {
-                    *this.latest = Some(item);
+                    let older = this.latest.replace(item);
+                    let settled = older.filter(|_| is_overdue(this.deadline, start));
                     this.deadline.restart(*this.quiet);
+                    if settled.is_some() {
+                        return Poll::Ready(settled);
+                    }
                 }
                 Poll::Ready(None) => break,
                 Poll::Pending if this.latest.is_none() => return Poll::Pending,

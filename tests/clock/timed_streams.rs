@@ -91,3 +91,34 @@ fn an_input_may_borrow_need_not_be_send_and_is_not_polled_after_its_end() {
 fn a_batch_size_of_zero_is_refused_by_name() {
     assert_panics("`size`", || stream::empty::<()>().batched(0, HOUR));
 }
+
+/// Items that each take 5 ms of a paused clock to make, and never wait.
+#[cfg(feature = "tokio")]
+fn on_a_busy_input<F: Future>(test: impl FnOnce(futures::stream::BoxStream<'static, u32>) -> F) {
+    use futures::FutureExt;
+
+    let slow = futures::stream::iter(0..1000).inspect(|_| {
+        // Its first poll moves the clock.
+        tokio::time::advance(5 * crate::support::MILLI).now_or_never();
+    });
+    let mut tokio = tokio::runtime::Builder::new_current_thread();
+    tokio.enable_time().start_paused(true).build().unwrap().block_on(test(slow.boxed()));
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_batch_keeps_its_limit_over_an_input_that_is_always_ready() {
+    on_a_busy_input(|input| async {
+        let batch = input.batched(1000, 52 * crate::support::MILLI).next().await;
+        assert_eq!(batch, Some(Vec::from_iter(0..12)));
+    });
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn an_item_settles_while_the_input_is_busy_with_the_next() {
+    on_a_busy_input(|input| async {
+        let settled = input.take(3).debounced(crate::support::MILLI).collect::<Vec<_>>();
+        assert_eq!(settled.await, [0, 1, 2]);
+    });
+}
