@@ -13,6 +13,8 @@ use futures_util::future::{Either, select};
 use crate::cause::Defect;
 use crate::fiber::{Current, report_anywhere};
 use crate::future;
+use crate::support::site::Site;
+use crate::support::unwind;
 use crate::time::{sleep, yield_now};
 
 /// How long to give connections to end when there is no room for another.
@@ -22,8 +24,9 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 ///
 /// So a server on the bundled executor uses all its workers, where `axum::serve` would put every
 /// connection on tokio's one thread. When it is interrupted it stops accepting, interrupts the
-/// connections and waits for them. [`graceful`] lets each finish its request first. A connection that
-/// panics goes to [`Builder::on_unobserved`](crate::Builder::on_unobserved), and the others go on.
+/// connections and waits for them. [`graceful`] lets each finish its request first. A panic in `handle`,
+/// or in the future that it returns, goes to [`Builder::on_unobserved`](crate::Builder::on_unobserved), and
+/// the other connections go on.
 ///
 /// `docs/services.md` shows it with hyper and axum.
 ///
@@ -66,10 +69,7 @@ where
     let accepting = async move {
         let mut is_failing = false;
         loop {
-            let accepted = accept().await.map(|connection| {
-                let work = handle(connection).map(Ok::<(), Infallible>);
-                Current::with(|fiber| drop(fiber.expect("`until` has a fiber").fork(work, site)));
-            });
+            let accepted = accept().await.map(|connection| start(|| handle(connection), site));
             match accepted {
                 Ok(()) => is_failing = false,
                 Err(error) if error.kind() == ErrorKind::InvalidInput => return Err(error),
@@ -88,6 +88,16 @@ where
     };
     // This makes it a scope, and gives it a fiber if its caller has none.
     future::until(pending::<()>(), accepting).map(|ended| ended.expect("the signal never comes"))
+}
+
+/// Forks the work that `make` gives. A panic in `make` costs that connection and no other.
+fn start<F: Future<Output = ()> + Send + 'static>(make: impl FnOnce() -> F, site: Site) {
+    match unwind::catch(make) {
+        Ok(work) => Current::with(|fiber| {
+            fiber.expect("`until` has a fiber").fork(work.map(Ok::<(), Infallible>), site);
+        }),
+        Err(payload) => report_anywhere(Defect::from_panic(payload, site).into_cause(), site),
+    }
 }
 
 fn concerns_one_client(error: &io::Error) -> bool {

@@ -169,3 +169,21 @@ fn a_server_outlives_failed_accepts_and_connections_that_panic() {
     assert!(reports[0].to_string().contains("cannot accept"));
     assert!(reports[1].to_string().contains("a bad client"));
 }
+
+#[test]
+fn a_panic_before_a_connections_future_is_made_costs_only_that_connection() {
+    let (runtime, log) = (TestRuntime::new(0), Log::default());
+    let (dial, listener) = fibrant::channel::unbounded();
+    let served = log.clone();
+    let handle = move |peer: Option<&'static str>| {
+        let note = served.note(peer.expect("not connected"));
+        async { note.await.unwrap() }
+    };
+    let server = runtime.spawn(async move {
+        host::serve(|| async { Ok(listener.recv().await.unwrap()) }, handle).await
+    });
+    [None, Some("next client")].into_iter().for_each(|peer| dial.try_send(peer).unwrap());
+    runtime.run_until_idle();
+    assert_eq!((server.is_done(), log.take()), (false, vec!["next client".to_owned()]));
+    assert_eq!(runtime.take_unobserved().len(), 1);
+}
