@@ -85,6 +85,8 @@ impl Leftovers {
 impl Owned {
     pub(super) fn shut_down(self, grace: Duration, site: Site) -> Leftovers {
         let why = Interruption::new(Origin::Shutdown, site);
+        // Before any fiber is interrupted, so that `wait_for_cleanup` misses none of them.
+        let guard = ambient_roots().env().cleanups.begin_shutdown(self.handle.env());
         self.handle.roots().close(why);
         let is_own_thread = self.handle.needs_current_thread()
             || self.handle.env().blocking.owns_current_thread()
@@ -94,7 +96,6 @@ impl Owned {
             return self.finish(grace, why);
         }
         let dump = self.handle.dump();
-        let guard = ambient_roots().env().cleanups.begin_shutdown(self.handle.env());
         let reaper = thread::Builder::new().name("fibrant-shutdown".to_owned()).spawn(move || {
             self.finish(grace, why).log();
             drop(guard);

@@ -86,3 +86,57 @@ fn a_waker_that_panics_strands_no_other_caller() {
         second.finish();
     });
 }
+
+#[test]
+fn it_waits_for_every_spawned_fiber_that_has_been_interrupted() {
+    alone(|| {
+        let (runtime, log) = (workers(1), Log::default());
+        let worker = |gate: &Latch| Effect::<()>::never().ensuring(gate.wait_effect());
+        let starts: [&dyn Fn(Effect<()>) -> fibrant::Fiber<()>; 3] =
+            [&|work| fibrant::spawn(work), &|work| runtime.spawn(work), &|work| {
+                runtime.block_on(Effect::<_>::sync(|| fibrant::fork_daemon(work))).unwrap()
+            }];
+        for start in starts {
+            let gate = Latch::new(1);
+            let fiber = start(worker(&gate).ensuring(log.note_later("flushed")));
+            // One that is still at work is not its business.
+            ready(Box::pin(wait_for_cleanup()));
+            fiber.handle().interrupt();
+            let waiting = park(Box::pin(wait_for_cleanup()));
+            gate.count_down();
+            block_on(waiting.future);
+            assert!(fiber.is_done());
+            assert_eq!(log.take(), ["flushed"]);
+        }
+    });
+}
+
+#[test]
+fn an_interrupted_worker_that_calls_it_does_not_wait_for_itself() {
+    watchdog(|| {
+        let wait = || Effect::<()>::from_future(async { wait_for_cleanup().await });
+        let finalizer = wait().zip(Effect::new(async move { fork(wait()).join().await })).map(drop);
+        let worker = fibrant::spawn(Effect::<()>::never().ensuring(finalizer));
+        assert!(block_on(worker.interrupt()).unwrap_err().is_interrupted_only());
+    });
+}
+
+#[test]
+fn it_waits_for_a_shutdown_on_another_thread_and_not_for_what_that_gave_up() {
+    alone(|| {
+        let (runtime, stopping, gate) = (workers(1), Latch::new(1), Latch::new(1));
+        let finalizer = stopping.count_down_effect().zip(gate.wait_effect()).map(drop);
+        let worker = runtime.spawn(Effect::<()>::never().ensuring(finalizer));
+        let shutdown = std::thread::spawn(|| runtime.shutdown(crate::support::HOUR));
+        stopping.wait_blocking();
+        let waiting = park(Box::pin(wait_for_cleanup()));
+        gate.count_down();
+        block_on(waiting.future);
+        assert!(worker.is_done() && shutdown.join().unwrap().is_ok());
+
+        let runtime = workers(1);
+        runtime.spawn(Effect::<()>::never().ensuring(Effect::<()>::never()));
+        assert!(runtime.shutdown(crate::support::MILLI).is_err());
+        ready(Box::pin(wait_for_cleanup()));
+    });
+}

@@ -9,12 +9,18 @@ use std::sync::Arc;
 use super::Current;
 use crate::fiber::tree::{Caller, CleanupGuard, CleanupWait, Record, ambient};
 
-/// Waits until the effects that were dropped before this call have run their finalizers.
+/// Waits for the cleanup that is going on in the background. Call it before a program exits, as the
+/// process does not wait for that.
 ///
-/// Call it before a program exits, as the process does not wait for them. It covers every effect
-/// that was dropped outside a fiber and, inside one, those that the calling fiber dropped. That
-/// includes the streams and [disconnected](crate::Effect::disconnect) effects inside them. Called
-/// from such a cleanup, it does not wait for that one.
+/// It covers what had been stopped before the call:
+///
+/// - every effect that was dropped outside a fiber and, inside one, those that the calling fiber dropped,
+///   with the streams and [disconnected](crate::Effect::disconnect) effects inside them;
+/// - every fiber from [`spawn`](crate::spawn), [`fork_daemon`](crate::fork_daemon) or a runtime's `spawn`
+///   that has been interrupted, and every runtime that is shutting down.
+///
+/// It stops nothing itself, so it does not wait for a fiber that is still at work. Called from inside a
+/// cleanup, it does not wait for that one.
 ///
 /// ```
 /// use std::time::Duration;

@@ -15,8 +15,8 @@ pub(crate) use self::ending::Joiner;
 use super::activity::{Activity, ActivitySnapshot, FiberStatus};
 use super::flags::*;
 use super::nursery::{MemberKey, Nursery};
-use super::{Change, CleanupGuard, RuntimeShared};
-use crate::cause::{FiberId, ForkPoint, Interruption, Lineage};
+use super::{Change, Cleaners, CleanupGuard, RuntimeShared};
+use crate::cause::{FiberId, ForkPoint, Interruption, Lineage, Origin};
 use crate::executor::TaskCell;
 use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, AtomicU16, Ordering};
@@ -232,10 +232,21 @@ impl Record {
     /// Asks the fiber to stop. The first request is the one that counts.
     pub(crate) fn interrupt(&self, why: Interruption) {
         if !self.has(INTERRUPTED | DONE) {
+            // Before the flag is set: whoever finds it set may call `wait_for_cleanup` next.
+            // A shutdown counts as one cleanup for all its fibers, which ends when it gives up on them.
+            if self.is_spawned() && why.origin() != Origin::Shutdown {
+                let cleaners = Some(Cleaners::Tree(self.id));
+                self.join_cleanup(self.env().begin_cleanup(cleaners, Vec::new()));
+            }
             self.signal(INTERRUPTED, |state| {
                 state.cold.get_or_insert_default().interruption = Some(why)
             });
         }
+    }
+
+    /// Whether no scope, future or stream waits for the fiber's end.
+    fn is_spawned(&self) -> bool {
+        self.nursery.owner().is_none() && !self.has(IN_PLACE | REVOCABLE)
     }
 
     /// Has the fiber polled once more, under audit.
