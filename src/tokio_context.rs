@@ -49,6 +49,12 @@ mod backend {
             Handle::try_current().is_ok() && is_scheduler_running()
         }
 
+        /// Whether tokio needs this thread, and has no other for its tasks.
+        pub(crate) fn has_only_current_thread() -> bool {
+            Handle::try_current().is_ok_and(|tokio| tokio.metrics().num_workers() == 1)
+                && is_scheduler_running()
+        }
+
         pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
             let _entered = Self::try_enter(&self.0);
             f()
@@ -155,6 +161,10 @@ mod backend {
         }
 
         pub(crate) fn needs_current_thread() -> bool {
+            false
+        }
+
+        pub(crate) fn has_only_current_thread() -> bool {
             false
         }
 

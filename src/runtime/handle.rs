@@ -1,13 +1,18 @@
 use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use crate::cause::Exit;
 use crate::diagnostics::{Dump, Metrics};
 use crate::executor::{Pool, current_pool};
-use crate::fiber::{Fiber, Host, IntoEffect, Launch, Roots, RuntimeRef, RuntimeShared};
+use crate::fiber::{Current, Fiber, Host, IntoEffect, Launch, Roots, RuntimeRef, RuntimeShared};
+use crate::support::span;
 use crate::tokio_context::TokioContext;
 use crate::wait::blocking;
+
+/// How long a `block_on` may hold the only thread of another executor before that is reported.
+const STALL: Duration = Duration::from_millis(1500);
 
 /// Starts fibers on a runtime and looks into it, from any thread.
 #[derive(Clone)]
@@ -55,7 +60,17 @@ impl Handle {
             !self.needs_current_thread(),
             "`block_on` would block a thread that this runtime needs for its fibers; `.await` the effect instead"
         );
-        blocking::block_on(self.spawn(effect))
+        let (mut fiber, site) = (self.spawn(effect), Location::caller());
+        blocking::block_until(Some(Instant::now() + STALL), &mut fiber).unwrap_or_else(|| {
+            if is_only_thread_of_executor() {
+                span::log_error(&format_args!(
+                    "`block_on` at {site} has blocked the only thread of another executor for over a \
+                     second; if its effect needs that executor's tasks, timers or sockets, it will \
+                     wait for ever, so `.await` the effect or `Handle::spawn` it instead"
+                ));
+            }
+            blocking::block_on(fiber)
+        })
     }
 
     /// Lists the fibers and what each is doing.
@@ -93,7 +108,7 @@ impl Handle {
     }
 
     /// Runs `f` in the workers' tokio context, if they have one.
-    pub(super) fn in_context(&self, f: impl FnOnce()) {
+    pub(crate) fn in_context<R>(&self, f: impl FnOnce() -> R) -> R {
         match self.tokio() {
             Some(tokio) => tokio.enter(f),
             None => f(),
@@ -111,6 +126,11 @@ impl Handle {
             || RuntimeRef::is_entered(self.env())
             || self.tokio().is_some_and(TokioContext::owns_current_thread)
     }
+}
+
+fn is_only_thread_of_executor() -> bool {
+    Current::with(|fiber| fiber.is_some_and(|fiber| fiber.record.env().has_one_thread))
+        || TokioContext::has_only_current_thread()
 }
 
 impl Debug for Handle {

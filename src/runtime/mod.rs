@@ -75,6 +75,9 @@ impl Runtime {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     ///
+    /// In a task of another executor, it holds up that executor's thread. If the executor has no other
+    /// thread, an effect that needs it waits for ever. Such a call is logged once, after 1.5 seconds.
+    ///
     /// # Panics
     /// On a thread that the runtime needs in order to make progress, such as one of its workers.
     #[doc(alias("runSync", "unsafeRunSync"))]

@@ -88,6 +88,16 @@ impl Child {
         line.expect("the child ended early").unwrap()
     }
 
+    /// The next line of its stderr.
+    pub fn error_line(&self) -> String {
+        let mut pipe = self.process.lock().unwrap().stderr.take().unwrap();
+        // A byte at a time, so that the rest stays in the pipe.
+        let mut line = String::new();
+        BufReader::with_capacity(1, &mut pipe).read_line(&mut line).unwrap();
+        self.process.lock().unwrap().stderr = Some(pipe);
+        line
+    }
+
     /// Sends it the signal `name`, such as `INT`.
     pub fn signal(&self, name: &str) {
         let kill = format!("kill -s {name} {}", self.process.lock().unwrap().id());

@@ -29,6 +29,7 @@ mod signals;
 mod single_future;
 #[cfg(feature = "tracing")]
 mod spans;
+mod stalls;
 #[cfg(feature = "tokio")]
 mod tokio_executor;
 mod wait_for_cleanup;
