@@ -29,8 +29,12 @@ pub use fork::{fork, fork_daemon, fork_linked, spawn};
 pub use into_effect::IntoEffect;
 pub use run::{Callback, Effect, Registration};
 pub(crate) use run::{PendingCallback, Run, Waiting, discard};
-pub(crate) use task::{Branch, Branches, Launch, SingleRuntime, clean_up_later, report_anywhere};
+pub(crate) use task::{
+    Branch, Branches, Launch, Maker, SingleRuntime, clean_up_later, report_anywhere,
+};
 pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber};
+#[cfg(feature = "tower")]
+pub(crate) use task::{InPlace, Prepared};
 pub(crate) use tree::{
     ActivitySnapshot, Host, Key, Merge, Record, Roots, RuntimeRef, RuntimeShared, Settings, Value,
     ambient_roots,

@@ -6,12 +6,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use futures_util::FutureExt;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::fiber::{Current, Effect, Fiber, IntoEffect, Launch, ambient_roots};
+use crate::fiber::{Current, Effect, Fiber, InPlace, Launch, Prepared, ambient_roots};
 use crate::runtime::Handle;
 use crate::support::site::Site;
+use crate::turn::{self, Refused};
 
 /// Runs each request of a tower service, such as an axum or tonic router, as a fiber of its own.
 ///
@@ -21,8 +23,11 @@ use crate::support::site::Site;
 ///   interrupted and cleans up.
 /// - A panic reaches outer layers as that panic, after the cleanup.
 ///
-/// The fiber starts when the response future is first polled, and ends before the response is handed
-/// on. So a body that is streamed afterwards must not rely on the handler's forks.
+/// Tower's contract holds. The inner `call` runs before the layer's `call` returns, on the very service
+/// that was made ready. Its future starts when the response future is first polled.
+///
+/// The fiber ends before the response is handed on. So a body that is streamed afterwards must not rely on
+/// the handler's forks.
 ///
 /// ```
 /// use std::convert::Infallible;
@@ -76,6 +81,9 @@ impl FiberLayer {
     /// Each request is a child of the fiber that polls its response, such as a connection of
     /// [`serve`](super::serve), and inherits its refs and services. If a plain task polls it, it is a root
     /// as from [`spawn`](crate::spawn).
+    ///
+    /// The request runs inside the poll of its response, as it would with no layer, so it sees the
+    /// task-locals of outer layers. It gets a task of its own only to clean up after a drop.
     #[track_caller]
     pub fn new() -> Self {
         Self { placement: Placement { runtime: None, site: Location::caller() }, fallback: () }
@@ -83,6 +91,8 @@ impl FiberLayer {
 
     /// Each request is a root of `runtime`. It shows in that runtime's dumps and counters, and a shutdown
     /// interrupts it and waits for its cleanup.
+    ///
+    /// The handler's future runs as a task of `runtime`, so it does not see the task-locals of outer layers.
     #[track_caller]
     pub fn on(runtime: Handle) -> Self {
         let placement = Placement { runtime: Some(runtime), site: Location::caller() };
@@ -142,22 +152,21 @@ impl<S, F> FiberService<S, F> {
         fallback: Option<Fallback<S::Response>>,
     ) -> ResponseFuture<S::Response, S::Error>
     where
-        S: Service<R, Response: Send + 'static, Error: Send + 'static, Future: Send>,
-        S: Clone + Send + 'static,
-        R: Send + 'static,
+        S: Service<R, Response: Send + 'static, Error: Send + 'static, Future: Send> + 'static,
+        R: 'static,
     {
-        // It is this value that `poll_ready` has made ready, and not its clone.
-        let unready = self.inner.clone();
-        let mut inner = std::mem::replace(&mut self.inner, unready);
         let placement = self.layer.placement.clone();
-        let work = async move {
-            let response = inner.call(request);
-            // It may hold capacity, such as a place in a buffer, that the response does not need.
-            drop(inner);
-            Ok(response.await)
-        };
-        let state = State::Unstarted(Box::new(Effect::built(work, placement.site)));
-        ResponseFuture { state, placement, fallback }
+        let call = || Effect::built(self.inner.call(request).map(Ok), placement.site);
+        let prepared = placement.launch(|launch| match &placement.runtime {
+            // The runtime will refuse the fiber, so the handler must not begin.
+            Some(runtime) if runtime.env().is_shutting_down() => {
+                Prepared::new(launch, Effect::never)
+            }
+            Some(runtime) => runtime.in_context(|| Prepared::new(launch, call)),
+            None => Prepared::new(launch, call),
+        });
+        let state = State::Called(Box::new(prepared));
+        ResponseFuture { state, placement, fallback, refused: Refused::default() }
     }
 }
 
@@ -205,30 +214,45 @@ where
 /// # Cancel safety
 /// Dropping it interrupts the request. The fiber that polled it waits for that cleanup before it ends.
 /// After a drop outside a fiber, [`wait_for_cleanup`](crate::wait_for_cleanup) does.
-#[must_use = "the request does not start until this is awaited"]
+#[must_use = "the handler's future does not start until this is awaited"]
 pub struct ResponseFuture<T, E> {
     state: State<Result<T, E>>,
     placement: Placement,
     fallback: Option<Fallback<T>>,
+    refused: Refused,
 }
 
 enum State<A> {
-    Unstarted(Box<Effect<A>>),
-    Running(Fiber<A>),
+    Called(Box<Prepared<A>>),
+    /// With the fiber's work, if this future is what polls it.
+    Running(Fiber<A>, Option<InPlace>),
     Finished,
 }
 
 impl Placement {
-    fn start<A: Send + 'static>(&self, work: Effect<A>) -> Fiber<A> {
+    /// Calls `f` with what a request needs in order to start from here.
+    fn launch<R>(&self, f: impl FnOnce(Launch<'_>) -> R) -> R {
         Current::with(|fiber| {
-            work.into_fiber(match (&self.runtime, fiber) {
+            f(match (&self.runtime, fiber) {
                 (Some(runtime), _) => Launch::new(runtime.roots().local(), self.site, None),
                 // The innermost scope, and the fiber too, may end while the response is still wanted.
                 (None, Some(fiber)) => Launch::new(fiber.own_nursery(), self.site, Some(fiber))
                     .working_for(fiber)
-                    .branch(),
-                (None, None) => Launch::new(ambient_roots().local(), self.site, None),
+                    .polled_in_place(),
+                (None, None) => {
+                    Launch::new(ambient_roots().local(), self.site, None).polled_in_place()
+                }
             })
+        })
+    }
+
+    fn start<A: Send + 'static>(&self, request: Prepared<A>) -> State<A> {
+        self.launch(|launch| {
+            if self.runtime.is_some() {
+                return State::Running(request.start(launch), None);
+            }
+            let (fiber, work) = request.start_in_place(launch);
+            State::Running(fiber, Some(work))
         })
     }
 }
@@ -238,14 +262,22 @@ impl<T: Send + 'static, E: Send + 'static> Future for ResponseFuture<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T, E>> {
         let site = self.placement.site;
-        if let State::Unstarted(_) = self.state
-            && let State::Unstarted(work) = std::mem::replace(&mut self.state, State::Finished)
-        {
-            self.state = State::Running(self.placement.start(*work));
+        if let State::Called(_) = self.state {
+            // The request has a budget of its own, so a loop of requests that never wait would not yield.
+            ready!(self.refused.metered_unless(false, site, cx, |_| Poll::Ready(())));
+            if let State::Called(request) = std::mem::replace(&mut self.state, State::Finished) {
+                self.state = self.placement.start(*request);
+            }
         }
-        let State::Running(fiber) = &mut self.state else {
+        let State::Running(fiber, work) = &mut self.state else {
             panic!("a response of the `FiberLayer` at {site} was polled after it had finished")
         };
+        if work.as_mut().is_some_and(|work| work.poll(cx).is_pending()) {
+            // The request's futures hold this task's waker, which the deadlock detector cannot count.
+            turn::note_idle(fiber.record.wait_at(site));
+            turn::note_waker(cx.waker(), true);
+            return Poll::Pending;
+        }
         let exit = ready!(fiber.poll_exit(site, cx.waker()));
         let record = Arc::clone(&fiber.record);
         self.state = State::Finished;
@@ -268,7 +300,7 @@ impl<T: Send + 'static, E: Send + 'static> Future for ResponseFuture<T, E> {
 
 impl<T, E> Drop for ResponseFuture<T, E> {
     fn drop(&mut self) {
-        if let State::Running(fiber) = &self.state {
+        if let State::Running(fiber, _) = &self.state {
             fiber.record.dismiss(self.placement.site);
         }
     }

@@ -8,7 +8,7 @@ use futures_core::{FusedStream, Stream};
 
 use super::owned::OwnedFiber;
 use crate::channel::{self, Receiver, Sender};
-use crate::fiber::{Current, Effect, EffectFuture};
+use crate::fiber::{Current, Effect, EffectFuture, Maker};
 use crate::support::site::Site;
 use crate::turn;
 
@@ -27,7 +27,10 @@ pub(super) fn errors_given() -> u64 {
 /// A stream that a fiber feeds: that of [`from_producer`](super::from_producer),
 /// [`from_callback`](super::from_callback) and [`switch_map`](super::switch_map()).
 ///
-/// The fiber starts at the first poll, and the stream ends once the fiber has, with its finalizers.
+/// The fiber starts at the first poll, with the runtime, services, refs and span of the fiber that polls.
+/// If no fiber polls, as with the body of a response, it has those of the fiber that made the stream.
+///
+/// The stream ends once the fiber has, with its finalizers.
 /// A failure comes after the items that were sent before it, and acts as in an awaited [`Effect`]:
 /// a typed error is the last item. After a defect, `next().await` [never returns](Effect#awaiting):
 /// in a fiber the async block that awaits it is dropped, and outside one the panic is resumed.
@@ -47,7 +50,7 @@ pub struct FiberStream<T, E = Infallible> {
 }
 
 enum Stage<E> {
-    Unstarted(Effect<(), E>),
+    Unstarted(Effect<(), E>, Option<Box<Maker>>),
     Running(OwnedFiber<E>),
     /// The fiber's exit, which is awaited as an effect so that it acts like one.
     Ending(EffectFuture<(), E>),
@@ -67,7 +70,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> FiberStream<T, E> {
             closer.close();
             Effect::done(exit)
         });
-        Self { stage: Stage::Unstarted(work), items, site }
+        Self { stage: Stage::Unstarted(work, Maker::current()), items, site }
     }
 }
 
@@ -80,9 +83,9 @@ impl<T, E: Debug + Send + 'static> Stream for FiberStream<T, E> {
         let Self { stage, items, site } = self.get_mut();
         loop {
             match stage {
-                Stage::Unstarted(work) => {
+                Stage::Unstarted(work, maker) => {
                     let work = std::mem::replace(work, Effect::unit());
-                    *stage = Stage::Running(OwnedFiber::start(work, site));
+                    *stage = Stage::Running(OwnedFiber::start(work, maker.take(), site));
                 }
                 Stage::Running(OwnedFiber(fiber)) => {
                     Current::with(|consumer| {
@@ -96,7 +99,7 @@ impl<T, E: Debug + Send + 'static> Stream for FiberStream<T, E> {
                     // A yield after the exit is taken would let a drop lose it.
                     ready!(turn::poll_allowed(cx));
                     let exit = ready!(fiber.poll_exit(site, cx.waker()));
-                    *stage = Stage::Ending(Effect::done(exit).into_future());
+                    *stage = Stage::Ending(EffectFuture::of_exit(exit, site));
                 }
                 Stage::Ending(exit) => {
                     let result = ready!(Pin::new(exit).poll(cx));
@@ -104,7 +107,7 @@ impl<T, E: Debug + Send + 'static> Stream for FiberStream<T, E> {
                     ERRORS_GIVEN.set(errors_given() + u64::from(result.is_err()));
                     return Poll::Ready(result.err().map(Err));
                 }
-                Stage::Finished => return Poll::Ready(None),
+                Stage::Finished => return turn::poll_budget(cx).map(|()| None),
             }
         }
     }

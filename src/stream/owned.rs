@@ -6,17 +6,22 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use crate::fiber::{Current, Effect, Ended, Fiber, IntoEffect, Launch, ambient_roots};
+use crate::fiber::{Current, Effect, Ended, Fiber, IntoEffect, Launch, Maker, ambient_roots};
 use crate::support::site::Site;
 
 /// Dropping it interrupts the fiber.
 pub(super) struct OwnedFiber<E>(pub(super) Fiber<(), E>);
 
 impl<E: Debug + Send + 'static> OwnedFiber<E> {
-    pub(super) fn start(effect: Effect<(), E>, site: Site) -> Self {
-        Self(Current::with(|fiber| match fiber {
-            Some(fiber) => fiber.fork_owned(effect, site, false),
-            None => effect.into_fiber(Launch::new(ambient_roots().local(), site, None).revocable()),
+    /// Starts `effect` for the running fiber, or else for the fiber that made it, or else as a root.
+    pub(super) fn start(effect: Effect<(), E>, maker: Option<Box<Maker>>, site: Site) -> Self {
+        let as_root = |effect: Effect<(), E>| {
+            effect.into_fiber(Launch::new(ambient_roots().local(), site, None).revocable())
+        };
+        Self(Current::with(|fiber| match (fiber, maker) {
+            (Some(fiber), _) => fiber.fork_owned(effect, site, false),
+            (None, Some(maker)) => maker.fork_owned(effect, site).unwrap_or_else(as_root),
+            (None, None) => as_root(effect),
         }))
     }
 }

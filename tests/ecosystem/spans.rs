@@ -163,3 +163,14 @@ fn a_subscriber_that_panics_round_a_turn_is_reported_and_the_fiber_goes_on() {
         check::<false>();
     });
 }
+
+#[test]
+fn a_stream_that_no_fiber_reads_keeps_the_span_in_which_it_was_made() {
+    recording(|events, _| {
+        let make = async { fibrant::stream::from_producer::<(), _, _>(1, |_| say("produced")) };
+        let request = Effect::infallible(make.instrument(info_span!("request")));
+        let body = block_on(request.into_future()).unwrap();
+        assert_eq!(block_on(futures::StreamExt::count(body)), 0);
+        assert_eq!(events.take(), ["INFO request/produced"]);
+    });
+}

@@ -8,6 +8,7 @@ mod callback;
 mod fiber_set;
 mod harness;
 mod interruptions;
+mod makers;
 mod map_par;
 mod pipelines;
 mod producer;

@@ -21,5 +21,7 @@ mod layer;
 mod postgres;
 #[cfg(all(feature = "tokio", feature = "tower"))]
 mod serve;
+#[cfg(all(feature = "tokio", feature = "tower"))]
+mod tower_contract;
 #[cfg(target_os = "linux")]
 mod watch;

@@ -154,6 +154,18 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         Self { state, site, refused: Refused::default(), epoch: NonZeroU32::MIN, must_yield: false }
     }
 
+    /// Ends as a fiber has. If a shutdown has stopped that fiber, a tokio task that awaits this ends
+    /// with no panic message, as nothing is wrong.
+    pub(crate) fn of_exit(exit: Exit<A, E>, site: Site) -> Self {
+        let state = match exit {
+            Err(cause) if cause.is_interrupted_only() && turn::current_fiber() == 0 => {
+                State::Halted(Halted::known(HaltReason::of(&cause)))
+            }
+            exit => State::Unstarted(Effect::done(exit)),
+        };
+        Self::new(state, site)
+    }
+
     #[inline]
     fn poll_exit(&mut self, block: Option<Running<'_>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         if let (State::Awaited(awaited), Some(block)) = (&mut self.state, block) {

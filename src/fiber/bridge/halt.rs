@@ -104,7 +104,8 @@ impl Halted {
     }
 
     /// A library may give a half-polled future to a task of its own, as hyper's pool does, and the block
-    /// that it left may be interrupted before that task has run. Nothing is wrong, so no hook hears of it.
+    /// that it left may be interrupted before that task has run. Or a shutdown stops the stream that a
+    /// server's task is sending. Nothing is wrong, so no hook hears of it.
     fn poll_outside(&self, site: Site) {
         let cause = self.reason.cause(site);
         if !cause.is_interrupted_only() || !is_in_tokio_task() {
@@ -113,8 +114,8 @@ impl Halted {
         // Where unwinding would end the process, the task is left waiting.
         if cfg!(panic = "unwind") {
             let message = format!(
-                "the work awaited at {site} was interrupted with the block that polled it last: \
-                 {cause:?}"
+                "the work awaited at {site} was interrupted with the block that polled it last, \
+                 or with its runtime: {cause:?}"
             );
             std::panic::resume_unwind(Box::new(message));
         }

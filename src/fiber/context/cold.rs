@@ -40,6 +40,13 @@ impl ColdLocal {
         if parent.is_none() && span.is_none() { None } else { Self::copy_from(parent, span) }
     }
 
+    /// Replaces what the fiber has inherited, and keeps what it has set.
+    #[cfg(feature = "tower")]
+    pub(crate) fn inherit_again(&mut self, inherited: Option<Box<Self>>) {
+        let Self { locals, span, .. } = *inherited.unwrap_or_default();
+        (self.locals.inherited, self.span) = (locals.inherited, span);
+    }
+
     fn copy_from(parent: Option<&Current>, span: Option<Span>) -> Option<Box<Self>> {
         let locals = parent.and_then(|fiber| fiber.locals_for_child());
         (locals.is_some() || span.is_some())

@@ -41,7 +41,7 @@ enum Target {
 
 impl Link {
     /// The link of the scope that `fiber` itself is.
-    pub(super) fn of_fiber(fiber: &Arc<Record>) -> Arc<Self> {
+    pub(crate) fn of_fiber(fiber: &Arc<Record>) -> Arc<Self> {
         let target = Target::Fiber(Arc::downgrade(fiber));
         Arc::new(Self(Mutex::new(State { target, ..State::default() })))
     }

@@ -102,7 +102,7 @@ pub(crate) struct UndoLog(BTreeMap<(Key, usize), Write>);
 
 #[derive(Default)]
 pub(crate) struct Locals {
-    inherited: Inherited,
+    pub(super) inherited: Inherited,
     changes: BTreeMap<Key, Change>,
 }
 

@@ -49,15 +49,21 @@ impl<'a> Launch<'a> {
         Self { forker: Some(Arc::new(fiber.record.lineage())), ..self }
     }
 
+    /// For a fiber that starts later than `forker` asked for it.
+    pub(super) fn inheriting(self, cold: Option<Box<ColdLocal>>, forker: Lineage) -> Self {
+        Self { cold, forker: Some(Arc::new(forker)), ..self }
+    }
+
     #[inline]
     pub(crate) fn of_kind(self, flags: u16) -> Self {
         Self { kind: self.kind | flags, ..self }
     }
 
-    /// For a fiber that goes on after its parent's end, unless it has been revoked by then.
+    /// For a fiber that is polled by whoever awaits it. It goes on after its parent's end, unless it has
+    /// been revoked by then.
     #[cfg(feature = "tower")]
-    pub(crate) fn branch(self) -> Self {
-        self.of_kind(crate::fiber::tree::flags::BRANCH)
+    pub(crate) fn polled_in_place(self) -> Self {
+        self.of_kind(crate::fiber::tree::flags::BRANCH | IN_PLACE)
     }
 
     /// For a fiber whose owner revokes it when that is dropped.
@@ -85,6 +91,17 @@ impl<'a> Launch<'a> {
         Self { joiner, ..self }
     }
 
+    #[cfg(feature = "tower")]
+    pub(super) fn nursery(&self) -> &Arc<Nursery> {
+        self.nursery
+    }
+
+    /// What the fiber inherits.
+    #[cfg(feature = "tower")]
+    pub(super) fn take_inherited(&mut self) -> Option<Box<ColdLocal>> {
+        self.cold.take()
+    }
+
     pub(crate) fn site(&self) -> Site {
         self.site
     }
@@ -95,31 +112,19 @@ impl<'a> Launch<'a> {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
+        let linked_to = self.linked_to;
+        let (record, state) = self.into_state();
+        schedule(record, state, body, linked_to)
+    }
+
+    /// Makes a fiber that has no task, and is in no scope yet.
+    #[inline(always)]
+    pub(super) fn into_state(self) -> (Arc<Record>, FiberState) {
         let record = Record::new(self.nursery, self.site, self.kind, self.joiner);
         if self.forker.is_some() {
             record.edit(|cold| cold.forker = self.forker);
         }
-        let state = FiberState { record: Some(Arc::clone(&record)), cold: self.cold };
-        // Each arm makes the task itself, so that a large body is not copied on the way there.
-        match self.nursery.env().place() {
-            Placement::Task(route, owner) => {
-                let (task, runnable) = TaskCell::new(|| FiberTask::new(body, state), route);
-                record.attach(task);
-                if admit(&record, self.linked_to) {
-                    runnable.schedule();
-                    if let Some((on_start, inbox)) = owner {
-                        on_start(inbox, Arc::clone(&record));
-                    }
-                }
-            }
-            Placement::Job(host) => {
-                let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
-                if admit(&record, self.linked_to) {
-                    host.spawn(BoxedTask::new(Box::into_pin(task)), Arc::clone(&record));
-                }
-            }
-        }
-        Fiber::new(record)
+        (Arc::clone(&record), FiberState { record: Some(record), cold: self.cold })
     }
 
     /// Starts `effect`, whose value becomes the fiber's through `map`. That must not panic.
@@ -135,10 +140,40 @@ impl<'a> Launch<'a> {
 
     /// Makes a fiber that has no task and no handle, for the caller to poll. Its scope must be open.
     pub(super) fn start_in_place(self) -> (Arc<Record>, FiberState) {
-        let record = Record::new(self.nursery, self.site, self.kind | IN_PLACE | UNJOINED, None);
-        self.nursery.admit(&record);
-        (Arc::clone(&record), FiberState { record: Some(record), cold: self.cold })
+        let (record, state) = self.of_kind(IN_PLACE | UNJOINED).into_state();
+        record.nursery.admit(&record);
+        (record, state)
     }
+}
+
+/// Gives a fiber its task, puts it in its scope and queues it.
+#[inline(always)]
+pub(super) fn schedule<A: Send + 'static, E: Debug + Send + 'static>(
+    record: Arc<Record>,
+    state: FiberState,
+    body: impl Body<A, E>,
+    linked_to: Option<&Record>,
+) -> Fiber<A, E> {
+    // Each arm makes the task itself, so that a large body is not copied on the way there.
+    match record.env().place() {
+        Placement::Task(route, owner) => {
+            let (task, runnable) = TaskCell::new(|| FiberTask::new(body, state), route);
+            record.attach(task);
+            if admit(&record, linked_to) {
+                runnable.schedule();
+                if let Some((on_start, inbox)) = owner {
+                    on_start(inbox, Arc::clone(&record));
+                }
+            }
+        }
+        Placement::Job(host) => {
+            let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
+            if admit(&record, linked_to) {
+                host.spawn(BoxedTask::new(Box::into_pin(task)), Arc::clone(&record));
+            }
+        }
+    }
+    Fiber::new(record)
 }
 
 /// Puts a fiber in its scope, and says whether it may start.

@@ -218,6 +218,29 @@ impl HostedFiber {
         }
     }
 
+    /// Has the fiber's own runtime poll it from now on.
+    #[cfg(feature = "tower")]
+    pub(crate) fn hand_to_runtime(self) {
+        use super::{Host, Placement};
+
+        let (fiber, job) = (Arc::clone(&self.fiber), Job(Some(self)));
+        if let Host::Ambient = fiber.env().host {
+            return ambient::spawn(job);
+        }
+        match fiber.env().place() {
+            Placement::Task(route, owner) => {
+                let (task, runnable) = TaskCell::new(|| job, route);
+                task.detach();
+                runnable.schedule();
+                if let Some((on_start, inbox)) = owner {
+                    on_start(inbox, Arc::clone(&fiber));
+                }
+            }
+            Placement::Job(JobHost::Foreign(executor)) => executor.spawn(job),
+            Placement::Job(JobHost::Ambient(tokio)) => ambient::spawn_under(&tokio, job),
+        }
+    }
+
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
     pub(crate) fn abandon(mut self, origin: Origin) -> Job {
         if self.fiber.nursery.owner().is_none() {

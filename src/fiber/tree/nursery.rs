@@ -84,6 +84,13 @@ impl Nursery {
         self.owner.as_ref().map(|(lineage, _)| lineage)
     }
 
+    /// The roots of one runtime count as one scope, though each group of threads has a nursery for them.
+    #[cfg(feature = "tower")]
+    pub(crate) fn is_same_scope(&self, other: &Self) -> bool {
+        let are_roots = self.owner.is_none() && other.owner.is_none();
+        std::ptr::eq(self, other) || (are_roots && Arc::ptr_eq(self.env(), other.env()))
+    }
+
     /// Adds a fiber that has not started, evicting it if the scope is closing.
     /// Says whether it may start.
     #[inline]
