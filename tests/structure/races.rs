@@ -157,3 +157,26 @@ fn until_stops_its_effect_on_the_signal_and_keeps_a_late_result() {
         assert_eq!(failing_to_stop::<()>("late").until(sleep(SECOND)).await, Err("late"));
     });
 }
+
+#[test]
+fn both_sides_of_race_and_zip_par_run_in_parallel_when_each_holds_a_thread() {
+    /// Neither side yields, so they meet only if each has a thread.
+    fn meetings() -> Effect<()> {
+        let sides = || {
+            let barrier = std::sync::Arc::new(std::sync::Barrier::new(2));
+            [barrier.clone(), barrier].map(|barrier| Effect::<()>::sync(move || _ = barrier.wait()))
+        };
+        let ([a, b], [c, d], [e, f]) = (sides(), sides(), sides());
+        let in_a_block = async { e.zip_par(f).await };
+        a.race(b).zip(c.zip_par(d)).zip(in_a_block).map(drop)
+    }
+    crate::support::watchdog(|| {
+        crate::support::workers(2).block_on(meetings()).unwrap();
+        #[cfg(feature = "tokio")]
+        {
+            // The caller's own thread is no worker, so tokio's two are free for the sides.
+            let tokio = tokio::runtime::Builder::new_multi_thread().worker_threads(2).build();
+            tokio.unwrap().block_on(meetings().into_future()).unwrap();
+        }
+    });
+}
