@@ -223,12 +223,14 @@ fn repeat(host: &impl Host, work: paired::Repeat, times: u64) -> u64 {
 
 fn paired_operations(suite: &mut Suite, hosts: &Hosts) -> io::Result<()> {
     const TIMES: u64 = 10_000;
-    for pair in paired::IN_A_TOKIO_TASK {
-        let contenders: [Contender<'_>; 2] = [
-            ("fibrant", &|| repeat(&hosts.tokio, pair.ours, pair.times(TIMES))),
-            ("tokio", &|| repeat(&hosts.tokio, pair.theirs, pair.times(TIMES))),
-        ];
-        suite.compare("tokio task", pair.name, &contenders, &["tokio"]);
+    for group in paired::GROUPS.iter().filter(|group| !group.is_bundled) {
+        for pair in group.pairs {
+            let contenders: [Contender<'_>; 2] = [
+                ("fibrant", &|| repeat(&hosts.tokio, pair.ours, pair.times(TIMES))),
+                ("tokio", &|| repeat(&hosts.tokio, pair.theirs, pair.times(TIMES))),
+            ];
+            suite.compare(group.name, pair.name, &contenders, &["tokio"]);
+        }
     }
     let with_tokio = Runtime::builder().workers(2).enable_tokio().build()?;
     for pair in paired::BORROWING {

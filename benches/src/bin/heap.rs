@@ -60,13 +60,33 @@ where
             Effect::<_>::sync(move || (0..TASKS).for_each(|_| drop(fork(park(in_fibrant)))));
         runtime.spawn(parent.zip(Effect::<()>::never()));
     });
+    print(waiting_for, ours, theirs);
+    Ok(())
+}
+
+/// The fibers are effects, a plain thread spawns them, and it keeps their handles.
+fn compare_spawned_from_outside() -> io::Result<()> {
+    let tokio = Builder::new_multi_thread().worker_threads(2).build()?;
+    let mut tasks = Vec::new();
+    let theirs =
+        bytes_per_task(|| tasks = Vec::from_iter((0..TASKS).map(|_| tokio.spawn(park(pending)))));
+    drop((tasks, tokio));
+
+    let runtime = Runtime::builder().workers(2).build()?;
+    let mut fibers = Vec::new();
+    let spawn = |_| runtime.spawn(Effect::new(park(pending)));
+    let ours = bytes_per_task(|| fibers = Vec::from_iter((0..TASKS).map(spawn)));
+    print("nothing, as an effect whose handle is kept", ours, theirs);
+    Ok(())
+}
+
+fn print(waiting_for: &str, ours: f64, theirs: f64) {
     let (mut figures, heading) =
         (Figures::default(), Heading("heap", "bytes for each task, parked on"));
     for (column, value) in [("fibrant", ours), ("tokio", theirs), ("ratio", theirs / ours)] {
         figures.add(heading, waiting_for, column, value);
     }
     print!("{figures}");
-    Ok(())
 }
 
 async fn hold_32_bytes() {
@@ -78,6 +98,7 @@ async fn hold_32_bytes() {
 fn main() -> io::Result<()> {
     compare("nothing", pending, pending)?;
     compare("nothing, holding 32 bytes", hold_32_bytes, hold_32_bytes)?;
+    compare_spawned_from_outside()?;
     compare("a sleep", || fibrant::sleep(HOUR), || tokio::time::sleep(HOUR))?;
     compare(
         "its own channel",

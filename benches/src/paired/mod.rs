@@ -1,5 +1,7 @@
 //! Core operations, each written with fibrant and with tokio alone. `count` counts their
-//! instructions, and `compare` times some of them.
+//! instructions, criterion times them, and `compare` gives the ratios of their times.
+
+mod same_guarantee;
 
 use std::convert::Infallible;
 use std::future::{pending, poll_fn, ready};
@@ -11,6 +13,8 @@ use fibrant::{Effect, fork, future};
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
+
+pub use self::same_guarantee::SAME_GUARANTEE;
 
 const HOUR: Duration = Duration::from_secs(3600);
 /// The items of one `for_each`, and how many of them run at once.
@@ -47,6 +51,8 @@ macro_rules! pair {
         }
     };
 }
+
+use pair;
 
 /// A short wait that is the same code on every runtime.
 async fn wait_once(value: u64) -> u64 {
@@ -200,6 +206,39 @@ pub const IN_A_TOKIO_TASK: &[Pair] = &[
     ),
     FUTURE_TIMEOUT,
     FUTURE_ENSURING,
+    pair!(
+        "a request: timeout, finalizer, two forks",
+        |n| {
+            let both = async move {
+                let (left, right) = (fork(ok(n)), fork(ok(0)));
+                Ok::<_, Infallible>(left.join().await? + right.join().await?)
+            };
+            Effect::new(both).ensuring(finalizer()).timeout(HOUR).await.unwrap().unwrap()
+        },
+        {
+            let _guard = Guard;
+            tokio::time::timeout(HOUR, zip_tasks(n)).await.unwrap()
+        },
+    ),
+];
+
+/// Pairs that run in the same place.
+#[derive(Debug)]
+pub struct Group {
+    /// The first part of each row's name.
+    pub name: &'static str,
+    /// Its rows.
+    pub pairs: &'static [Pair],
+    /// Whether fibrant's side runs in a fiber on the bundled executor, and not in a tokio task.
+    pub is_bundled: bool,
+}
+
+/// Every pair.
+pub const GROUPS: [Group; 4] = [
+    Group { name: "fiber", pairs: IN_A_FIBER, is_bundled: true },
+    Group { name: "borrowing", pairs: BORROWING, is_bundled: true },
+    Group { name: "tokio task", pairs: IN_A_TOKIO_TASK, is_bundled: false },
+    Group { name: "same guarantee", pairs: SAME_GUARANTEE, is_bundled: false },
 ];
 
 const TIMEOUT: Pair = pair!(
