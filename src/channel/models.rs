@@ -205,10 +205,10 @@ fn a_receive_gets_the_first_item_past_an_idle_select_of_its_task() {
     model(|| {
         let (tx, rx) = unbounded();
         let sender = block_on(async {
-            let mut idle = select(rx.recv());
-            poll_fn(|cx| Poll::Ready(assert!(idle.poll_unpin(cx).is_pending()))).await;
+            let mut unpolled = select(rx.recv());
+            poll_fn(|cx| Poll::Ready(assert!(unpolled.poll_unpin(cx).is_pending()))).await;
             let sender = spawn(move || (1..=2).for_each(|n| tx.try_send(n).unwrap()));
-            assert_eq!((rx.recv().await, idle.await), (Some(1), Some(2)));
+            assert_eq!((rx.recv().await, unpolled.await), (Some(1), Some(2)));
             sender
         });
         sender.join().unwrap();

@@ -72,6 +72,7 @@ where
         is_exhausted: false,
         stop: None,
         halt: None,
+        delegated: None,
     };
     Effect::waiting_on(site, state)
 }
@@ -93,6 +94,8 @@ struct FanOut<Items: IntoIterator, F, J, A, E> {
     stop: Option<Interruption>,
     /// Why the combinator itself cannot go on: its fiber's interruption, or panics in user code.
     halt: Option<Cause<E>>,
+    /// The request with which the winner of a race stops the losers, once that has been left to it.
+    delegated: Option<Interruption>,
 }
 
 impl<Items, F, J, A, E, I> Waiting<J::Output, E> for FanOut<Items, F, J, A, E>
@@ -111,7 +114,7 @@ where
             return Poll::Ready(Effect::interrupted(why));
         }
         if self.parent.replace(run.fiber.record.id) != self.parent {
-            self.branches.unlink_all();
+            self.branches.stop_following_parent();
         }
         self.poll_exit(run).map(Effect::done)
     }
@@ -192,11 +195,12 @@ where
                 }
                 continue;
             }
-            match self.branches.poll_next_of(
-                self.successes_worth_a_turn(run),
-                run.site,
-                run.cx.waker(),
-            ) {
+            let count = self.successes_worth_a_turn(run);
+            if J::STOPS_AT_SUCCESS && count > 1 && self.delegated.is_none() {
+                let why = Interruption::new(Origin::Combinator, run.site);
+                self.branches.interrupt_at_success(*self.delegated.insert(why));
+            }
+            match self.branches.poll_next_of(count, run.site, run.cx.waker()) {
                 Poll::Ready(Some(branch)) => self.collect(branch, run),
                 Poll::Ready(None) => return Poll::Ready(()),
                 Poll::Pending => {
@@ -212,8 +216,12 @@ where
     /// With no branch left to start or to stop, a success leaves nothing to do but wait for the next.
     fn successes_worth_a_turn(&self, run: &Run<'_, '_>) -> usize {
         // Stored journals depend on the turns that a replayed fiber takes.
-        let is_replayed = run.fiber.record.env().settings.is_replayed;
-        let can_wait = self.is_exhausted && !J::STOPS_AT_SUCCESS && !is_replayed;
+        let is_replayed = run.fiber.record.shared().settings.is_replayed;
+        // A race may wait only for its one loser, which the winner stops. With more, a loser's late value could
+        // hold a lock that another's finalizer needs. And only the owner can make a loser part of its cleanup.
+        let must_collect = J::STOPS_AT_SUCCESS
+            && (self.branches.len() > 2 || self.stop.is_some() || run.fiber.is_in_cleanup());
+        let can_wait = self.is_exhausted && !is_replayed && !must_collect;
         if can_wait { self.branches.len().min(MAX_UNCOLLECTED) } else { 1 }
     }
 
@@ -222,9 +230,9 @@ where
             self.is_exhausted = true;
             return;
         };
-        let (effect, is_linked) = ((self.f)(item), run.fiber.sees_revocation());
+        let (effect, is_revoked_too) = ((self.f)(item), run.fiber.sees_revocation());
         self.branches.insert_with(self.started, |joiner| {
-            run.fiber.fork_branch(effect, run.site, is_linked, Some(joiner))
+            run.fiber.fork_branch(effect, run.site, is_revoked_too, Some(joiner))
         });
         self.started += 1;
     }
@@ -259,8 +267,8 @@ where
 
     fn stop_branches(&mut self, site: Site) {
         if self.stop.is_none() {
-            self.branches
-                .interrupt_all(*self.stop.insert(Interruption::new(Origin::Combinator, site)));
+            let why = self.delegated.unwrap_or_else(|| Interruption::new(Origin::Combinator, site));
+            self.branches.interrupt_all(*self.stop.insert(why));
         }
     }
 }

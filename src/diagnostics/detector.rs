@@ -139,14 +139,14 @@ impl DeadlockDetector {
         Self { after_look: Box::new(f), ..self }
     }
 
-    pub(crate) fn look(&mut self, env: &RuntimeShared) {
+    pub(crate) fn look(&mut self, shared: &RuntimeShared) {
         // Read first, so that a slow look never counts against a fiber.
         let started = Instant::now();
-        let fibers = snapshot_fibers(env);
+        let fibers = snapshot_fibers(shared);
         self.remember(&fibers);
         self.find_hogs(&fibers, started);
         if !self.find_cycles(&fibers) {
-            self.find_standstill(&fibers, env);
+            self.find_standstill(&fibers, shared);
         }
         drop(fibers);
         (self.after_look)();
@@ -198,9 +198,9 @@ impl DeadlockDetector {
         true
     }
 
-    fn find_standstill(&mut self, fibers: &[FiberSnapshot], env: &RuntimeShared) {
+    fn find_standstill(&mut self, fibers: &[FiberSnapshot], shared: &RuntimeShared) {
         let all: Vec<&FiberSnapshot> = fibers.iter().collect();
-        if self.is_standstill(fibers, env) && audit(&all) == 0 {
+        if self.is_standstill(fibers, shared) && audit(&all) == 0 {
             self.report(&all, || Finding::Suspected { dump: Dump(describe(&all)) });
         }
     }
@@ -209,7 +209,7 @@ impl DeadlockDetector {
         self.seen[&fiber.info.id].is_unchanged && fiber.snapshot.is_sealed != Some(false)
     }
 
-    fn is_standstill(&self, fibers: &[FiberSnapshot], env: &RuntimeShared) -> bool {
+    fn is_standstill(&self, fibers: &[FiberSnapshot], shared: &RuntimeShared) -> bool {
         let is_stuck = |fiber: &FiberSnapshot| {
             fiber.info.waiting_on.as_ref().is_some_and(|wait| {
                 !wait.kind.ends_unaided()
@@ -217,8 +217,8 @@ impl DeadlockDetector {
             })
         };
         fibers.iter().all(|fiber| is_stuck(fiber) && self.may_be_stuck(fiber))
-            && env.clock.pending_timers() == 0
-            && env.blocking.stats().unfinished == 0
+            && shared.clock.pending_timers() == 0
+            && shared.blocking.stats().unfinished == 0
     }
 
     fn report(&mut self, fibers: &[&FiberSnapshot], finding: impl FnOnce() -> Finding) {

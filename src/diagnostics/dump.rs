@@ -99,7 +99,7 @@ impl Dump {
     /// ```
     pub fn current() -> Self {
         Current::with(|fiber| {
-            Self::of(fiber.map_or_else(|| ambient_roots().env(), |fiber| fiber.record.env()))
+            Self::of(fiber.map_or_else(|| ambient_roots().shared(), |fiber| fiber.record.shared()))
         })
     }
 
@@ -118,9 +118,9 @@ impl Dump {
         self.0.is_empty()
     }
 
-    /// The fibers, now ended, in which a shutdown of `env` made a finalizer fail.
-    pub(crate) fn of_cut_short(env: &RuntimeShared) -> Self {
-        let mut points = std::mem::take(&mut *env.cut_short.lock());
+    /// The fibers, now ended, in which a shutdown of `shared` made a finalizer fail.
+    pub(crate) fn of_cut_short(shared: &RuntimeShared) -> Self {
+        let mut points = std::mem::take(&mut *shared.cut_short.lock());
         points.sort_by_key(ForkPoint::fiber);
         points.dedup_by_key(|point| point.fiber());
         let describe = |point: ForkPoint| FiberInfo {
@@ -137,8 +137,8 @@ impl Dump {
         Self(points.into_iter().map(describe).collect())
     }
 
-    pub(crate) fn of(env: &RuntimeShared) -> Self {
-        Self(snapshot_fibers(env).into_iter().map(|snapshot| snapshot.info).collect())
+    pub(crate) fn of(shared: &RuntimeShared) -> Self {
+        Self(snapshot_fibers(shared).into_iter().map(|snapshot| snapshot.info).collect())
     }
 }
 
@@ -149,9 +149,9 @@ pub(super) struct FiberSnapshot {
     pub(super) record: Arc<Record>,
 }
 
-pub(super) fn snapshot_fibers(env: &RuntimeShared) -> Vec<FiberSnapshot> {
+pub(super) fn snapshot_fibers(shared: &RuntimeShared) -> Vec<FiberSnapshot> {
     let mut resources = HashMap::new();
-    let snapshots = env.fibers().into_iter().filter_map(|record| {
+    let snapshots = shared.fibers().into_iter().filter_map(|record| {
         let (status, snapshot) = record.snapshot();
         let waiting_on = (status == FiberStatus::Waiting)
             .then(|| describe_wait(&record, &snapshot, &mut resources));

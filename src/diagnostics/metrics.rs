@@ -53,8 +53,8 @@ pub struct WorkerMetrics {
 }
 
 impl Metrics {
-    pub(crate) fn of(env: &RuntimeShared, pool: Option<&Pool>) -> Self {
-        let (totals, blocking) = (env.totals(), env.blocking.stats());
+    pub(crate) fn of(shared: &RuntimeShared, pool: Option<&Pool>) -> Self {
+        let (totals, blocking) = (shared.totals(), shared.blocking.stats());
         let workers = pool.into_iter().flat_map(Pool::workers).map(|worker| WorkerMetrics {
             queued: worker.queued,
             polls: worker.polls,
@@ -66,7 +66,7 @@ impl Metrics {
             forked: totals.forked,
             failed: totals.failed,
             interrupted: totals.interrupted,
-            timers: env.clock.pending_timers(),
+            timers: shared.clock.pending_timers(),
             blocking_threads: blocking.threads,
             blocking_jobs: blocking.unfinished,
             shared_queue: pool.map_or(0, Pool::injected),

@@ -51,7 +51,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[track_caller]
     pub fn blocking(f: impl FnOnce(AbortSignal) -> Result<A, E> + Send + 'static) -> Self {
         Self::checked_step(Location::caller(), |run| {
-            if run.fiber.record.env().settings.is_replayed {
+            if run.fiber.record.shared().settings.is_replayed {
                 let message = "`Effect::blocking` cannot be replayed";
                 return Self::done(Err(Defect::new(message, run.site).noted().into_cause()));
             }
@@ -96,7 +96,7 @@ impl<A: Send + 'static, E: Send + 'static> Call<A, E> {
                 execute(|| f(signal), &reply, site);
             }
         };
-        let queued = run.fiber.record.env().blocking.submit(Box::new(job))?;
+        let queued = run.fiber.record.shared().blocking.submit(Box::new(job))?;
         Ok(Self { reply, signal, queued: Some(queued), listener_panics: None })
     }
 

@@ -206,10 +206,10 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     #[track_caller]
     pub fn never() -> Self {
         // An enclosing block or machine sees to the waking.
-        Self::waiting_idly(Location::caller(), |run| match run.check() {
+        Self::waiting_without_cleanup(Location::caller(), |run| match run.check() {
             Some(why) => Poll::Ready(Self::interrupted(why)),
             None => {
-                turn::note_idle(Wait::new(WaitKind::Never, run.site));
+                turn::note_wait_without_waker(Wait::new(WaitKind::Never, run.site));
                 Poll::Pending
             }
         })

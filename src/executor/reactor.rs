@@ -1,12 +1,15 @@
-//! The seam to a source of I/O events, and how a thread waits inside one.
+//! The seam to a source of I/O events, and how an idle worker waits inside one.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
 use parking::Parker;
+
+use super::worker::Worker;
+use crate::support::unwind;
 
 /// An I/O library's event loop. An event wakes its task on the thread that is inside.
 pub(crate) trait Reactor: Send + Sync {
@@ -20,6 +23,33 @@ pub(crate) trait Reactor: Send + Sync {
 
     /// Whether it can have tasks of its own, which run inside `block_on` and may block there.
     fn runs_tasks(&self) -> bool;
+}
+
+impl Worker {
+    /// Sleeps inside the reactor, handling its events, until this worker is unparked.
+    pub(super) async fn sleep_in_reactor(&self) {
+        self.in_reactor(self.pool.unparkers[self.index].unparked(&self.parker)).await;
+    }
+
+    /// Handles the events that are there now, unless another thread is doing so.
+    pub(super) async fn look_at_reactor(&self) {
+        match self.pool.idle.try_enter_reactor(self.index) {
+            Ok(()) => {
+                self.in_reactor(one_look()).await;
+                self.pool.idle.leave_reactor(self.index);
+            }
+            Err(standby) => self.pool.unpark(standby),
+        }
+    }
+
+    async fn in_reactor(&self, until: impl Future<Output = ()>) {
+        self.is_in_reactor.set(true);
+        match self.pool.reactor.as_ref().filter(|reactor| !reactor.encloses_workers()) {
+            Some(reactor) => unwind::contain(|| reactor.block_on(pin!(until))),
+            None => until.await,
+        }
+        self.is_in_reactor.set(false);
+    }
 }
 
 /// Wakes one thread, whether that is parked or waiting in the reactor.
@@ -52,7 +82,7 @@ impl Unparker {
 }
 
 /// Makes the reactor look for events without waiting.
-pub(super) fn one_look() -> impl Future<Output = ()> {
+fn one_look() -> impl Future<Output = ()> {
     let mut has_looked = false;
     poll_fn(move |cx| {
         if std::mem::replace(&mut has_looked, true) {

@@ -158,9 +158,7 @@ impl Worker {
             match mode {
                 SleepMode::Search => break,
                 SleepMode::Sleep => self.parker.park(),
-                SleepMode::Reactor => {
-                    self.in_reactor(pool.unparkers[self.index].unparked(&self.parker)).await
-                }
+                SleepMode::Reactor => self.sleep_in_reactor().await,
                 SleepMode::Watch => {
                     self.parker.park_timeout(STUCK_AFTER);
                     if let Some(runnable) = self.patrol() {

@@ -12,12 +12,12 @@ use crossbeam_utils::CachePadded;
 use futures_util::FutureExt;
 use parking::Parker;
 
+use super::Runnable;
 use super::absence::Absence;
 use super::order::Order;
 use super::patrol::Patrol;
 use super::pool::{Pool, PoolId, WorkerCounters, settle};
 use super::task::Arrival;
-use super::{Runnable, reactor};
 use crate::support::{shard, unwind};
 
 /// Polls between looks at the injector while there is local work.
@@ -157,27 +157,6 @@ impl Worker {
             }
         }
         true
-    }
-
-    /// Handles the events that are there now, unless another thread is doing so.
-    pub(super) async fn look_at_reactor(&self) {
-        match self.pool.idle.try_enter_reactor(self.index) {
-            Ok(()) => {
-                self.in_reactor(reactor::one_look()).await;
-                self.pool.idle.leave_reactor(self.index);
-            }
-            Err(standby) => self.pool.unpark(standby),
-        }
-    }
-
-    /// Handles the reactor's events until `until` is ready.
-    pub(super) async fn in_reactor(&self, until: impl Future<Output = ()>) {
-        self.is_in_reactor.set(true);
-        match self.pool.reactor.as_ref().filter(|reactor| !reactor.encloses_workers()) {
-            Some(reactor) => unwind::contain(|| reactor.block_on(pin!(until))),
-            None => until.await,
-        }
-        self.is_in_reactor.set(false);
     }
 
     #[inline]

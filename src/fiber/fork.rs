@@ -171,13 +171,13 @@ impl Current<'_> {
 
     /// Forks for a combinator that awaits the fiber itself. It works in a scope that was closed early.
     ///
-    /// `is_linked` says that the combinator passes on an interruption of the running fiber.
+    /// `is_revoked_too` says that the combinator passes on an interruption of the running fiber.
     #[inline]
     pub(crate) fn fork_branch<A, E>(
         &self,
         effect: impl IntoEffect<A, E>,
         site: Site,
-        is_linked: bool,
+        is_revoked_too: bool,
         joiner: Option<Joiner>,
     ) -> Fiber<A, E>
     where
@@ -185,7 +185,8 @@ impl Current<'_> {
         E: Debug + Send + 'static,
     {
         let launch = Launch::new(self.own_nursery(), site, Some(self)).working_for(self);
-        let launch = launch.of_kind(BRANCH | REVOCABLE).linked_to(is_linked.then_some(self));
+        let launch =
+            launch.of_kind(BRANCH | REVOCABLE).revoked_with(is_revoked_too.then_some(self));
         effect.into_fiber(launch.joined_by(joiner))
     }
 
@@ -199,12 +200,12 @@ impl Current<'_> {
     }
 
     /// Starts a daemon on behalf of an owner that will interrupt it, such as a stream. A shutdown leaves
-    /// that to the owner, which may still need it in a finalizer. `is_linked` is as for a branch.
+    /// that to the owner, which may still need it in a finalizer. `is_revoked_too` is as for a branch.
     pub(crate) fn fork_owned<A, E>(
         &self,
         effect: impl IntoEffect<A, E>,
         site: Site,
-        is_linked: bool,
+        is_revoked_too: bool,
     ) -> Fiber<A, E>
     where
         A: Send + 'static,
@@ -212,6 +213,6 @@ impl Current<'_> {
     {
         let daemons = self.record.nursery.runtime().owned_daemons();
         let launch = Launch::new(&daemons, site, Some(self)).forked_by(self).working_for(self);
-        effect.into_fiber(launch.of_kind(REVOCABLE).linked_to(is_linked.then_some(self)))
+        effect.into_fiber(launch.of_kind(REVOCABLE).revoked_with(is_revoked_too.then_some(self)))
     }
 }

@@ -23,7 +23,7 @@ pub(crate) use bridge::{
 };
 pub use context::wait_for_cleanup;
 pub(crate) use context::{
-    Current, DeadlineTimer, Environment, InnerScope, Limit, Mask, Waiter, Witness,
+    Current, DeadlineTimer, DropWatch, Environment, InnerScope, Limit, Mask, Witness,
 };
 pub use fork::{fork, fork_daemon, fork_linked, spawn};
 pub use into_effect::IntoEffect;

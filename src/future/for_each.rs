@@ -125,7 +125,7 @@ where
             this.hold = hold;
             // A turn may poll no job, and the deadlock detector passes over a fiber that names no wait.
             if turn::last_site().is_none() {
-                turn::note_idle(Wait::new(WaitKind::Children, this.site));
+                turn::note_wait_without_waker(Wait::new(WaitKind::Children, this.site));
             }
         }
         poll.map(|()| this.failures.finish(fiber, || this.values.take()))

@@ -84,7 +84,7 @@ pub fn interrupted() -> impl Future<Output = ()> + Send {
         }
         // The block has its holds polled at each new request, whatever wraps them.
         hold.take(cx);
-        turn::note_idle(Wait::new(WaitKind::Event, site));
+        turn::note_wait_without_waker(Wait::new(WaitKind::Event, site));
         Poll::Pending
     });
     named("future::interrupted", site, requested)

@@ -44,6 +44,7 @@ impl<A, B, L: Future<Output = A>, R: Future<Output = B>> Pair<L, A, R, B> {
     }
 
     /// The next side to end, or `None` once both have.
+    #[inline(always)]
     pub(super) fn poll_next(
         self: Pin<&mut Self>,
         fiber: &Current,

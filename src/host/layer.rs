@@ -93,6 +93,7 @@ impl FiberLayer {
     /// interrupts it and waits for its cleanup.
     ///
     /// The handler's future runs as a task of `runtime`, so it does not see the task-locals of outer layers.
+    /// If the inner `call` forks, that task starts at once, so that a shutdown finds those fibers.
     #[track_caller]
     pub fn on(runtime: Handle) -> Self {
         let placement = Placement { runtime: Some(runtime), site: Location::caller() };
@@ -159,13 +160,17 @@ impl<S, F> FiberService<S, F> {
         let call = || Effect::built(self.inner.call(request).map(Ok), placement.site);
         let prepared = placement.launch(|launch| match &placement.runtime {
             // The runtime will refuse the fiber, so the handler must not begin.
-            Some(runtime) if runtime.env().is_shutting_down() => {
+            Some(runtime) if runtime.shared().is_shutting_down() => {
                 Prepared::new(launch, Effect::never)
             }
             Some(runtime) => runtime.in_context(|| Prepared::new(launch, call)),
             None => Prepared::new(launch, call),
         });
-        let state = State::Called(Box::new(prepared));
+        // The runtime's shutdown must find what the request has forked, and finds only fibers that have started.
+        let state = match placement.runtime.is_some() && prepared.has_forked() {
+            true => placement.start(prepared),
+            false => State::Called(Box::new(prepared)),
+        };
         ResponseFuture { state, placement, fallback, refused: Refused::default() }
     }
 }
@@ -274,7 +279,7 @@ impl<T: Send + 'static, E: Send + 'static> Future for ResponseFuture<T, E> {
         };
         if work.as_mut().is_some_and(|work| work.poll(cx).is_pending()) {
             // The request's futures hold this task's waker, which the deadlock detector cannot count.
-            turn::note_idle(fiber.record.wait_at(site));
+            turn::note_wait_without_waker(fiber.record.wait_at(site));
             turn::note_waker(cx.waker(), true);
             return Poll::Pending;
         }

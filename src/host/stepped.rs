@@ -112,7 +112,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stepped<A, E> {
         let host = Host::Inboxes(Box::new(move |inbox, record| owner.add(inbox, record)));
         let (roots, site) = (Roots::new(host, Clock::stopped(), settings, 1), Location::caller());
         let launch = || effect.into_fiber(Launch::new(roots.local(), site, None));
-        let (root, start) = (enter(&roots, launch), roots.env().clock.now());
+        let (root, start) = (enter(&roots, launch), roots.shared().clock.now());
         Self { root, roots, scheduler, start, last: None, turns: 0, site }
     }
 
@@ -130,7 +130,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stepped<A, E> {
     /// another turn after that.
     pub fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Exit<A, E>>, Defect>> {
         if let Some(FiberHandle(owner)) = FiberHandle::current() {
-            owner.env().hasten_shutdown(&owner);
+            owner.shared().hasten_shutdown(&owner);
         }
         let _stale = unwind::replace_waker(&mut self.scheduler.0.lock().owner, cx.waker());
         let Self { root, roots, scheduler, last, turns, site, .. } = self;
@@ -174,25 +174,25 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stepped<A, E> {
 
     /// When the earliest timer is due, counted from the start.
     pub fn next_deadline(&self) -> Option<Duration> {
-        let deadline = self.roots.env().clock.next_deadline().filter(|ticks| *ticks != NEVER)?;
+        let deadline = self.roots.shared().clock.next_deadline().filter(|ticks| *ticks != NEVER)?;
         Some(Duration::from_nanos(deadline.saturating_sub(self.start)))
     }
 
     /// Moves the time on to `time` after the start, unless it is later already. That wakes the fibers
     /// whose timers are due, and runs none.
     pub fn advance_to(&mut self, time: Duration) {
-        enter(&self.roots, || self.roots.env().clock.advance_to(ticks_after(self.start, time)));
+        enter(&self.roots, || self.roots.shared().clock.advance_to(ticks_after(self.start, time)));
     }
 
     /// Makes sleeps and timeouts that begin before `time` count from it. Call it before you pass missed
     /// deadlines one by one, so that what they set off has its full length.
     pub fn catch_up_to(&mut self, time: Duration) {
-        self.roots.env().clock.set_destination(ticks_after(self.start, time));
+        self.roots.shared().clock.set_destination(ticks_after(self.start, time));
     }
 
     /// Lists the fibers and what each is doing.
     pub fn dump(&self) -> Dump {
-        Dump::of(self.roots.env())
+        Dump::of(self.roots.shared())
     }
 }
 
@@ -305,7 +305,7 @@ impl Wake for MemberWaker {
         let Self(scheduler, path) = &*self;
         let mut state = scheduler.0.lock();
         let Some(Member { record, .. }) = state.fibers.get(path) else { return };
-        if RuntimeRef::is_entered(record.env()) {
+        if RuntimeRef::is_entered(record.shared()) {
             state.runnable.insert(Arc::clone(path));
             return;
         }

@@ -207,7 +207,7 @@ impl Builder {
             Some(executor) => (Host::Foreign(executor), None),
             None => {
                 let workers = Pool::prepare_with(threads, Arc::clone(&clock), io.reactor);
-                (Host::Pool(workers.pool.id()), Some(workers))
+                (Host::Pool { id: workers.pool.id(), workers: threads }, Some(workers))
             }
         };
         // One shard more than there are workers leaves one for the threads outside.
@@ -231,7 +231,7 @@ impl Builder {
             }
             let handle = handle.clone();
             workers.start(&options, move |work| {
-                handle.in_context(|| RuntimeRef::new(handle.env()).enter(work));
+                handle.in_context(|| RuntimeRef::new(handle.shared()).enter(work));
             })?;
         }
         if let Some((interval, mut report)) = self.monitor {
@@ -239,7 +239,7 @@ impl Builder {
             helpers.every(interval, "monitor", move || report(&handle.metrics()))?;
         }
         if let Some(mut detector) = self.detector {
-            helpers.every(detector.interval, "detector", move || detector.look(handle.env()))?;
+            helpers.every(detector.interval, "detector", move || detector.look(handle.shared()))?;
         }
         Ok(runtime)
     }

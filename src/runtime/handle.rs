@@ -75,12 +75,12 @@ impl Handle {
 
     /// Lists the fibers and what each is doing.
     pub fn dump(&self) -> Dump {
-        Dump::of(self.env())
+        Dump::of(self.shared())
     }
 
     /// Reads the counters.
     pub fn metrics(&self) -> Metrics {
-        Metrics::of(self.env(), self.pool())
+        Metrics::of(self.shared(), self.pool())
     }
 
     pub(crate) fn new(roots: Roots, pool: Option<Arc<Pool>>) -> Self {
@@ -91,8 +91,8 @@ impl Handle {
         &self.0.roots
     }
 
-    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
-        self.0.roots.env()
+    pub(crate) fn shared(&self) -> &Arc<RuntimeShared> {
+        self.0.roots.shared()
     }
 
     pub(super) fn pool(&self) -> Option<&Pool> {
@@ -116,20 +116,20 @@ impl Handle {
     }
 
     pub(crate) fn needs_current_thread(&self) -> bool {
-        let is_executor = match &self.env().host {
-            Host::Pool(pool) => current_pool() == Some(*pool),
+        let is_executor = match &self.shared().host {
+            Host::Pool { id, .. } => current_pool() == Some(*id),
             Host::Foreign(executor) => executor.owns_current_thread(),
             // Only the test runtime has such a handle, and only its owner takes its turns.
             Host::Inbox(_) | Host::Inboxes(_) | Host::Ambient => false,
         };
         is_executor
-            || RuntimeRef::is_entered(self.env())
+            || RuntimeRef::is_entered(self.shared())
             || self.tokio().is_some_and(TokioContext::owns_current_thread)
     }
 }
 
 fn is_only_thread_of_executor() -> bool {
-    Current::with(|fiber| fiber.is_some_and(|fiber| fiber.record.env().has_one_thread))
+    Current::with(|fiber| fiber.is_some_and(|fiber| fiber.record.shared().host.has_one_thread()))
         || TokioContext::has_only_current_thread()
 }
 

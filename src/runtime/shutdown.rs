@@ -86,11 +86,11 @@ impl Owned {
     pub(super) fn shut_down(self, grace: Duration, site: Site) -> Leftovers {
         let why = Interruption::new(Origin::Shutdown, site);
         // Before any fiber is interrupted, so that `wait_for_cleanup` misses none of them.
-        let guard = ambient_roots().env().cleanups.begin_shutdown(self.handle.env());
+        let guard = ambient_roots().shared().cleanups.begin_shutdown(self.handle.shared());
         self.handle.roots().close(why);
         let is_own_thread = self.handle.needs_current_thread()
-            || self.handle.env().blocking.owns_current_thread()
-            || self.handle.env().clock.owns_current_thread()
+            || self.handle.shared().blocking.owns_current_thread()
+            || self.handle.shared().clock.owns_current_thread()
             || self.helpers.own_current_thread();
         if !is_own_thread {
             return self.finish(grace, why);
@@ -109,16 +109,16 @@ impl Owned {
     }
 
     fn finish(self, grace: Duration, why: Interruption) -> Leftovers {
-        let (env, start) = (self.handle.env(), Instant::now());
+        let (shared, start) = (self.handle.shared(), Instant::now());
         let all_end_within = |limit| {
             let closed = poll_fn(|cx| self.handle.roots().poll_close(why, cx));
             blocking::block_until(start.checked_add(limit), closed).is_some()
         };
         if !all_end_within(grace / 2) {
-            env.interrupt_fibers(why);
+            shared.interrupt_fibers(why);
             all_end_within(grace);
         }
-        let (dump, cut_short) = (self.handle.dump(), Dump::of_cut_short(env));
+        let (dump, cut_short) = (self.handle.dump(), Dump::of_cut_short(shared));
         let limit = (start + grace.min(LONGEST_GRACE)).max(Instant::now() + TEARDOWN);
         let deadline = if dump.is_empty() { limit } else { Instant::now() + STUCK_EXIT };
 
@@ -142,23 +142,23 @@ impl Owned {
 
     /// Threads that have not ended by `deadline` are left behind.
     fn tear_down(&self, deadline: Instant) {
-        let env = self.handle.env();
+        let shared = self.handle.shared();
         if let Some(pool) = self.handle.pool() {
             self.handle.in_context(|| {
                 pool.close(deadline);
-                env.drop_tasks();
+                shared.drop_tasks();
                 pool.end();
             });
         }
-        env.blocking.close(deadline);
+        shared.blocking.close(deadline);
         self.helpers.stop(deadline.max(Instant::now() + STUCK_EXIT));
         // Last, since a waker that blocks would keep any later step from being taken.
-        env.clock.close();
+        shared.clock.close();
     }
 
     fn has_threads(&self) -> bool {
         self.handle.pool().is_some_and(Pool::has_threads)
-            || self.handle.env().blocking.has_threads()
+            || self.handle.shared().blocking.has_threads()
             || self.helpers.any_running()
     }
 }

@@ -23,6 +23,8 @@ struct State {
     owner: Option<Waker>,
     /// How many keys may yet be queued without waking the owner, unless one is urgent.
     quiet_keys: usize,
+    /// Is woken by the next of those keys, in the owner's place.
+    deputy: Option<Waker>,
 }
 
 impl State {
@@ -65,6 +67,11 @@ impl ReadyQueue {
         Arc::new(KeyWaker { sender: self.sender_for(key), is_queued: AtomicBool::new(false) })
     }
 
+    /// Has `deputy` woken by the first key that the owner puts off hearing of.
+    pub(crate) fn set_deputy(&self, deputy: Waker) {
+        let _stale = self.0.lock().deputy.replace(deputy);
+    }
+
     /// The oldest key.
     #[inline]
     pub(crate) fn pop(&self) -> Option<usize> {
@@ -104,14 +111,15 @@ impl KeySender {
     pub(crate) fn send(&self, is_urgent: bool) {
         let mut state = self.queue.lock();
         state.keys.push(self.key);
-        if !is_urgent && state.quiet_keys > 0 {
+        let woken = if !is_urgent && state.quiet_keys > 0 {
             state.quiet_keys -= 1;
-            return;
-        }
-        let owner = state.owner.take();
+            state.deputy.take()
+        } else {
+            state.owner.take()
+        };
         drop(state);
-        if let Some(owner) = owner {
-            unwind::wake(owner);
+        if let Some(woken) = woken {
+            unwind::wake(woken);
         }
     }
 }

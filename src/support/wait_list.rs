@@ -5,29 +5,13 @@
 //! leave through a [`Wakes`], so that none is woken or dropped under that lock.
 
 use std::cell::Cell;
-use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 use std::task::Waker;
 
+pub(crate) use super::linked_list::Key;
+use super::linked_list::{LinkedList, Neighbours};
 use super::shim::Mutex;
 use super::unwind;
-
-/// Names one entry of a [`WaitList`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Key(NonZeroU32);
-
-impl Key {
-    #[inline]
-    fn new(index: usize) -> Self {
-        let number = u32::try_from(index + 1).ok().and_then(NonZeroU32::new);
-        Self(number.expect("a primitive has fewer than 2^32 waiters"))
-    }
-
-    #[inline]
-    pub(crate) fn index(self) -> usize {
-        self.0.get() as usize - 1
-    }
-}
 
 #[derive(Default)]
 struct Entry<V> {
@@ -35,14 +19,14 @@ struct Entry<V> {
     is_used: bool,
     waker: Option<Waker>,
     queue: Option<u8>,
-    previous: Option<Key>,
-    next: Option<Key>,
+    neighbours: Neighbours,
 }
 
-#[derive(Clone, Copy)]
-struct Ends {
-    front: Option<Key>,
-    back: Option<Key>,
+impl<V> AsMut<Neighbours> for Entry<V> {
+    #[inline]
+    fn as_mut(&mut self) -> &mut Neighbours {
+        &mut self.neighbours
+    }
 }
 
 /// `QUEUES` queues of waiters that each carry a `V`, in one allocation.
@@ -52,7 +36,7 @@ pub(crate) struct WaitList<V, const QUEUES: usize = 1> {
     /// The first vacant entry. The others follow by `next`.
     vacant: Option<Key>,
     len: u32,
-    queues: [Ends; QUEUES],
+    queues: [LinkedList; QUEUES],
 }
 
 /// The queue of a list that has just one.
@@ -60,8 +44,7 @@ pub(crate) const ONLY: u8 = 0;
 
 impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
     pub(crate) const fn new() -> Self {
-        let queues = [Ends { front: None, back: None }; QUEUES];
-        Self { entries: Vec::new(), vacant: None, len: 0, queues }
+        Self { entries: Vec::new(), vacant: None, len: 0, queues: [LinkedList::EMPTY; QUEUES] }
     }
 
     /// The number of entries, queued or served.
@@ -76,7 +59,7 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
 
     #[inline]
     pub(crate) fn behind(&self, key: Key) -> Option<Key> {
-        self.entries[key.index()].next
+        self.entries[key.index()].neighbours.next
     }
 
     #[inline]
@@ -100,7 +83,7 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
     pub(crate) fn insert(&mut self, waker: Option<Waker>) -> Key {
         let key = self.vacant.unwrap_or_else(|| self.grow());
         let entry = &mut self.entries[key.index()];
-        self.vacant = entry.next.take();
+        self.vacant = entry.neighbours.next.take();
         self.len += 1;
         entry.is_used = true;
         entry.waker = waker;
@@ -120,24 +103,14 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
     #[inline]
     pub(crate) fn move_to_back(&mut self, key: Key, queue: u8) {
         self.dequeue(key);
-        let ends = &mut self.queues[usize::from(queue)];
-        let entry = &mut self.entries[key.index()];
-        (entry.queue, entry.previous) = (Some(queue), ends.back);
-        match ends.back.replace(key) {
-            Some(previous) => self.entries[previous.index()].next = Some(key),
-            None => ends.front = Some(key),
-        }
+        self.entries[key.index()].queue = Some(queue);
+        self.queues[usize::from(queue)].push_back(&mut self.entries, key);
     }
 
     pub(crate) fn move_to_front(&mut self, key: Key, queue: u8) {
         self.dequeue(key);
-        let ends = &mut self.queues[usize::from(queue)];
-        let entry = &mut self.entries[key.index()];
-        (entry.queue, entry.next) = (Some(queue), ends.front);
-        match ends.front.replace(key) {
-            Some(next) => self.entries[next.index()].previous = Some(key),
-            None => ends.back = Some(key),
-        }
+        self.entries[key.index()].queue = Some(queue);
+        self.queues[usize::from(queue)].push_front(&mut self.entries, key);
     }
 
     /// Wakes the entry, unless that has been done since it last set its waker.
@@ -158,17 +131,8 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
     /// Takes the entry out of its queue, if it is in one.
     #[inline]
     pub(crate) fn dequeue(&mut self, key: Key) {
-        let entry = &mut self.entries[key.index()];
-        let Some(queue) = entry.queue.take() else { return };
-        let (previous, next) = (entry.previous.take(), entry.next.take());
-        let ends = &mut self.queues[usize::from(queue)];
-        match previous {
-            Some(previous) => self.entries[previous.index()].next = next,
-            None => ends.front = next,
-        }
-        match next {
-            Some(next) => self.entries[next.index()].previous = previous,
-            None => ends.back = previous,
+        if let Some(queue) = self.entries[key.index()].queue.take() {
+            self.queues[usize::from(queue)].remove(&mut self.entries, key);
         }
     }
 
@@ -194,7 +158,7 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
         while let Some(key) = cursor {
             let entry = &mut self.entries[key.index()];
             wakes.push(entry.waker.take());
-            cursor = entry.next;
+            cursor = entry.neighbours.next;
         }
     }
 
@@ -205,7 +169,7 @@ impl<V: Default, const QUEUES: usize> WaitList<V, QUEUES> {
         let entry = &mut self.entries[key.index()];
         assert!(std::mem::take(&mut entry.is_used), "an entry is removed once");
         wakes.discard(entry.waker.take());
-        entry.next = self.vacant.replace(key);
+        entry.neighbours.next = self.vacant.replace(key);
         self.len -= 1;
         &mut entry.value
     }

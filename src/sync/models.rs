@@ -116,11 +116,11 @@ fn a_lock_passes_an_idle_one_of_its_task_whenever_that_is_granted() {
         let mutex = Arc::new(Mutex::new(()));
         let guard = mutex.try_lock_owned().unwrap();
         let holder = block_on(async {
-            let mut idle = mutex.lock();
-            poll_fn(|cx| Poll::Ready(assert!(idle.poll_unpin(cx).is_pending()))).await;
+            let mut unpolled = mutex.lock();
+            poll_fn(|cx| Poll::Ready(assert!(unpolled.poll_unpin(cx).is_pending()))).await;
             let holder = spawn(move || drop(guard));
             drop(mutex.lock().await);
-            drop(idle.await);
+            drop(unpolled.await);
             holder
         });
         holder.join().unwrap();

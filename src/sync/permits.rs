@@ -116,10 +116,12 @@ impl Permits {
         }
         let key = *place.get_or_insert_with(|| self.waiters.push(Status::Queued, count, waker));
         while self.waiters.status(key) == Status::Queued {
-            let Check::Idle(idle) = self.waiters.check_including(key, self.blocker(), wakes) else {
+            let Check::Unpolled(unpolled) =
+                self.waiters.check_including(key, self.blocker(), wakes)
+            else {
                 return false;
             };
-            self.take_back(idle, wakes);
+            self.take_back(unpolled, wakes);
         }
         // It may also have been revoked since this poll began.
         let is_granted = self.waiters.status(key) == Status::Granted;

@@ -206,7 +206,7 @@ impl TestRuntime {
         E: Debug + Send + 'static,
     {
         assert!(
-            Arc::ptr_eq(fiber.record.env(), self.handle.env()),
+            Arc::ptr_eq(fiber.record.shared(), self.handle.shared()),
             "`finish` was given a fiber of another runtime"
         );
         self.run(Limits::NONE, || fiber.is_done());
@@ -245,14 +245,14 @@ impl TestRuntime {
     #[doc(alias = "adjust")]
     #[track_caller]
     pub fn advance(&self, duration: Duration) {
-        let end = ticks_after(self.env().clock.now(), duration);
+        let end = ticks_after(self.shared().clock.now(), duration);
         self.run(Limits { horizon: end, ..Limits::NONE }, || false);
-        self.env().clock.advance_to(end);
+        self.shared().clock.advance_to(end);
     }
 
     /// The virtual time.
     pub fn now(&self) -> Instant {
-        Instant::from_ticks(self.env().clock.now())
+        Instant::from_ticks(self.shared().clock.now())
     }
 
     /// Takes one turn of the runnable fiber that the seed picks, and says whether there was one.
@@ -304,8 +304,8 @@ impl TestRuntime {
         if alive.is_empty() { Ok(()) } else { Err(alive) }
     }
 
-    fn env(&self) -> &RuntimeShared {
-        self.handle.env()
+    fn shared(&self) -> &RuntimeShared {
+        self.handle.shared()
     }
 
     /// Runs until `is_done` for at most `turns`, and gives up on a job that seems stuck.
@@ -317,7 +317,7 @@ impl TestRuntime {
     /// [`run_until_idle`](Self::run_until_idle) with the bounds of [`run_bounded`](Self::run_bounded).
     #[track_caller]
     pub(super) fn settle(&self, turns: u64) {
-        let horizon = self.env().clock.now();
+        let horizon = self.shared().clock.now();
         self.run(Limits { horizon, turns, waits_for_stuck_jobs: false }, || false);
     }
 
@@ -367,7 +367,7 @@ impl TestRuntime {
     }
 
     fn make_progress(&self, horizon: Ticks) -> Option<Step> {
-        let RuntimeShared { blocking, clock, .. } = self.env();
+        let RuntimeShared { blocking, clock, .. } = self.shared();
         // Read first: a job wakes its fiber before it counts as finished.
         let jobs = blocking.stats().unfinished;
         if self.take_turn() {
@@ -383,7 +383,7 @@ impl TestRuntime {
     }
 
     fn take_turn(&self) -> bool {
-        let blocking = &self.env().blocking;
+        let blocking = &self.shared().blocking;
         let Some(runnable) = self.inbox.pop_chosen(random::below) else { return false };
         let before = blocking.stats();
         runnable.run();
@@ -395,26 +395,26 @@ impl TestRuntime {
 
     /// Interrupts the roots and then any fiber that is left. Gives those that still did not end.
     pub(super) fn shut_down(&self, site: Site) -> Dump {
-        let (env, why) = (self.env(), Interruption::new(Origin::Shutdown, site));
+        let (shared, why) = (self.shared(), Interruption::new(Origin::Shutdown, site));
         self.handle.roots().close(why);
         if self.handle.needs_current_thread() {
             return self.dump();
         }
         for turns in SHUTDOWN_TURNS {
             let limits = Limits {
-                horizon: ticks_after(env.clock.now(), SHUTDOWN_TIME),
+                horizon: ticks_after(shared.clock.now(), SHUTDOWN_TIME),
                 turns: turns + 100 * self.metrics().alive,
                 waits_for_stuck_jobs: false,
             };
             let cx = &mut Context::from_waker(Waker::noop());
             self.run(limits, || self.handle.roots().poll_close(why, cx).is_ready());
-            env.interrupt_fibers(why);
+            shared.interrupt_fibers(why);
         }
         let stuck = self.dump();
-        env.drop_tasks();
+        shared.drop_tasks();
         self.inbox.close();
-        env.blocking.close(std::time::Instant::now() + JOB_PATIENCE);
-        env.clock.close();
+        shared.blocking.close(std::time::Instant::now() + JOB_PATIENCE);
+        shared.clock.close();
         stuck
     }
 }

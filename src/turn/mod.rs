@@ -3,6 +3,7 @@
 
 mod audit;
 mod budget;
+mod task_id;
 mod wait_kind;
 mod waits;
 
@@ -11,6 +12,7 @@ use std::num::NonZeroU32;
 
 pub(crate) use audit::*;
 pub(crate) use budget::*;
+pub(crate) use task_id::TaskId;
 pub use wait_kind::WaitKind;
 pub(crate) use wait_kind::{Holder, Wait};
 pub(crate) use waits::*;
@@ -146,12 +148,11 @@ pub(crate) fn begin(fiber: u64, is_droppable: bool) {
 }
 
 #[inline]
-pub(crate) fn end() -> Waits {
+pub(crate) fn end() {
     with_turn(|turn| {
         turn.fiber.set(0);
         turn.budget.set(0);
-        turn.waits()
-    })
+    });
 }
 
 /// The raw id of the fiber whose turn it is, or zero.

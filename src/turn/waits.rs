@@ -30,13 +30,13 @@ thread_local! {
 /// Records that the caller returns `Pending` for `wait`, holding exactly one clone of `waker`.
 #[inline]
 pub(crate) fn note_wait(wait: Wait, waker: &Waker) {
-    note_idle(wait);
+    note_wait_without_waker(wait);
     note_waker(waker, wait.kind.ends_unaided());
 }
 
 /// [`note_wait`] for a caller that keeps no waker.
 #[inline]
-pub(crate) fn note_idle(wait: Wait) {
+pub(crate) fn note_wait_without_waker(wait: Wait) {
     with_turn(|turn| {
         let count = turn.wait_count.get().wrapping_add(1);
         turn.set_waits(Waits { last: wait, count, future: None });
@@ -107,6 +107,8 @@ pub(crate) fn take_awaited_lock() -> Option<Arc<Holder>> {
     AWAITED_LOCK.take()
 }
 
-pub(crate) fn last_wait() -> Wait {
-    with_turn(|turn| turn.waits().last)
+/// What this turn has waited on so far.
+#[inline]
+pub(crate) fn waits() -> Waits {
+    with_turn(super::Turn::waits)
 }

@@ -47,7 +47,7 @@ impl Home {
 
     /// Runs `f` with this home's clock as the current one.
     pub(super) fn on_clock<R>(&self, f: impl FnOnce() -> R) -> R {
-        let clock = &self.runtime.env().clock;
+        let clock = &self.runtime.shared().clock;
         match &self.tokio {
             Some(tokio) if !self.has_own_threads() => tokio.enter(|| clock.enter_hosted(f)),
             _ => clock.enter(f),
@@ -102,11 +102,11 @@ impl Home {
     }
 
     fn has_own_threads(&self) -> bool {
-        matches!(self.runtime.env().host, Host::Pool(_))
+        matches!(self.runtime.shared().host, Host::Pool { .. })
     }
 
     fn is_ambient(&self) -> bool {
-        matches!(self.runtime.env().host, Host::Ambient)
+        matches!(self.runtime.shared().host, Host::Ambient)
     }
 
     /// Whether its clock is virtual, or is that of a tokio runtime which is or has been paused.
@@ -115,7 +115,7 @@ impl Home {
             let (before, real, after) = (now(), std::time::Instant::now().into(), now());
             !(before..=after).contains(&real)
         };
-        self.runtime.env().clock.is_virtual()
+        self.runtime.shared().clock.is_virtual()
             || self.on_clock(|| !is_time_real() && is_off_real_time())
     }
 }

@@ -228,3 +228,19 @@ fn settings_that_would_check_nothing_are_refused() {
     assert_panics("`steps`", || Checker::new().yield_after(0));
     assert_panics("`turns`", || Checker::new().max_turns(0));
 }
+
+#[test]
+fn a_checked_block_goes_on_with_the_finalizer_of_an_effect_that_it_dropped_in_its_first_poll() {
+    watchdog(|| {
+        let task = Task::<()>::new(|| async {
+            let cleaned = fibrant::sync::Latch::new(1);
+            let finalizer = cleaned.count_down_effect().delay(SECOND);
+            let mut lost = Effect::<()>::never().ensuring(finalizer).into_future();
+            assert!(futures::poll!(&mut lost).is_pending());
+            drop(lost);
+            cleaned.wait().await;
+            Ok(())
+        });
+        Checker::new().interruptions(&task, |_| true).unwrap();
+    });
+}

@@ -83,3 +83,18 @@ fn an_outside_interrupt_reaches_a_restored_race() {
         assert!(log.has("side ended"));
     });
 }
+
+#[test]
+fn a_restored_mask_holds_off_the_drop_of_an_effect_further_out() {
+    on_virtual_time(|| async {
+        let (started, finished) = (Latch::new(1), Latch::new(1));
+        let work = started.count_down_effect().zip(nap(1)).zip(finished.count_down_effect());
+        let masked = Effect::<_>::uninterruptible_mask(|outer| {
+            Effect::uninterruptible_mask(move |inner| {
+                outer.apply(Effect::new(async move { inner.apply(work.ensuring(nap(1))).await }))
+            })
+        });
+        drop(futures::future::select(masked.into_future(), Box::pin(started.wait())).await);
+        finished.wait().await;
+    });
+}

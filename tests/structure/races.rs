@@ -180,3 +180,37 @@ fn both_sides_of_race_and_zip_par_run_in_parallel_when_each_holds_a_thread() {
         }
     });
 }
+
+#[test]
+fn a_late_value_of_one_loser_is_dropped_while_another_cleans_up() {
+    on_virtual_time(|| async {
+        let lock = std::sync::Arc::new(fibrant::sync::Mutex::new(()));
+        let (for_value, for_finalizer) = (lock.clone(), lock);
+        let late = Effect::<_>::new(async move {
+            sleep(2 * SECOND).await;
+            Ok(Some(for_value.lock_owned().await))
+        });
+        let needs_the_lock = Effect::never().ensuring(async move {
+            sleep(3 * SECOND).await;
+            drop(for_finalizer.lock().await);
+            Ok(())
+        });
+        let winner = nap(1).map(|()| None);
+        let Ok(won) = Effect::race_all([winner, late.uninterruptible(), needs_the_lock]).await;
+        assert!(won.is_none());
+    });
+}
+
+#[test]
+fn the_cleanup_of_a_drop_covers_a_disconnected_loser_in_its_finalizer() {
+    on_virtual_time(|| async {
+        let start = now();
+        let loser = Effect::<()>::never().ensuring(nap(60)).disconnect();
+        let finalizer = loser.race(nap(1));
+        let mut dropped = Effect::<()>::never().ensuring(finalizer).into_future();
+        assert!(futures::poll!(&mut dropped).is_pending());
+        drop(dropped);
+        fibrant::wait_for_cleanup().await;
+        assert_eq!(start.elapsed(), 61 * SECOND);
+    });
+}

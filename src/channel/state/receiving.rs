@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use super::{Entry, State};
 use crate::channel::TryRecvError;
-use crate::select::queue::{Check, Owner, Status, TaskId};
+use crate::select::queue::{Check, Owner, Status};
 use crate::select::{Caller, Claim};
 use crate::support::wait_list::{Key, Wakes};
 
@@ -63,7 +63,7 @@ impl<T> State<T> {
             match self.receivers.check(key, wakes) {
                 Check::Clear => break,
                 Check::Undecided => return None,
-                Check::Idle(idle) => self.take_back_item(idle, wakes),
+                Check::Unpolled(unpolled) => self.take_back_item(unpolled, wakes),
             }
         }
         if self.receivers[key].item.is_none() && !(self.has_ended() && Claim::take(caller.claim)) {
@@ -88,7 +88,7 @@ impl<T> State<T> {
             match self.receivers.check(key, wakes) {
                 Check::Clear => break,
                 Check::Undecided => return None,
-                Check::Idle(idle) => self.take_back_item(idle, wakes),
+                Check::Unpolled(unpolled) => self.take_back_item(unpolled, wakes),
             }
         }
         let Some(received) = settled(self.take(caller.claim, accept, wakes)) else {
@@ -209,7 +209,7 @@ impl<T> State<T> {
     #[inline]
     fn has_older_item_for(&mut self, caller: Caller<'_>) -> bool {
         self.handed != 0
-            && caller.polled_with.map(TaskId::current).is_some_and(|task| {
+            && caller.polled_with.map(|waker| Owner::current(waker).task).is_some_and(|task| {
                 self.head.has_item_for(task)
                     || self.receivers.get_mut().is_some_and(|queue| queue.has_grant(task))
             })

@@ -65,7 +65,7 @@ impl<T> State<T> {
             None => self.reserves += 1,
         }
         let key = self.senders.push(Status::Queued, Entry { item, claim: ours.cloned() }, waker);
-        self.dismiss_idle_reserves(key, wakes);
+        self.dismiss_unpolled_reserves(key, wakes);
         key
     }
 
@@ -88,7 +88,7 @@ impl<T> State<T> {
         {
             self.senders.refresh(key, waker, wakes);
             self.dismiss_revoked_reserves(wakes);
-            self.dismiss_idle_reserves(key, wakes);
+            self.dismiss_unpolled_reserves(key, wakes);
         }
         self.senders.status(key) != Status::Queued
     }
@@ -230,12 +230,12 @@ impl<T> State<T> {
     }
 
     #[inline]
-    fn dismiss_idle_reserves(&mut self, key: Key, wakes: &mut Wakes) {
+    fn dismiss_unpolled_reserves(&mut self, key: Key, wakes: &mut Wakes) {
         while self.reserves != 0
             && self.senders.status(key) == Status::Queued
-            && let Check::Idle(idle) = self.senders.check(key, wakes)
+            && let Check::Unpolled(unpolled) = self.senders.check(key, wakes)
         {
-            self.take_back_slot(idle, wakes);
+            self.take_back_slot(unpolled, wakes);
         }
     }
 

@@ -107,7 +107,7 @@ impl Scope {
     pub fn child(&self) -> Self {
         let child = Self::new(self.0.inner.child(), Location::caller());
         if let Err(outcome) = self.adopt(&child) {
-            child.0.inner.close(Interruption::new(Origin::ScopeEnd, child.0.site));
+            child.0.inner.interrupt_fibers(Interruption::new(Origin::ScopeEnd, child.0.site));
             child.mark_closed(child.0.state.lock(), outcome);
         }
         child
@@ -386,7 +386,10 @@ impl Scope {
             let why = Interruption::new(Origin::Request, site);
             // Masked or not, a member cannot wait for its own end.
             if *is_inside.get_or_insert_with(|| closing.encloses(run.fiber.record)) {
-                closing.with_children().iter().for_each(|scope| scope.0.inner.close(why));
+                closing
+                    .with_children()
+                    .iter()
+                    .for_each(|scope| scope.0.inner.interrupt_fibers(why));
                 return Poll::Ready(Effect::interrupted(run.check().unwrap_or(why)));
             }
             if closing.0.inner.poll_close(why, run.fiber, run.cx).is_ready() {

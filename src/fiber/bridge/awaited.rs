@@ -6,9 +6,9 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-use super::awaits::{Awaits, BlockContext};
 use super::entry::{Entry, Work};
-use super::{orphan, trampoline};
+use super::state::State;
+use super::{dropped_effect, trampoline};
 use crate::cause::{Cause, Interruption};
 use crate::fiber::context::Current;
 use crate::fiber::run::{Machine, Op, Sink};
@@ -18,8 +18,6 @@ use crate::turn;
 
 /// The number of orphans that may be due before a new effect waits for them to be polled.
 const MAX_BACKLOG: usize = 64;
-
-pub(super) type Running<'a> = (&'a Current<'a>, &'a BlockContext);
 
 /// The future's share of an entry. The future [abandons](Entry::abandon) it if it is dropped.
 pub(super) struct Awaited {
@@ -42,44 +40,32 @@ pub(super) enum Resumed {
 
 /// Says why the block may not start another effect, if it may not.
 #[inline]
-pub(super) fn prepare_start(
-    fiber: &Current,
-    block: &BlockContext,
-    site: Site,
-) -> Option<Interruption> {
-    let is_quiet = |awaits: &Awaits| awaits.is_quiet() && !fiber.is_stop_requested();
-    if block.awaits.borrow().as_deref().is_none_or(is_quiet) {
-        return None;
-    }
-    prepare_start_carefully(fiber, block, site)
+pub(super) fn prepare_start(fiber: &Current, site: Site) -> Option<Interruption> {
+    let is_quiet =
+        fiber.awaits_if_any().is_none_or(|it| it.is_quiet() && !fiber.is_stop_requested());
+    if is_quiet { None } else { prepare_start_carefully(fiber, site) }
 }
 
 #[cold]
-fn prepare_start_carefully(
-    fiber: &Current,
-    block: &BlockContext,
-    site: Site,
-) -> Option<Interruption> {
-    let borrowed = block.awaits.borrow();
-    let awaits = borrowed.as_ref()?;
+fn prepare_start_carefully(fiber: &Current, site: Site) -> Option<Interruption> {
+    let mut awaits = fiber.awaits();
     if awaits.halted.as_ref().is_some_and(Cause::has_defect) {
-        drop(borrowed);
-        return Some(block.awaits(fiber).stop_self(fiber.level.get(), site));
+        return Some(awaits.stop_self(fiber.depth.get(), site));
     }
-    let is_refusing = block.is_refusing.get() || awaits.has_too_many_late_starts();
-    if awaits.registry.due() >= MAX_BACKLOG && !awaits.is_stopping {
+    let is_refused = awaits.state == State::Stopping || awaits.has_too_many_late_starts();
+    if awaits.registry.due() >= MAX_BACKLOG && !awaits.state.is_asked_to_stop() {
         let registry = Arc::clone(&awaits.registry);
-        drop(borrowed);
-        orphan::drive_backlog(&registry, fiber);
+        drop(awaits);
+        dropped_effect::drive_backlog(&registry, fiber);
     }
-    fiber.interruption().filter(|_| is_refusing)
+    fiber.interruption().filter(|_| is_refused)
 }
 
 impl Awaited {
     /// Runs a new effect until it ends, or else lists it.
     pub(super) fn start(
         op: Op,
-        (fiber, block): Running<'_>,
+        fiber: &Current,
         cx: &mut Context<'_>,
         sink: Sink<'_>,
     ) -> Option<Self> {
@@ -88,20 +74,20 @@ impl Awaited {
             machine.retire();
             return None;
         }
-        Some(Self::park(machine, (fiber, block), cx))
+        Some(Self::park(machine, fiber, cx))
     }
 
     /// Lists a new effect without running it.
-    pub(super) fn unpolled(op: Op, (fiber, block): Running<'_>, cx: &Context<'_>) -> Self {
-        Self::park(trampoline::machine_for(op, fiber), (fiber, block), cx)
+    pub(super) fn unpolled(op: Op, fiber: &Current, cx: &Context<'_>) -> Self {
+        Self::park(trampoline::machine_for(op, fiber), fiber, cx)
     }
 
     #[inline(always)]
-    fn park(machine: Box<Machine>, (fiber, block): Running<'_>, cx: &Context<'_>) -> Self {
+    fn park(machine: Box<Machine>, fiber: &Current, cx: &Context<'_>) -> Self {
         if fiber.interruption().is_some() {
-            block.awaits(fiber).late_starts += 1;
+            fiber.awaits().late_starts.count();
         }
-        let (entry, registry) = block.list(fiber, cx.waker(), |state| state.put_machine(machine));
+        let (entry, registry) = fiber.list(cx.waker(), |state| state.put_machine(machine));
         Self { entry, registry }
     }
 
@@ -109,12 +95,12 @@ impl Awaited {
     pub(super) fn resume(
         &mut self,
         epoch: &mut NonZeroU32,
-        (fiber, block): Running<'_>,
+        fiber: &Current,
         cx: &mut Context<'_>,
         sink: Sink<'_>,
     ) -> Resumed {
-        let awaits = block.awaits(fiber);
-        let is_stopping = awaits.is_stopping;
+        let awaits = fiber.awaits();
+        let is_asked_to_stop = awaits.state.is_asked_to_stop();
         if std::mem::replace(&mut self.registry, awaits.address()) != self.registry {
             let registry = Arc::clone(&awaits.registry);
             drop(awaits);
@@ -125,7 +111,7 @@ impl Awaited {
         let has_awaiter = fiber.is_foreign(cx.waker());
         let mut state = self.entry.lock();
         let stale = state.begin_poll(has_awaiter.then_some(cx.waker()));
-        let (machine, revoked) = (state.take_machine(), state.revoked);
+        let machine = state.take_machine();
         drop(state);
         if let Some(stale) = stale {
             // With the machine out, a panic would leave the entry busy for ever.
@@ -136,15 +122,10 @@ impl Awaited {
         // Once in each turn it gets some budget, whatever its siblings have left.
         let is_first = std::mem::replace(epoch, turn::epoch()) != *epoch;
         let reserve = is_first.then(turn::reserve);
-        let poll = if is_stopping || revoked.is_some() {
-            // With the entry as its waker, a stopping block hears of each wake too.
-            let proxy = is_stopping.then(|| Waker::from(Arc::clone(&self.entry)));
-            let cx = &mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker()));
-            let revoked = revoked.filter(|_| !fiber.is_revoked());
-            fiber.with_request(revoked, || machine.poll_into(fiber, cx, sink))
-        } else {
-            machine.poll_into(fiber, cx, sink)
-        };
+        // With the entry as its waker, a stopping block hears of each wake too.
+        let proxy = is_asked_to_stop.then(|| Waker::from(Arc::clone(&self.entry)));
+        let cx = &mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker()));
+        let poll = machine.poll_into(fiber, cx, sink);
         drop(reserve);
         if poll.is_ready() {
             return Resumed::Ended { machine, has_awaiter };
@@ -155,9 +136,9 @@ impl Awaited {
 
     /// Gives the entry up, or keeps it for the block's next effect.
     #[inline]
-    pub(super) fn end(self, block: &BlockContext, has_awaiter: bool) {
-        let left = match block.awaits.borrow_mut().as_mut().filter(|_| !has_awaiter) {
-            Some(awaits) => awaits.keep_spare(self.entry),
+    pub(super) fn end(self, fiber: &Current, has_awaiter: bool) {
+        let left = match fiber.awaits_if_any().filter(|_| !has_awaiter) {
+            Some(mut awaits) => awaits.keep_spare(self.entry),
             None => Some(self.entry),
         };
         if let Some(entry) = left {

@@ -1,96 +1,94 @@
 //! What a block knows of the effects that it awaits, and how those effects find it.
 
-use std::cell::{Cell, RefCell, RefMut};
-use std::collections::VecDeque;
-use std::mem::ManuallyDrop;
+use std::cell::RefMut;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use super::entry::{Entry, State, Work};
+use super::due::Due;
+use super::entry::{self, Entry, Work};
 use super::registry::Registry;
+use super::state::{Event, State};
 use crate::cause::{AnyError, Cause, Interruption, Origin};
-use crate::fiber::context::{Current, Mask, Stop};
+use crate::fiber::context::{Current, LateStarts};
 use crate::fiber::tree::ErasedExit;
 use crate::support::deep_drop;
 use crate::support::site::Site;
+use crate::support::spares::Spares;
 use crate::support::waker_id::WakerId;
 use crate::turn;
 
-/// Late starts, for each effect that it was awaiting, after which a block may start no more. A loop of
-/// work that only ever waits inside its finalizers could otherwise never be stopped.
-const MAX_LATE_STARTS: usize = 4;
-
 thread_local! {
-    // Outside every block it is empty. Without a destructor it is quicker to reach, and always there.
-    static BLOCK: ManuallyDrop<BlockContext> = const {
-        ManuallyDrop::new(BlockContext {
-            awaits: RefCell::new(None),
-            guards: Cell::new(0),
-            unguarded: Cell::new(Mask::NONE),
-            is_refusing: Cell::new(false),
-        })
-    };
+    static SPARES: Spares<Box<Awaits>> = const { Spares::new() };
 }
 
-/// The innermost block, while its future is polled or dropped. Each block swaps its own state in, and
-/// puts back what it found. Between two blocks that have no state, there is nothing to swap.
-pub(super) struct BlockContext {
-    pub(super) awaits: RefCell<Option<Box<Awaits>>>,
-    /// The [`MaskGuard`](super::MaskGuard)s that are alive, and while there are any, the mask from before.
-    pub(super) guards: Cell<i16>,
-    pub(super) unguarded: Cell<Mask>,
-    /// Whether the block is stopping, and so refuses new effects. A value that an effect delivers lifts
-    /// this for the rest of the poll, so that a finalizer can still be put round that value.
-    pub(super) is_refusing: Cell<bool>,
+/// Only the block's own polls touch it. For the length of each, the driver lends it to the fiber.
+#[derive(Default)]
+pub(super) struct Awaits {
+    pub(super) registry: Arc<Registry>,
+    registry_waker: WakerId,
+    /// The entry of an effect or a hold that has ended, still listed, for the next to use.
+    spare: Option<Arc<Entry>>,
+    /// The driver's state, during a poll of the future.
+    pub(super) state: State,
+    pub(super) due: Due,
+    /// Effects and borrowing futures that were started, and had to wait, after a request to stop.
+    pub(super) late_starts: LateStarts,
+    /// How many effects were awaited when the block began to stop.
+    pub(super) awaited_at_stop: usize,
+    /// The defects and interruptions with which awaited effects have ended.
+    pub(super) halted: Option<Cause<AnyError>>,
+    /// The futures of those effects that are still alive.
+    pub(super) halts: usize,
+    /// The request with which the block stops itself, once `halted` is sure to end it.
+    pub(super) own_request: Option<Interruption>,
+    /// The exit of a block that is an instruction, while it waits for its orphans.
+    pub(super) exit: Option<Box<dyn ErasedExit>>,
 }
 
-impl BlockContext {
-    /// Calls `f` with this thread's context, whether or not a block is running.
-    #[inline(always)]
-    pub(super) fn of_thread<R>(f: impl FnOnce(&Self) -> R) -> R {
-        // Unlike `with`, this is inlined whatever the size of `f`.
-        BLOCK.try_with(|block| f(block)).expect("it has no destructor")
-    }
-
-    #[inline(always)]
-    pub(super) fn is_blank(&self) -> bool {
-        self.guards.get() == 0 && self.awaits.try_borrow_mut().is_ok_and(|awaits| awaits.is_none())
-    }
-
-    /// Calls `f` with the running block. There is none in a plain closure, even inside a fiber.
+/// The innermost block, for the code inside it. No user code may run while its `Awaits` is borrowed.
+impl Current<'_> {
     #[inline]
-    pub(super) fn with<R>(f: impl FnOnce(Option<(&Current, &Self)>) -> R) -> R {
-        Current::with(|fiber| {
-            Self::of_thread(|block| f(fiber.filter(|fiber| fiber.is_in_block()).zip(Some(block))))
+    pub(super) fn awaits(&self) -> RefMut<'_, Awaits> {
+        RefMut::map(self.block.borrow_mut(), |block| {
+            let awaits = block.awaits.get_or_insert_with(|| Awaits::new(self));
+            awaits.downcast_mut().expect("only a driver lends it")
         })
     }
 
-    /// No user code may run while this is borrowed.
+    /// [`awaits`](Self::awaits), unless the block has had no need of it yet.
     #[inline]
-    pub(super) fn awaits(&self, fiber: &Current) -> RefMut<'_, Awaits> {
-        RefMut::map(self.awaits.borrow_mut(), |awaits| {
-            &mut **awaits.get_or_insert_with(|| Awaits::new(fiber))
-        })
+    pub(super) fn awaits_if_any(&self) -> Option<RefMut<'_, Awaits>> {
+        RefMut::filter_map(self.block.borrow_mut(), |block| block.awaits.as_mut()?.downcast_mut())
+            .ok()
+    }
+
+    /// Says that the block's future is being given a value.
+    #[inline]
+    pub(super) fn note_delivery(&self) {
+        if self.is_stop_requested()
+            && let Some(mut awaits) = self.awaits_if_any()
+        {
+            awaits.state.on(Event::Delivered);
+        }
     }
 
     /// Lists the work that `put` puts in an entry, whose future has just been polled with `waker`.
     /// Gives the entry, and the address of the registry.
-    #[inline(always)]
+    #[inline]
     pub(super) fn list(
         &self,
-        fiber: &Current,
         waker: &Waker,
-        put: impl FnOnce(&mut State),
+        put: impl FnOnce(&mut entry::State),
     ) -> (Arc<Entry>, usize) {
-        let awaiter = fiber.is_foreign(waker).then(|| waker.clone());
-        let mut awaits = self.awaits(fiber);
+        let awaiter = self.is_foreign(waker).then(|| waker.clone());
+        let mut awaits = self.awaits();
         let entry = awaits.spare.take().unwrap_or_else(|| Entry::register(&awaits.registry));
         let mut state = entry.lock();
         put(&mut state);
-        (state.awaiter, state.revoked) = (awaiter, None);
-        let (registry, is_stopping) = (awaits.address(), awaits.is_stopping);
+        state.awaiter = awaiter;
+        let (registry, is_asked_to_stop) = (awaits.address(), awaits.state.is_asked_to_stop());
         drop((state, awaits));
-        if is_stopping {
+        if is_asked_to_stop {
             // Another poll gives it a waker that the block hears too.
             entry.wake_by_ref();
         }
@@ -100,74 +98,27 @@ impl BlockContext {
     /// Whether the block's registry is at `address`.
     #[inline]
     pub(super) fn has_registry(&self, address: usize) -> bool {
-        self.awaits.borrow().as_ref().is_some_and(|awaits| awaits.address() == address)
+        self.awaits_if_any().is_some_and(|awaits| awaits.address() == address)
     }
-}
-
-/// The part that only the block's own polls touch.
-pub(super) struct Awaits {
-    pub(super) registry: Arc<Registry>,
-    registry_waker: WakerId,
-    /// The entry of an effect or a hold that has ended, still listed, for the next to use.
-    pub(super) spare: Option<Arc<Entry>>,
-    /// The defects and interruptions with which awaited effects have ended.
-    pub(super) halted: Option<Cause<AnyError>>,
-    /// The futures of those effects that are still alive.
-    pub(super) halts: usize,
-    /// The request with which the block stops itself, once `halted` is sure to end it.
-    pub(super) own_request: Option<Interruption>,
-    /// Whether this poll began with a request that the block must act on.
-    pub(super) is_stopping: bool,
-    /// Whether an earlier poll did too.
-    pub(super) was_stopping: bool,
-    /// Effects and borrowing futures that were started, and had to wait, after the block was interrupted.
-    pub(super) late_starts: usize,
-    /// How many effects were awaited when it began to stop.
-    pub(super) awaited_at_stop: usize,
-    /// Whether the block's future used up tokio's budget, leaving none for the orphans.
-    pub(super) orphans_go_first: bool,
-    /// The requests that the entries have been told of.
-    pub(super) announced: Requests,
-    /// Entries that the block's future was asked to poll, oldest first.
-    pub(super) asked: VecDeque<Asked>,
-    pub(super) round: u64,
-    /// The exit of a block that is an instruction, while it waits for its orphans.
-    pub(super) exit: Option<Box<dyn ErasedExit>>,
-}
-
-/// All that an entry could see of requests to stop.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Requests {
-    pub(super) is_interrupted: bool,
-    pub(super) inner: Option<Stop>,
-    pub(super) is_unmasked: bool,
-}
-
-pub(super) struct Asked {
-    pub(super) entry: Arc<Entry>,
-    pub(super) polls: u32,
-    pub(super) round: u64,
 }
 
 impl Awaits {
     pub(super) fn new(fiber: &Current) -> Box<Self> {
-        Box::new(Self {
-            registry: Registry::new(Arc::clone(fiber.record)),
-            registry_waker: WakerId::default(),
-            spare: None,
-            halted: None,
-            halts: 0,
-            own_request: None,
-            is_stopping: false,
-            was_stopping: false,
-            late_starts: 0,
-            awaited_at_stop: 0,
-            orphans_go_first: false,
-            announced: Requests::default(),
-            asked: VecDeque::new(),
-            round: 0,
-            exit: None,
-        })
+        let mut awaits = Spares::take(&SPARES).unwrap_or_default();
+        let registry = Arc::get_mut(&mut awaits.registry).expect("it is not shared yet");
+        registry.open(Arc::clone(fiber.record));
+        awaits
+    }
+
+    /// Keeps the memory of a block that is done for the next, unless an entry has outlived the block.
+    pub(super) fn retire(mut self: Box<Self>) {
+        self.spare = None;
+        if let Some(registry) = Arc::get_mut(&mut self.registry) {
+            registry.clear();
+            (self.registry_waker, self.state, self.due, self.late_starts) = Default::default();
+            (self.awaited_at_stop, self.halted, self.halts, self.own_request) = Default::default();
+            Spares::keep(&SPARES, self);
+        }
     }
 
     #[inline]
@@ -186,7 +137,7 @@ impl Awaits {
     }
 
     pub(super) fn has_too_many_late_starts(&self) -> bool {
-        self.late_starts >= MAX_LATE_STARTS * self.awaited_at_stop.max(1)
+        self.late_starts.are_used_up(self.awaited_at_stop)
     }
 
     /// Takes the spare entry off the list, so that all on it are real.
@@ -196,9 +147,9 @@ impl Awaits {
         }
     }
 
-    /// Decides that what has halted ends the block, whose code runs at `level`.
-    pub(super) fn stop_self(&mut self, level: u32, site: Site) -> Interruption {
-        *self.own_request.get_or_insert(Interruption::new(Origin::ScopeEnd, site).at_level(level))
+    /// Decides that what has halted ends the block, whose code runs at `depth`.
+    pub(super) fn stop_self(&mut self, depth: u32, site: Site) -> Interruption {
+        *self.own_request.get_or_insert(Interruption::new(Origin::ScopeEnd, site).at_level(depth))
     }
 
     pub(super) fn halt(&mut self, cause: Cause<AnyError>) {
@@ -206,12 +157,6 @@ impl Awaits {
         if let Some(cause) = cause.without(|why| Some(*why) == own) {
             self.halted = Some(cause.after(self.halted.take()));
         }
-    }
-
-    /// Whether the next poll of the block's future has nothing to do first, and may start any effect.
-    #[inline]
-    pub(super) fn is_plain(&self) -> bool {
-        !(self.is_stopping | self.was_stopping | self.orphans_go_first)
     }
 
     /// Whether the block has nothing to do but wait for its future.

@@ -6,7 +6,8 @@ use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
 
-use super::driver::{BlockFuture, Driver, Phase};
+use super::driver::{BlockFuture, Driver};
+use super::state::State;
 use crate::cause::{Cause, Exit, Interruption};
 use crate::fiber::context::Current;
 use crate::fiber::run::{Instruction, Revocation, Run, Sink, Step, discard};
@@ -23,14 +24,11 @@ pub(super) struct Typed<'a, F: Future> {
 
 impl<F: Future> BlockFuture for Typed<'_, F> {
     #[inline(always)]
-    fn poll(&mut self, cx: &mut Context<'_>) -> bool {
-        let Some(Poll::Ready(output)) = self.future.as_mut().as_pin_mut().map(|f| f.poll(cx))
-        else {
-            return false;
-        };
-        self.output.get_or_insert(output);
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(future) = self.future.as_mut().as_pin_mut() else { return Poll::Pending };
+        self.output.get_or_insert(ready!(future.poll(cx)));
         self.clear();
-        true
+        Poll::Ready(())
     }
 
     fn clear(&mut self) {
@@ -39,6 +37,11 @@ impl<F: Future> BlockFuture for Typed<'_, F> {
 
     fn type_name(&self) -> TypeName {
         std::any::type_name::<F>
+    }
+
+    #[inline(always)]
+    fn erased(&mut self) -> &mut dyn BlockFuture {
+        self
     }
 }
 
@@ -61,24 +64,18 @@ where
         Self { future: Some(future), driver: Driver::new(site) }
     }
 
-    /// `IS_BODY` says that the block is the whole of its fiber.
     #[inline(always)]
-    fn poll_block<const IS_BODY: bool>(
-        self: Pin<&mut Self>,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
+    fn poll_block(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         let this = self.project();
         let (driver, mut output) = (this.driver, None);
         let mut future = Typed { future: this.future, output: &mut output };
-        if driver.phase == Phase::Finishing {
-            return finish(driver, None, fiber, cx);
-        }
-        let mut why = None;
-        ready!(match IS_BODY {
-            true => driver.poll_as_body(&mut future, &mut why, fiber, cx),
-            false => driver.poll_checked(&mut future, &mut why, fiber, cx),
-        });
+        let refusal = match driver.state {
+            State::Unstarted => ready!(driver.start(&mut future, fiber, cx)).err(),
+            State::Finishing => return finish(driver, None, fiber, cx),
+            _ => None,
+        };
+        let why =
+            if refusal.is_some() { refusal } else { ready!(driver.poll(&mut future, fiber, cx)) };
         match (&driver.awaits, output) {
             (None, Some(result)) => Poll::Ready(result.map_err(Cause::fail)),
             (_, output) => {
@@ -116,18 +113,15 @@ fn finish<A: Send + 'static, E: Debug + Send + 'static>(
     fiber: &Current,
     cx: &mut Context<'_>,
 ) -> Poll<Exit<A, E>> {
-    let poll = driver.poll_finish(fiber, cx);
-    match (poll, exit, &mut driver.awaits) {
-        (Poll::Ready(()), Some(exit), _) => Poll::Ready(exit),
-        (Poll::Ready(()), None, Some(awaits)) => {
-            Poll::Ready(awaits.exit.take().expect("a block ends once").open())
-        }
-        (_, Some(exit), Some(awaits)) => {
+    if driver.poll_orphans(fiber, cx).is_pending() {
+        if let Some((exit, awaits)) = exit.zip(driver.awaits.as_mut()) {
             awaits.exit = Some(Box::new(Some(exit)));
-            Poll::Pending
         }
-        _ => Poll::Pending,
+        return Poll::Pending;
     }
+    let exit = exit.or_else(|| Some(driver.awaits.as_mut()?.exit.take()?.open()));
+    driver.retire();
+    Poll::Ready(exit.expect("a block ends once"))
 }
 
 impl<A, E, F> Instruction for Block<F>
@@ -138,7 +132,7 @@ where
 {
     fn start(mut self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
         run.site = self.driver.site;
-        match self.as_mut().poll_block::<false>(run.fiber, run.cx) {
+        match self.as_mut().poll_block(run.fiber, run.cx) {
             Poll::Ready(exit) => {
                 drop(self);
                 run.deliver(exit)
@@ -153,7 +147,7 @@ where
         cx: &mut Context<'_>,
         sink: Sink<'_>,
     ) -> Option<Poll<()>> {
-        Some(self.poll_block::<true>(fiber, cx).map(|exit| sink(&mut Some(exit))))
+        Some(self.poll_block(fiber, cx).map(|exit| sink(&mut Some(exit))))
     }
 
     fn revoke(self: Pin<&mut Self>, revocation: &mut Revocation, is_masked: bool) {
@@ -180,7 +174,7 @@ where
 {
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        self.poll_block::<true>(fiber, cx)
+        self.poll_block(fiber, cx)
     }
 
     fn clear(self: Pin<&mut Self>) {

@@ -8,7 +8,6 @@ use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
 
-use super::awaits::BlockContext;
 use super::halt::Halted;
 use crate::cause::{AnyError, Cause};
 use crate::fiber::context::Current;
@@ -46,7 +45,7 @@ pin_project! {
     impl<F, T> PinnedDrop for Borrowing<F, T> {
         fn drop(this: Pin<&mut Self>) {
             let this = this.project();
-            if let State::Root(_) = this.state {
+            if let State::Root(..) = this.state {
                 abandon_root(this.state, this.form);
             }
         }
@@ -56,7 +55,8 @@ pin_project! {
 enum State<T> {
     Unstarted(Refused),
     InBlock,
-    Root(Box<Root<T>>),
+    /// With the result, while the fiber waits for its children.
+    Root(BorrowedRoot, Option<Box<Ended<T>>>),
     Halted(Box<Halted>),
     Finished,
 }
@@ -65,15 +65,11 @@ impl<T> State<T> {
     /// Goes on from a state that owns nothing.
     #[inline]
     fn advance(&mut self, next: Self) {
-        overwrite(self, next, |old| !matches!(old, Self::Root(_) | Self::Halted(_)));
+        overwrite(self, next, |old| !matches!(old, Self::Root(..) | Self::Halted(_)));
     }
 }
 
-struct Root<T> {
-    fiber: BorrowedRoot,
-    /// The result, while the fiber waits for its children.
-    result: Option<std::thread::Result<Result<T, Cause<AnyError>>>>,
-}
+type Ended<T> = std::thread::Result<Result<T, Cause<AnyError>>>;
 
 impl<T, F: Form<Output = T>> Borrowing<F, T> {
     /// `name` is that of the function, for messages.
@@ -106,20 +102,20 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
             State::Finished => {
                 panic!("the future of `{}` at {site} was polled after it had finished", this.name)
             }
-            State::InBlock | State::Root(_) => {}
+            State::InBlock | State::Root(..) => {}
         }
         let form = this.form.as_mut().as_pin_mut().expect("a form is kept until it has finished");
-        let result = ready!(BlockContext::with(|block| match (block, &*this.state) {
-            (Some((fiber, block)), State::InBlock) => {
+        let result = ready!(Current::with_block(|block| match (block, &*this.state) {
+            (Some(fiber), State::InBlock) => {
                 // A form with cleanup to run stops by itself, as its body does not start.
                 let late = if is_first && F::MAY_YIELD { fiber.interruption() } else { None };
-                if let Some(why) = late.filter(|_| block.awaits(fiber).has_too_many_late_starts()) {
+                if let Some(why) = late.filter(|_| fiber.awaits().has_too_many_late_starts()) {
                     return Poll::Ready(Err(why.into_cause()));
                 }
                 let poll = form.poll(fiber, cx);
                 match &poll {
-                    Poll::Ready(Ok(_)) => block.is_refusing.set(false),
-                    Poll::Pending if late.is_some() => block.awaits(fiber).late_starts += 1,
+                    Poll::Ready(Ok(_)) => fiber.note_delivery(),
+                    Poll::Pending if late.is_some() => fiber.awaits().late_starts.count(),
                     _ => {}
                 }
                 poll
@@ -144,8 +140,8 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
 
 #[cold]
 fn abandon_root<F, T>(state: &mut State<T>, mut form: Pin<&mut Option<F>>) {
-    if let State::Root(root) = std::mem::replace(state, State::Finished) {
-        root.fiber.abandon(|| form.set(None));
+    if let State::Root(root, _) = std::mem::replace(state, State::Finished) {
+        root.abandon(|| form.set(None));
     }
 }
 
@@ -157,19 +153,28 @@ fn poll_root<F: Form>(
     cx: &mut Context<'_>,
 ) -> Poll<Result<F::Output, Cause<AnyError>>> {
     if let State::InBlock = state {
-        *state = State::Root(Box::new(Root { fiber: BorrowedRoot::new(site), result: None }));
+        state.advance(State::Root(BorrowedRoot::new(site), None));
     }
-    let State::Root(root) = state else { unreachable!("it is running") };
-    let Root { fiber, result } = &mut **root;
-    ready!(fiber.poll(cx, |fiber, cx| {
+    let State::Root(root, kept) = state else { unreachable!("it is running") };
+    let mut result = None;
+    let poll = root.poll(cx, |fiber, cx| {
         // A turn must not unwind, and a form runs destructors of the user's.
-        *result = Some(match unwind::catch(|| form.as_mut().poll(fiber, cx)) {
+        result = Some(match unwind::catch(|| form.as_mut().poll(fiber, cx)) {
             Ok(poll) => Ok(ready!(poll)),
             Err(payload) => Err(payload),
         });
         Poll::Ready(())
-    }));
-    let result = result.take().expect("the body has ended");
-    *state = State::Finished;
+    });
+    if poll.is_pending() {
+        if let Some(result) = result {
+            *kept = Some(Box::new(result));
+        }
+        return Poll::Pending;
+    }
+    let State::Root(root, kept) = std::mem::replace(state, State::Finished) else {
+        unreachable!("it is running")
+    };
+    root.retire();
+    let result = result.or(kept.map(|kept| *kept)).expect("the body has ended");
     Poll::Ready(result.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
 }

@@ -30,8 +30,6 @@ pub(super) struct State {
     pub(super) is_due: bool,
     pub(super) is_adopted: bool,
     pub(super) dropped: Option<Box<Dropped>>,
-    /// The drop of an effect around it. That cannot be undone, so it follows the effect if it moves.
-    pub(super) revoked: Option<Interruption>,
 }
 
 pub(super) enum Work {
@@ -65,9 +63,8 @@ impl Entry {
     pub(super) fn register(registry: &Arc<Registry>) -> Arc<Self> {
         let make = |key| {
             let (registry, work) = (Arc::clone(registry), Work::Effect(None));
-            let (awaiter, polls, is_due, is_adopted, dropped, revoked) = Default::default();
-            let state =
-                State { work, registry, key, awaiter, polls, is_due, is_adopted, dropped, revoked };
+            let (awaiter, polls, is_due, is_adopted, dropped) = Default::default();
+            let state = State { work, registry, key, awaiter, polls, is_due, is_adopted, dropped };
             Arc::new(Self(Mutex::new(state)))
         };
         registry.insert(make).1
@@ -161,14 +158,9 @@ impl Entry {
             _ => None,
         };
         match held {
-            None => self.with_machine(|machine| {
-                if !machine.is_hidden_from(revocation.level) {
-                    self.lock().revoked = Some(revocation.why);
-                }
-                machine.revoke(revocation);
-            }),
+            None => self.with_machine(|machine| machine.revoke(revocation)),
             Some(Held::Block(inner)) => inner.awaited().iter().for_each(|e| e.revoke(revocation)),
-            Some(Held::Root(root, mask)) if !mask.hides(revocation.level) => {
+            Some(Held::Root(root, mask)) if !mask.hides(revocation.depth) => {
                 root.revoke();
                 root.interrupt(revocation.why);
             }

@@ -10,15 +10,14 @@ use std::task::{Context, Poll};
 
 use futures_core::FusedFuture;
 
-use super::awaited::{Awaited, Resumed, Running, prepare_start};
-use super::awaits::BlockContext;
+use super::awaited::{Awaited, Resumed, prepare_start};
 use super::block::Block;
 use super::entry::{Held, Work};
 use super::halt::{HaltReason, Halted};
 use super::hold::Hold;
 use crate::cause::Exit;
-use crate::fiber::context::Current;
-use crate::fiber::run::{Effect, Link, Repr, discard};
+use crate::fiber::context::{Current, WakerMark};
+use crate::fiber::run::{Effect, OwnedOp, Repr, discard};
 use crate::fiber::task::RootEffect;
 use crate::fiber::tree::ErasedExit;
 use crate::support::overwrite::overwrite;
@@ -77,16 +76,17 @@ pub struct EffectFuture<A, E = Infallible> {
 enum State<A, E> {
     Unstarted(Effect<A, E>),
     /// A wait that is polled as a plain future, with no machine and no entry.
-    Plain(Link),
+    Plain(OwnedOp),
     Awaited(Awaited),
-    Root(Box<Root<A, E>>),
+    /// An effect that was polled outside any block, and so is a fiber of its own.
+    Root(RootEffect<A, E>, Option<Box<Moved>>),
     Halted(Box<Halted>),
     Finished,
 }
 
-/// An effect that was polled outside any block, and so is a fiber of its own.
-struct Root<A, E> {
-    fiber: RootEffect<A, E>,
+/// What a root has only if it has been in a block too.
+#[derive(Default)]
+struct Moved {
     hold: Hold,
     /// Whether it began in a block, which may have interrupted it before it was polled here.
     has_left_block: bool,
@@ -125,11 +125,11 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Future for EffectFuture<A, E>
             return Poll::Pending;
         }
         let had_budget = !matches!(this.state, State::Unstarted(_)) && turn::has_host_budget_left();
-        let poll = BlockContext::with(|block| {
+        let poll = Current::with_block(|block| {
             let poll = this.poll_exit(block, cx);
             match (&poll, block) {
-                (Poll::Pending, Some((fiber, _))) => fiber.watch_for_stall(cx.waker(), this.site),
-                (Poll::Ready(Ok(_)), Some((_, block))) => block.is_refusing.set(false),
+                (Poll::Pending, Some(fiber)) => fiber.watch_for_stall(cx.waker(), this.site),
+                (Poll::Ready(Ok(_)), Some(fiber)) => fiber.note_delivery(),
                 _ => {}
             }
             poll
@@ -167,14 +167,14 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     }
 
     #[inline]
-    fn poll_exit(&mut self, block: Option<Running<'_>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+    fn poll_exit(&mut self, block: Option<&Current>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         if let (State::Awaited(awaited), Some(block)) = (&mut self.state, block) {
             let mut exit = None;
             match awaited.resume(&mut self.epoch, block, cx, &mut |ended| exit = Some(ended.open()))
             {
                 Resumed::Pending => {}
                 Resumed::Ended { machine, has_awaiter } => {
-                    self.take_awaited().end(block.1, has_awaiter);
+                    self.take_awaited().end(block, has_awaiter);
                     machine.retire();
                 }
                 Resumed::Driven => return self.resume_driven(cx),
@@ -183,10 +183,11 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
         }
         match std::mem::replace(&mut self.state, State::Finished) {
             State::Unstarted(effect) => self.start(effect, block, cx),
-            State::Plain(link) => match block {
-                Some(block) => self.resume_plain(link, block, cx),
-                None => self.poll_other(State::Plain(link), cx),
+            State::Plain(op) => match block {
+                Some(block) => self.resume_plain(op, block, cx),
+                None => self.poll_other(State::Plain(op), cx),
             },
+            State::Root(root, None) if block.is_none() => self.poll_root(root, cx),
             state => self.poll_other(state, cx),
         }
     }
@@ -202,7 +203,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     #[inline(never)]
     fn poll_other(&mut self, state: State<A, E>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         match state {
-            State::Root(root) => self.poll_root(root, cx),
+            State::Root(root, moved) => self.poll_moved_root(root, moved.unwrap_or_default(), cx),
             State::Halted(mut halted) => {
                 halted.poll(self.site, cx);
                 self.state = State::Halted(halted);
@@ -214,22 +215,33 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             // It has left its block for a plain task, so it gets a fiber and a block to be awaited in.
             moved => {
                 let block = Block::new(Self::new(moved, self.site), self.site);
-                let mut root = self.root(Effect::from_instruction(block));
-                root.has_left_block = true;
-                self.poll_root(root, cx)
+                let root = RootEffect::new(Effect::from_instruction(block), self.site);
+                let moved = Moved { has_left_block: true, ..Moved::default() };
+                self.poll_moved_root(root, Box::new(moved), cx)
             }
         }
     }
 
-    fn root(&self, effect: Effect<A, E>) -> Box<Root<A, E>> {
-        let fiber = RootEffect::new(effect, self.site);
-        Box::new(Root { fiber, hold: Hold::default(), has_left_block: false })
+    #[inline]
+    fn poll_root(&mut self, mut root: RootEffect<A, E>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
+        let poll = root.poll(cx);
+        if poll.is_pending() {
+            overwrite(&mut self.state, State::Root(root, None), |old| {
+                matches!(old, State::Finished)
+            });
+        }
+        poll
     }
 
-    fn poll_root(&mut self, mut root: Box<Root<A, E>>, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
-        // If it has moved into a block, that block's interruption is its own.
-        let held = BlockContext::with(|block| {
-            let ((fiber, _), record) = (block?, root.fiber.record());
+    fn poll_moved_root(
+        &mut self,
+        mut root: RootEffect<A, E>,
+        mut moved: Box<Moved>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Exit<A, E>> {
+        // If it is in a block now, that block's interruption is its own.
+        let held = Current::with_block(|fiber| {
+            let (fiber, record) = (fiber?, root.record());
             if let Some(why) = fiber.interruption() {
                 if fiber.is_revoked() {
                     record.revoke();
@@ -239,16 +251,15 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             }
             Some(Held::Root(Arc::clone(record), fiber.mask.get()))
         });
-        let Root { fiber, hold, .. } = &mut *root;
-        let poll = hold.around(cx, |cx| fiber.poll(cx));
+        let poll = moved.hold.around(cx, |cx| root.poll(cx));
         match &poll {
             Poll::Pending => {
                 if held.is_some() {
-                    hold.keep(held, cx);
+                    moved.hold.keep(held, cx);
                 }
-                self.state = State::Root(root);
+                self.state = State::Root(root, Some(moved));
             }
-            Poll::Ready(Err(cause)) if root.has_left_block && cause.is_interrupted_only() => {
+            Poll::Ready(Err(cause)) if moved.has_left_block && cause.is_interrupted_only() => {
                 return self.poll_other(State::Halted(Halted::known(HaltReason::of(cause))), cx);
             }
             Poll::Ready(_) => {}
@@ -260,7 +271,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
     fn start(
         &mut self,
         effect: Effect<A, E>,
-        block: Option<Running<'_>>,
+        block: Option<&Current>,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
         if self.refused.poll_allowed(self.site, cx).is_pending() {
@@ -268,54 +279,47 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
             return Poll::Pending;
         }
         turn::charge();
-        let (link, (fiber, block)) = match (effect, block) {
+        let (op, fiber) = match (effect, block) {
             (Effect(Repr::Done(exit)), _) => return Poll::Ready(exit),
-            (effect, None) => return self.poll_root(self.root(effect), cx),
-            (Effect(Repr::Pending(link)), Some(block)) => (link, block),
+            (effect, None) => return self.poll_root(RootEffect::new(effect, self.site), cx),
+            (Effect(Repr::Pending(op)), Some(block)) => (op, block),
         };
-        if let Some(refusal) = prepare_start(fiber, block, self.site) {
-            return Poll::Ready(discard(link, Err(refusal.into_cause()), self.site));
+        if let Some(refusal) = prepare_start(fiber, self.site) {
+            return Poll::Ready(discard(op, Err(refusal.into_cause()), self.site));
         }
-        self.run(link, (fiber, block), cx)
+        self.run(op, fiber, cx)
     }
 
     #[inline]
     fn resume_plain(
         &mut self,
-        link: Link,
-        (fiber, block): Running<'_>,
+        op: OwnedOp,
+        fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<Exit<A, E>> {
         if fiber.interruption().is_some() {
             // It has no entry to be counted by, and its value may yet need a finalizer.
-            block.awaits(fiber).awaited_at_stop += 1;
+            fiber.awaits().awaited_at_stop += 1;
         }
-        self.run(link, (fiber, block), cx)
+        self.run(op, fiber, cx)
     }
 
     /// Runs an effect that has no machine yet.
     #[inline(always)]
-    fn run(
-        &mut self,
-        mut link: Link,
-        (fiber, block): Running<'_>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Exit<A, E>> {
+    fn run(&mut self, mut op: OwnedOp, fiber: &Current, cx: &mut Context<'_>) -> Poll<Exit<A, E>> {
         let mut exit = None;
         let sink = &mut |ended: &mut dyn ErasedExit| exit = Some(ended.open());
         // With this waker it is polled again when a request to stop comes, and gets a machine then.
         let is_plain =
-            fiber.is_undisturbed() && fiber.effect_waker.get() == Current::mark_of(cx.waker());
-        match is_plain.then(|| link.poll_as_future(fiber, cx.waker(), sink)).flatten() {
-            Some(Poll::Ready(())) => exit = exit.map(|exit| discard(link, exit, self.site)),
+            fiber.is_undisturbed() && fiber.effect_waker.get() == WakerMark::of(cx.waker());
+        match is_plain.then(|| op.poll_as_future(fiber, cx.waker(), sink)).flatten() {
+            Some(Poll::Ready(())) => exit = exit.map(|exit| discard(op, exit, self.site)),
             Some(Poll::Pending) => {
                 fiber.note_parked();
-                overwrite(&mut self.state, State::Plain(link), |old| {
-                    matches!(old, State::Finished)
-                });
+                overwrite(&mut self.state, State::Plain(op), |old| matches!(old, State::Finished));
             }
             None => {
-                if let Some(awaited) = Awaited::start(link.into_op(), (fiber, block), cx, sink) {
+                if let Some(awaited) = Awaited::start(op.into_op(), fiber, cx, sink) {
                     self.park(awaited);
                 }
             }
@@ -325,18 +329,13 @@ impl<A: Send + 'static, E: Debug + Send + 'static> EffectFuture<A, E> {
 
     /// Out of budget, an effect still counts as started, so that dropping it runs its finalizers.
     #[cold]
-    fn start_unpolled(
-        &mut self,
-        effect: Effect<A, E>,
-        block: Option<Running<'_>>,
-        cx: &Context<'_>,
-    ) {
+    fn start_unpolled(&mut self, effect: Effect<A, E>, block: Option<&Current>, cx: &Context<'_>) {
         match (&effect.0, block) {
-            (Repr::Pending(_), None) => self.state = State::Root(self.root(effect)),
-            (Repr::Pending(_), Some((fiber, block)))
-                if prepare_start(fiber, block, self.site).is_none() =>
-            {
-                self.park(Awaited::unpolled(effect.into_op(), (fiber, block), cx));
+            (Repr::Pending(_), None) => {
+                self.state = State::Root(RootEffect::new(effect, self.site), None)
+            }
+            (Repr::Pending(_), Some(fiber)) if prepare_start(fiber, self.site).is_none() => {
+                self.park(Awaited::unpolled(effect.into_op(), fiber, cx));
             }
             _ => self.state = State::Unstarted(effect),
         }

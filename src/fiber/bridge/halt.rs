@@ -6,7 +6,6 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::task::Context;
 
-use super::awaits::BlockContext;
 use super::registry::Registry;
 use crate::cause::{AnyError, Cause, Defect, Interruption};
 use crate::fiber::context::Current;
@@ -48,10 +47,10 @@ impl Halted {
     /// Ends the running block with `cause`. Outside a block, it panics with it.
     #[cold]
     pub(super) fn new(cause: Cause<AnyError>, site: Site, cx: &Context<'_>) -> Box<Self> {
-        BlockContext::with(|block| {
-            let Some((fiber, block)) = block else { raise(&cause) };
+        Current::with_block(|block| {
+            let Some(fiber) = block else { raise(&cause) };
             let mut halted = Self::known(HaltReason::of(&cause));
-            halted.tell(Some(cause), fiber, block);
+            halted.tell(Some(cause), fiber);
             if fiber.is_foreign(cx.waker()) {
                 // Other blocks may be waiting behind that waker, as they do in a `Shared`.
                 cx.waker().wake_by_ref();
@@ -66,8 +65,8 @@ impl Halted {
         Box::new(Self { reason, block: None })
     }
 
-    fn tell(&mut self, cause: Option<Cause<AnyError>>, fiber: &Current, block: &BlockContext) {
-        let mut awaits = block.awaits(fiber);
+    fn tell(&mut self, cause: Option<Cause<AnyError>>, fiber: &Current) {
+        let mut awaits = fiber.awaits();
         awaits.halts += 1;
         if let Some(cause) = cause {
             awaits.halt(cause);
@@ -75,18 +74,18 @@ impl Halted {
         self.block = Some(Arc::clone(&awaits.registry));
     }
 
-    fn is_in(&self, block: &BlockContext) -> bool {
-        self.block.as_ref().is_some_and(|told| block.has_registry(Arc::as_ptr(told).addr()))
+    fn is_in(&self, fiber: &Current) -> bool {
+        self.block.as_ref().is_some_and(|told| fiber.has_registry(Arc::as_ptr(told).addr()))
     }
 
     /// The caller then returns `Pending`.
     #[cold]
     pub(super) fn poll(&mut self, site: Site, cx: &Context<'_>) {
-        BlockContext::with(|block| {
-            let Some((fiber, block)) = block else { return self.poll_outside(site) };
-            if !self.is_in(block) {
-                let is_news = block.awaits(fiber).halted.is_none();
-                self.tell(is_news.then(|| self.reason.cause(site)), fiber, block);
+        Current::with_block(|block| {
+            let Some(fiber) = block else { return self.poll_outside(site) };
+            if !self.is_in(fiber) {
+                let is_news = fiber.awaits().halted.is_none();
+                self.tell(is_news.then(|| self.reason.cause(site)), fiber);
             }
             fiber.watch_for_stall(cx.waker(), site);
             // Under a foreign `block_on`, no `Pending` reaches the block. The block is over either way,
@@ -94,10 +93,10 @@ impl Halted {
             if cfg!(panic = "unwind") && fiber.is_foreign(cx.waker()) && fiber.is_stalled() {
                 if self.reason.defect.is_some() {
                     let note = "that seems to be under a foreign `block_on`; `.await` it instead";
-                    block.awaits(fiber).halt(Defect::new(note, site).into_cause());
+                    fiber.awaits().halt(Defect::new(note, site).into_cause());
                 }
                 // So that the cause is not forgotten when this is dropped on the way.
-                block.awaits(fiber).halts += 1;
+                fiber.awaits().halts += 1;
                 std::panic::resume_unwind(Box::new(Unwound));
             }
         });
@@ -131,9 +130,9 @@ fn is_in_tokio_task() -> bool {
 
 impl Drop for Halted {
     fn drop(&mut self) {
-        BlockContext::with(|block| {
-            let Some((fiber, block)) = block.filter(|(_, block)| self.is_in(block)) else { return };
-            let awaits = &mut *block.awaits(fiber);
+        Current::with_block(|block| {
+            let Some(fiber) = block.filter(|fiber| self.is_in(fiber)) else { return };
+            let awaits = &mut *fiber.awaits();
             awaits.halts -= 1;
             if awaits.halts == 0 && awaits.own_request.is_none() {
                 awaits.halted.take_if(|cause| cause.is_interrupted_only());

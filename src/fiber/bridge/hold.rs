@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-use super::awaits::BlockContext;
 use super::entry::{Entry, Held, State, Work};
+use crate::fiber::context::Current;
 
 /// Keeps the running block alive and polled, for as long as the block's future polls the holder. It also
 /// has the holder polled again at each new request to stop.
@@ -27,22 +27,27 @@ impl Hold {
         cx: &mut Context<'_>,
         poll: impl FnOnce(&mut Context<'_>) -> R,
     ) -> R {
-        let proxy = if self.0.is_some() { self.begin_poll(cx.waker()) } else { None };
+        let proxy = self.begin_poll(cx.waker());
         poll(&mut Context::from_waker(proxy.as_ref().unwrap_or(cx.waker())))
     }
 
-    /// While the block is stopping, gives the waker to poll with.
-    fn begin_poll(&mut self, waker: &Waker) -> Option<Waker> {
-        BlockContext::with(|block| {
+    /// The first half of [`around`](Self::around). While the block is stopping, gives the waker to poll with.
+    #[inline]
+    pub(super) fn begin_poll(&mut self, waker: &Waker) -> Option<Waker> {
+        if self.0.is_some() { self.note_poll(waker) } else { None }
+    }
+
+    fn note_poll(&mut self, waker: &Waker) -> Option<Waker> {
+        Current::with_block(|fiber| {
             let listed = self.0.as_mut()?;
-            let Some((fiber, block)) = block else {
+            let Some(fiber) = fiber else {
                 // The block lets go of it if it has moved for good. If it is shared, a release would
                 // wake the block to take it back. But a drop of that block must not reach it any more.
                 listed.set_inner(Held::Nothing);
                 return None;
             };
-            if !block.has_registry(listed.registry) {
-                let registry = Arc::clone(&block.awaits(fiber).registry);
+            if !fiber.has_registry(listed.registry) {
+                let registry = Arc::clone(&fiber.awaits().registry);
                 listed.entry.move_to(&registry);
                 (listed.registry, listed.has_inner) = (Arc::as_ptr(&registry).addr(), false);
             }
@@ -56,7 +61,7 @@ impl Hold {
                 self.release();
                 return None;
             }
-            if !block.awaits(fiber).is_stopping {
+            if !fiber.awaits().state.is_asked_to_stop() {
                 return None;
             }
             if !is_foreign {
@@ -81,15 +86,14 @@ impl Hold {
         let Some(held) = held else { return self.release() };
         let has_inner = !matches!(held, Held::Nothing);
         if let Some(listed) = &mut self.0 {
-            if has_inner && !listed.has_inner && BlockContext::with(|block| block.is_some()) {
+            if has_inner && !listed.has_inner && Current::with_block(|fiber| fiber.is_some()) {
                 listed.set_inner(held);
             }
             return;
         }
-        self.0 = BlockContext::with(|block| {
-            let (fiber, block) = block?;
+        self.0 = Current::with_block(|fiber| {
             let put = |state: &mut State| state.work = Work::Hold(held);
-            let (entry, registry) = block.list(fiber, cx.waker(), put);
+            let (entry, registry) = fiber?.list(cx.waker(), put);
             Some(Listed { entry, registry, has_inner })
         });
     }
@@ -117,12 +121,11 @@ impl Listed {
         // One that has been let go is off the list, and one that is due would be let go.
         let is_reusable = matches!(work, Work::Hold(_)) && state.awaiter.is_none() && !state.is_due;
         drop(state);
-        BlockContext::with(|block| match block.filter(|(_, b)| b.has_registry(self.registry)) {
+        Current::with_block(|fiber| match fiber.filter(|it| it.has_registry(self.registry)) {
             // The running block looks at its entries before it returns.
-            Some((fiber, block)) => {
+            Some(fiber) => {
                 let entry = self.entry;
-                let left =
-                    if is_reusable { block.awaits(fiber).keep_spare(entry) } else { Some(entry) };
+                let left = if is_reusable { fiber.awaits().keep_spare(entry) } else { Some(entry) };
                 if let Some(entry) = left {
                     entry.unregister();
                 }
@@ -163,13 +166,15 @@ impl Drop for MaskGuard {
 
 /// Says whether there is a block to count them in.
 pub(super) fn count_guards(change: i16) -> bool {
-    BlockContext::with(|block| {
-        let Some((fiber, block)) = block else { return false };
-        if block.guards.replace(block.guards.get().saturating_add(change)) > 0 {
-            fiber.mask.set(block.unguarded.get());
+    Current::with_block(|fiber| {
+        let Some(fiber) = fiber else { return false };
+        let mut block = fiber.block.borrow_mut();
+        if block.guards > 0 {
+            fiber.mask.set(block.unguarded);
         }
-        if block.guards.get() > 0 {
-            block.unguarded.set(fiber.begin_mask(false));
+        block.guards = block.guards.saturating_add(change);
+        if block.guards > 0 {
+            block.unguarded = fiber.begin_mask(false);
         }
         true
     })

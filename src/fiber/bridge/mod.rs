@@ -26,28 +26,23 @@
 //! A [`Hold`] is an entry with no machine. It stands for work that only the block's future can reach,
 //! such as borrowed cleanup. Where an effect would be adopted, a hold is let go.
 //!
-//! | a block is | its future | it becomes | when |
-//! |---|---|---|---|
-//! | running | is polled | stopping | it sees a request to stop, or an effect of its own has halted |
-//! | | | finishing | its future is ready |
-//! | stopping | is polled, and starts no effect | finishing | no entry is awaited or adopted, or its future is ready |
-//! | finishing | has been dropped | done | no entry is orphaned |
+//! The states of a block are in `state.rs`, and `driver.rs` takes it through them.
 
 mod awaited;
 mod awaits;
 mod block;
-mod body;
 mod borrowing;
 mod driver;
+mod dropped_effect;
 mod due;
 mod entry;
 mod future;
 mod halt;
 mod hold;
 mod nested;
-mod orphan;
 mod registry;
 mod rules;
+mod state;
 mod trampoline;
 
 pub(crate) use block::Block;

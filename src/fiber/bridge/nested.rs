@@ -11,17 +11,18 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 
 use super::block::Typed;
-use super::driver::{BlockFuture, Driver, Phase};
+use super::driver::{BlockFuture, Driver};
+use super::dropped_effect::clean_up_after_drop;
 use super::entry::Held;
 use super::hold::{Hold, count_guards};
-use super::orphan::clean_up_after_drop;
 use super::rules::{Ruled, Rules, Stoppable};
+use super::state::{Event, State};
 use crate::cause::{AnyError, Cause, Defect, Interruption, Origin};
 use crate::fiber::context::{Current, InnerScope, LinkListener, ScopeSlot};
 use crate::fiber::run::Effect;
 use crate::fiber::tree::Record;
 use crate::support::site::Site;
-use crate::turn::{self, Refused};
+use crate::turn::Refused;
 
 /// How a nested block ended.
 pub(crate) enum Ending<T> {
@@ -53,62 +54,53 @@ impl<T> Ending<T> {
 pin_project! {
     /// `T` is the output of `F`.
     pub(crate) struct NestedBlock<F, T, R = Stoppable> {
-        // Dropped first, so that its effects are orphans by the time the state hands them on.
+        // Dropped first, so that its effects are orphans by the time `nested` hands them on.
         #[pin]
         future: Option<F>,
         output: Option<T>,
-        progress: Progress,
+        nested: Nested,
         rules: PhantomData<R>,
     }
 }
 
-/// Most blocks never await an effect, fork, or hear of a request, and need no more than this.
-struct Progress {
-    /// Once there is a state, that has the real driver. This keeps the site, and says when it is done.
+/// The part that does not depend on the future's type.
+struct Nested {
     driver: Driver,
-    state: Option<Box<State>>,
+    refused: Refused,
+    /// Most blocks never await an effect, fork, fail or hear of a request, and need none of this.
+    extra: Option<Box<Extra>>,
 }
 
-/// A poll that [`NestedBlock::poll`] has made, and whose outcome it leaves to the state.
-struct Polled {
-    is_over: bool,
-    scope: ScopeSlot,
-}
-
-struct State {
-    driver: Driver,
-    rules: &'static Rules,
+#[derive(Default)]
+struct Extra {
+    /// Present once something has used it, and until it has closed.
+    scope: Option<Arc<InnerScope>>,
     request: Option<Interruption>,
-    /// Its scope, while the body runs.
-    scope: ScopeSlot,
-    /// The same afterwards, if it has fibers to wait for.
-    closing: Option<Arc<InnerScope>>,
-    /// Present once its scope may have linked fibers.
     links: Option<LinkListener>,
     cause: Option<Cause<AnyError>>,
     hold: Hold,
-    refused: Refused,
-    /// Its fiber, if that has been seen to leave work that a drop must deal with.
-    record: Option<Arc<Record>>,
+    /// Present once it has had work that a drop would have to deal with.
+    abandonment: Option<(Arc<Record>, &'static Rules)>,
 }
 
 impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
     #[inline]
     pub(crate) fn new(future: F, site: Site) -> Self {
-        let progress = Progress { driver: Driver::new(site), state: None };
-        Self { future: Some(future), output: None, progress, rules: PhantomData }
+        let nested = Nested { driver: Driver::new(site), refused: Refused::default(), extra: None };
+        Self { future: Some(future), output: None, nested, rules: PhantomData }
     }
 
     /// Asks the body to stop. It sees that at its next poll.
     pub(crate) fn stop(self: Pin<&mut Self>, origin: Origin, fiber: &Current) {
         if !self.is_done() {
-            self.project().progress.stop(&R::RULES, origin, fiber);
+            let nested = self.project().nested;
+            nested.stop(Interruption::new(origin, nested.driver.site), fiber);
         }
     }
 
     #[inline]
     pub(crate) fn is_done(&self) -> bool {
-        self.progress.driver.phase == Phase::Done
+        self.nested.driver.state == State::Done && self.nested.scope_with_fibers().is_none()
     }
 
     #[inline]
@@ -118,35 +110,21 @@ impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
         cx: &mut Context<'_>,
     ) -> Poll<Ending<T>> {
         let this = self.project();
-        let mut future = Typed { future: this.future, output: this.output };
-        let (Progress { driver, state }, rules) = (&mut *this.progress, &R::RULES);
-        let mut polled = None;
-        let is_admitted = !rules.is_checked || (fiber.admits_all() && turn::has_steps_left());
-        // Nothing has to come first, so the future is polled from here, where it is compiled.
-        if state.is_none() && is_admitted && !fiber.is_revoked() {
-            driver.phase = Phase::Running;
-            let mut scope = ScopeSlot::Unused;
-            let poll = rules.apply(&mut scope, fiber, || {
-                if driver.poll_inline(&mut future, fiber, cx) {
-                    Poll::Ready(())
-                } else {
-                    Poll::Pending
-                }
-            });
-            if driver.is_blank() && matches!(scope, ScopeSlot::Unused) {
-                if poll.is_ready() {
-                    driver.phase = Phase::Done;
-                    return Poll::Ready(
-                        future.output.take().map_or(Ending::Stopped, Ending::Output),
-                    );
-                }
-                if rules.promised_by.is_none() && fiber.is_undisturbed() {
-                    return Poll::Pending;
-                }
+        let (nested, mut future) =
+            (this.nested, Typed { future: this.future, output: this.output });
+        let rules = &R::RULES;
+        let cause = if nested.extra.is_some() {
+            ready!(nested.poll(None, rules, &mut future, fiber, cx))
+        } else {
+            // Nothing has to come first, so the body is polled from here, where it is compiled.
+            let body = nested.poll_body(None, rules, &mut future, fiber, cx);
+            if nested.is_plain() && (body.is_ready() || rules.promised_by.is_none()) {
+                ready!(body);
+                None
+            } else {
+                ready!(nested.poll(Some(body), rules, &mut future, fiber, cx))
             }
-            polled = Some(Polled { is_over: poll.is_ready(), scope });
-        }
-        let cause = ready!(this.progress.poll_state(rules, &mut future, polled, fiber, cx));
+        };
         Poll::Ready(match (cause, future.output.take()) {
             (Some(cause), _) => Ending::Halted(cause),
             (None, Some(output)) => Ending::Output(output),
@@ -155,207 +133,227 @@ impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
     }
 }
 
-impl Progress {
-    fn new_state(&mut self, rules: &'static Rules) -> State {
-        let blank = Driver::new(self.driver.site);
-        State {
-            driver: std::mem::replace(&mut self.driver, blank),
-            rules,
-            request: None,
-            scope: ScopeSlot::Unused,
-            closing: None,
-            links: None,
-            cause: None,
-            hold: Hold::default(),
-            refused: Refused::default(),
-            record: None,
-        }
+impl Nested {
+    /// Whether the body has done nothing that anybody must wait for or clean up.
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        self.extra.is_none() && self.driver.awaits.is_none() && self.driver.guards == 0
     }
 
-    fn stop(&mut self, rules: &'static Rules, origin: Origin, fiber: &Current) {
-        let mut state = self.state.take().unwrap_or_else(|| Box::new(self.new_state(rules)));
-        // With a level, no other block takes the request for its own.
-        let why = Interruption::new(origin, self.driver.site).at_level(fiber.level.get() + 1);
-        state.request.get_or_insert(why);
-        self.state = Some(state);
+    #[inline]
+    fn scope(&self) -> Option<&Arc<InnerScope>> {
+        self.extra.as_ref()?.scope.as_ref()
     }
 
-    /// Gives the cause that the block ends with, if any. Only a block that waits allocates its state.
-    fn poll_state(
+    #[inline]
+    fn scope_with_fibers(&self) -> Option<&Arc<InnerScope>> {
+        self.scope().filter(|scope| scope.has_fibers())
+    }
+
+    /// Gives the cause that the block ends with, if any. `body` is present if that has just been polled.
+    #[inline(never)]
+    fn poll(
         &mut self,
+        body: Option<Poll<()>>,
         rules: &'static Rules,
         future: &mut dyn BlockFuture,
-        polled: Option<Polled>,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Cause<AnyError>>> {
-        let cause = if let Some(state) = &mut self.state {
-            ready!(state.poll(future, None, fiber, cx));
-            let cause = state.cause.take();
-            self.state = None;
-            cause
-        } else {
-            let mut state = self.new_state(rules);
-            let is_over = polled.map(|Polled { is_over, scope }| {
-                state.scope = scope;
-                is_over
-            });
-            if state.poll(future, is_over, fiber, cx).is_pending() {
-                self.state = Some(Box::new(state));
-                return Poll::Pending;
-            }
-            state.cause.take()
-        };
-        self.driver.phase = Phase::Done;
-        Poll::Ready(cause)
-    }
-}
-
-impl State {
-    /// `is_over` is present if the future has been polled already.
-    fn poll(
-        &mut self,
-        future: &mut dyn BlockFuture,
-        is_over: Option<bool>,
-        fiber: &Current,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
-        let mut hold = std::mem::take(&mut self.hold);
-        let poll = hold.around(cx, |cx| self.advance(future, is_over, fiber, cx));
-        if poll.is_ready() {
-            self.record = None;
-            return poll;
+        let waker = self.extra.as_mut().and_then(|extra| extra.hold.begin_poll(cx.waker()));
+        let inner = &mut Context::from_waker(waker.as_ref().unwrap_or(cx.waker()));
+        if self.advance(body, rules, future, fiber, inner).is_pending() {
+            self.hold_on(rules, fiber, cx);
+            return Poll::Pending;
         }
-        let held = self.held();
-        if held.is_some() && self.record.is_none() {
-            self.record = Some(Arc::clone(fiber.record));
-        }
-        hold.keep(held, cx);
-        self.hold = hold;
-        poll
+        // A guard may have left in the output, or have come in and been dropped.
+        self.pass_on_guards();
+        self.driver.retire();
+        Poll::Ready(self.extra.take().and_then(|extra| extra.cause))
     }
 
-    /// What it must keep its block alive for, if anything.
-    fn held(&mut self) -> Option<Held> {
-        let is_needed = self.rules.promised_by.is_some()
-            || self.driver.guards > 0
-            || self.driver.phase == Phase::Finishing
-            || self.scope.has_fibers();
-        let Some(awaits) = &mut self.driver.awaits else {
-            return is_needed.then_some(Held::Nothing);
-        };
-        awaits.drop_spare();
-        let counts = awaits.registry.counts();
-        (is_needed || counts.awaited + counts.orphans > 0)
-            .then(|| Held::Block(Arc::clone(&awaits.registry)))
-    }
-
+    /// Polls the body until its orphans have ended too, and then closes its scope.
     fn advance(
         &mut self,
+        mut body: Option<Poll<()>>,
+        rules: &Rules,
         future: &mut dyn BlockFuture,
-        mut is_over: Option<bool>,
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        if self.closing.is_none() {
-            if self.driver.phase == Phase::Unstarted {
-                let admitted = if self.rules.is_checked {
-                    if !self.rules.is_masked {
-                        // It yields here, where its hold makes sure that the cleanup still runs.
-                        ready!(self.refused.poll_allowed(self.driver.site, cx));
-                    }
-                    ready!(fiber.admit(self.driver.site, cx))
-                } else {
-                    Ok(())
-                };
-                self.driver.phase = Phase::Running;
-                if let Err(why) = admitted {
-                    self.driver.clear(future, fiber);
-                    self.cause = Some(
-                        self.driver
-                            .take_cause(None)
-                            .into_iter()
-                            .fold(why.into_cause(), Cause::then),
-                    );
-                }
+        while body.is_some() || self.driver.state != State::Done {
+            let request = self.extra.as_ref().and_then(|extra| extra.request);
+            match body.take().unwrap_or_else(|| self.poll_body(request, rules, future, fiber, cx)) {
+                Poll::Ready(()) => self.scope().into_iter().for_each(|it| fiber.keep_writes(it)),
+                Poll::Pending if self.stop_if_link_failed(fiber, cx) => {}
+                Poll::Pending => return Poll::Pending,
             }
-            while self.poll_in_regions(future, is_over.take(), fiber, cx).is_pending() {
-                ready!(self.poll_links(fiber, cx));
-            }
-            self.closing = fiber.end_scope(std::mem::take(&mut self.scope));
         }
-        let Some(scope) = &self.closing else { return Poll::Ready(()) };
-        ready!(scope.poll_close(Interruption::new(Origin::ScopeEnd, self.driver.site), fiber, cx));
-        if let Some(linked) = scope.used_link().and_then(|link| link.take_cause()) {
-            self.cause = Some(self.cause.take().into_iter().fold(linked, Cause::then));
-        }
-        Poll::Ready(())
+        self.poll_close(fiber, cx)
     }
 
-    /// Ready if a linked fiber has just failed, and the body has been asked to stop.
-    fn poll_links(&mut self, fiber: &Current, cx: &Context<'_>) -> Poll<()> {
-        let Some(link) = self.scope.with_fibers().and_then(|scope| scope.used_link()) else {
-            return Poll::Pending;
-        };
-        let links = self.links.get_or_insert_default();
-        links.watch(link, 0);
-        let Some((_, why)) = links.poll(cx.waker()).pop() else { return Poll::Pending };
-        self.request.get_or_insert(why.at_level(fiber.level.get() + 1));
-        Poll::Ready(())
-    }
-
-    fn poll_in_regions(
+    /// Polls the driver inside the block's mask and scope, and under `request`.
+    #[inline(always)]
+    fn poll_body(
         &mut self,
-        future: &mut dyn BlockFuture,
-        is_over: Option<bool>,
+        request: Option<Interruption>,
+        rules: &Rules,
+        future: &mut (impl BlockFuture + ?Sized),
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let mut scope = std::mem::take(&mut self.scope);
-        let poll = self.rules.apply(&mut scope, fiber, || {
-            fiber.with_request(self.request, || self.poll_body(future, is_over, fiber, cx))
-        });
-        self.scope = scope;
+        if rules.is_checked && self.driver.state == State::Unstarted {
+            if !rules.is_masked {
+                // It yields here, where its hold makes sure that the cleanup still runs.
+                ready!(self.refused.poll_allowed(self.driver.site, cx));
+            }
+            if let Err(why) = ready!(self.driver.start(future.erased(), fiber, cx)) {
+                self.take_cause(Some(why), rules, fiber);
+            }
+        }
+        self.driver.state.on(Event::Admitted);
+        let _mask = rules.is_masked.then(|| fiber.guard());
+        if rules.is_masked {
+            fiber.begin_mask(rules.is_finalizer);
+        }
+        let _request = fiber.with_request(request);
+        let outer_scope = rules.is_scope.then(|| self.lend_scope(fiber));
+        let poll = self.poll_driver(rules, future, fiber, cx);
+        if let Some(outer) = outer_scope {
+            self.take_scope_back(outer, fiber);
+        }
+        if rules.is_masked && poll.is_pending() {
+            fiber.note_parked();
+        }
         poll
     }
 
-    fn poll_body(
+    #[inline(always)]
+    fn poll_driver(
         &mut self,
-        future: &mut dyn BlockFuture,
-        is_over: Option<bool>,
+        rules: &Rules,
+        future: &mut (impl BlockFuture + ?Sized),
         fiber: &Current,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        if is_over.is_some() || self.driver.phase == Phase::Running {
-            let why = match is_over {
-                None => ready!(self.driver.poll(future, fiber, cx)),
-                Some(false) => ready!(self.driver.after_plain_poll(future, fiber, cx)),
-                Some(true) => None,
-            };
-            if let Some(cause) = self.driver.take_cause(why) {
-                if self.rules.is_finalizer {
-                    fiber.record.note_failed_finalizer(&cause);
-                }
-                self.cause = cause.without(|why| Some(*why) == self.request);
-                if self.cause.is_none() {
-                    let own = fiber.scope.borrow().clone();
-                    fiber.undo_writes(&own);
-                }
+        if self.driver.state != State::Finishing {
+            let why = ready!(self.driver.poll(future, fiber, cx));
+            if why.is_some() || self.driver.awaits.is_some() {
+                self.take_cause(why, rules, fiber);
             }
         }
-        self.driver.poll_finish(fiber, cx)
+        self.driver.poll_orphans(fiber, cx)
+    }
+
+    /// Gives the scope of the poller.
+    #[inline(always)]
+    fn lend_scope(&mut self, fiber: &Current) -> ScopeSlot {
+        let own = self.extra.as_mut().and_then(|extra| extra.scope.take());
+        std::mem::replace(
+            &mut fiber.scope.borrow_mut(),
+            own.map_or(ScopeSlot::Unused, ScopeSlot::Used),
+        )
+    }
+
+    #[inline(always)]
+    fn take_scope_back(&mut self, outer: ScopeSlot, fiber: &Current) {
+        let own = std::mem::replace(&mut *fiber.scope.borrow_mut(), outer);
+        if let ScopeSlot::Used(own) = own {
+            self.keep_scope(own);
+        }
+    }
+
+    #[inline(never)]
+    fn keep_scope(&mut self, scope: Arc<InnerScope>) {
+        self.extra.get_or_insert_default().scope = Some(scope);
+    }
+
+    /// Keeps the cause that the body has ended with. If that is only its own stop, its writes are undone.
+    #[inline(never)]
+    fn take_cause(&mut self, why: Option<Interruption>, rules: &Rules, fiber: &Current) {
+        let Some(cause) = self.driver.take_cause(why) else { return };
+        if rules.is_finalizer {
+            fiber.record.note_failed_finalizer(&cause);
+        }
+        let extra = self.extra.get_or_insert_default();
+        extra.cause = cause.without(|why| Some(*why) == extra.request);
+        if extra.cause.is_none() {
+            let own = fiber.scope.borrow().clone();
+            fiber.undo_writes(&own);
+        }
+    }
+
+    fn stop(&mut self, why: Interruption, fiber: &Current) {
+        // With a depth, no other block takes the request for its own.
+        let why = why.at_level(fiber.depth.get() + 1);
+        self.extra.get_or_insert_default().request.get_or_insert(why);
+    }
+
+    /// Says whether a linked fiber has just failed, and the body has been asked to stop.
+    fn stop_if_link_failed(&mut self, fiber: &Current, cx: &Context<'_>) -> bool {
+        let Some(Extra { scope: Some(scope), links, .. }) = self.extra.as_deref_mut() else {
+            return false;
+        };
+        let Some(link) = scope.used_link().filter(|_| scope.has_fibers()) else { return false };
+        let links = links.get_or_insert_default();
+        links.watch(link, 0);
+        links.poll(cx.waker()).pop().map(|(_, why)| self.stop(why, fiber)).is_some()
+    }
+
+    fn poll_close(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(scope) = self.scope_with_fibers() else { return Poll::Ready(()) };
+        ready!(scope.poll_close(Interruption::new(Origin::ScopeEnd, self.driver.site), fiber, cx));
+        let failures = scope.take_failures();
+        let Extra { scope, cause, .. } = &mut **self.extra.get_or_insert_default();
+        if let Some(linked) = failures {
+            *cause = Some(cause.take().into_iter().fold(linked, Cause::then));
+        }
+        *scope = None;
+        Poll::Ready(())
+    }
+
+    /// Before waiting: keeps the block around it alive, if there is anything to finish.
+    fn hold_on(&mut self, rules: &'static Rules, fiber: &Current, cx: &Context<'_>) {
+        let is_needed = rules.promised_by.is_some()
+            || self.scope_with_fibers().is_some()
+            || self.driver.is_masked();
+        let held = match &mut self.driver.awaits {
+            None => is_needed.then_some(Held::Nothing),
+            Some(awaits) => {
+                awaits.drop_spare();
+                let counts = awaits.registry.counts();
+                (is_needed || counts.awaited + counts.orphans > 0)
+                    .then(|| Held::Block(Arc::clone(&awaits.registry)))
+            }
+        };
+        let extra = self.extra.get_or_insert_default();
+        if held.is_some() && extra.abandonment.is_none() {
+            extra.abandonment = Some((Arc::clone(fiber.record), rules));
+        }
+        extra.hold.keep(held, cx);
+    }
+
+    /// From now on, the guards that were made in this block count in the block around it.
+    #[inline]
+    fn pass_on_guards(&mut self) {
+        if self.driver.guards != 0 {
+            count_guards(std::mem::take(&mut self.driver.guards));
+        }
     }
 
     /// Foreign code has dropped the block. Whatever is owned inside it still cleans up.
     #[cold]
-    fn abandon(&mut self, record: &Record) {
+    fn abandon(&mut self) {
+        let Some(extra) = self.extra.take() else { return };
+        self.pass_on_guards();
+        let Some((record, rules)) = &extra.abandonment else { return };
         let site = self.driver.site;
         // A masked block is itself the promised work, which may not have begun, or may be over.
-        let is_owed = !self.rules.is_masked || self.driver.phase == Phase::Running;
-        if let Some(name) = self.rules.promised_by.filter(|_| is_owed) {
+        let is_owed = !rules.is_masked || self.driver.state.has_future();
+        if let Some(name) = rules.promised_by.filter(|_| is_owed) {
             record.report(skipped_cleanup(name, site));
         }
-        if let Some(cause) = self.cause.take() {
+        if let Some(cause) = extra.cause {
             record.report(cause);
         }
         if let Some(awaits) = &mut self.driver.awaits {
@@ -364,26 +362,18 @@ impl State {
                 record.report(cause);
             }
         }
-        let open = match std::mem::take(&mut self.scope) {
-            ScopeSlot::Used(scope) => Some(scope),
-            _ => None,
-        };
-        if let Some(scope) = self.closing.take().or(open) {
-            scope.close(Interruption::new(Origin::Dropped, site));
+        if let Some(scope) = extra.scope {
+            scope.interrupt_fibers(Interruption::new(Origin::Dropped, site));
             clean_up_after_drop(Effect::closing(scope, site), record, site);
         }
     }
 }
 
-impl Drop for State {
+impl Drop for Nested {
+    #[inline]
     fn drop(&mut self) {
-        // A guard may have left in the output, or have come in and been dropped. One that is dropped with
-        // the future is counted out in the block around.
-        if self.driver.guards != 0 {
-            count_guards(self.driver.guards);
-        }
-        if let Some(record) = self.record.take() {
-            self.abandon(&record);
+        if self.extra.is_some() {
+            self.abandon();
         }
     }
 }

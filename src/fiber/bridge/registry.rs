@@ -13,9 +13,13 @@ use crate::support::shim::Mutex;
 use crate::support::shim::atomic::{AtomicBool, AtomicUsize, Ordering};
 use crate::support::unwind;
 
+/// The room for entries that a registry keeps for its next block.
+const KEPT_CAPACITY: usize = 8;
+
+#[derive(Default)]
 pub(super) struct Registry {
     /// The block's fiber, which takes the failures that reach nobody.
-    pub(super) record: Arc<Record>,
+    record: Option<Arc<Record>>,
     /// The length of `State::due`, to be read without the lock.
     due: AtomicUsize,
     /// Whether the registry has been woken as a waker, which a stopping block gives to its future.
@@ -56,9 +60,19 @@ impl State {
 }
 
 impl Registry {
-    pub(super) fn new(record: Arc<Record>) -> Arc<Self> {
-        let (due, is_woken, state) = Default::default();
-        Arc::new(Self { record, due, is_woken, state })
+    /// Gives a new or [cleared](Self::clear) registry to a block of the fiber with `record`.
+    pub(super) fn open(&mut self, record: Arc<Record>) {
+        self.record = Some(record);
+    }
+
+    /// Makes a registry that has been closed as good as new, and keeps its room for entries.
+    pub(super) fn clear(&mut self) {
+        (self.record, self.due, self.is_woken) = Default::default();
+        self.state.get_mut().is_closed = false;
+    }
+
+    pub(super) fn record(&self) -> &Arc<Record> {
+        self.record.as_ref().expect("a registry in use has a fiber")
     }
 
     /// Adds the entry that `make` gives for a key.
@@ -180,7 +194,11 @@ impl Registry {
         if state.orphans > 0 {
             return false;
         }
-        let _loose = std::mem::replace(&mut *state, State { is_closed: true, ..State::default() });
+        let mut loose =
+            std::mem::replace(&mut *state, State { is_closed: true, ..State::default() });
+        if loose.entries.is_empty() && loose.entries.capacity() <= KEPT_CAPACITY {
+            std::mem::swap(&mut state.entries, &mut loose.entries);
+        }
         drop(state);
         true
     }

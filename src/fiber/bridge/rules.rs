@@ -1,10 +1,5 @@
 //! The ways in which a nested block can run.
 
-use std::task::Poll;
-
-use crate::fiber::context::{Current, ScopeSlot};
-use crate::support::overwrite::overwrite;
-
 /// Names a set of [`Rules`] by a type, so that each poll is compiled for its own.
 pub(crate) trait Ruled {
     const RULES: Rules;
@@ -30,29 +25,6 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
-    /// Runs `poll` inside the block's mask and scope.
-    #[inline(always)]
-    pub(super) fn apply(
-        &self,
-        scope: &mut ScopeSlot,
-        fiber: &Current,
-        poll: impl FnOnce() -> Poll<()>,
-    ) -> Poll<()> {
-        let outer_mask = self.is_masked.then(|| fiber.begin_mask(self.is_finalizer));
-        let outer_scope = self.is_scope.then(|| fiber.scope.replace(std::mem::take(scope)));
-        let poll = poll();
-        if let Some(outer) = outer_scope {
-            overwrite(scope, fiber.scope.replace(outer), |taken| matches!(taken, ScopeSlot::Fiber));
-        }
-        if let Some(outer) = outer_mask {
-            if poll.is_pending() {
-                fiber.note_parked();
-            }
-            fiber.mask.set(outer);
-        }
-        poll
-    }
-
     const STOPPABLE: Self = Self {
         is_checked: false,
         is_scope: true,

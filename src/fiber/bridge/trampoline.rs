@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use crate::cause::FiberId;
-use crate::fiber::context::{Current, Mask, ScopeSlot, Stop};
+use crate::fiber::context::{Current, Level, Requests, ScopeSlot};
 use crate::fiber::run::{Instruction, Machine, Op, Revocation, Run, Step};
 use crate::fiber::tree::{CleanupGuard, ErasedExit};
 use crate::support::shim::Mutex;
@@ -21,7 +21,7 @@ const STACK_LIMIT: usize = 768 << 10;
 const SMALLEST_LIMIT: usize = 16 << 10;
 
 /// The machine for an effect that the running block starts.
-#[inline(always)]
+#[inline]
 pub(super) fn machine_for(op: Op, fiber: &Current) -> Box<Machine> {
     let is_too_deep = fiber.stack_used() > SMALLEST_LIMIT && is_too_deep(fiber);
     Machine::awaited(if is_too_deep { proxy_for(op, fiber) } else { op }, fiber)
@@ -29,24 +29,27 @@ pub(super) fn machine_for(op: Op, fiber: &Current) -> Box<Machine> {
 
 #[cold]
 fn is_too_deep(fiber: &Current) -> bool {
-    let size = fiber.record.env().settings.threads.stack_size;
+    let size = fiber.record.shared().settings.threads.stack_size;
     fiber.stack_used() > size.map_or(STACK_LIMIT, |size| size / 8 * 3) && !fiber.is_stalled()
 }
 
 #[cold]
 fn proxy_for(op: Op, fiber: &Current) -> Op {
-    let mut link = Link::default();
-    link.machine = Some(Machine::awaited(op, fiber));
-    Box::pin(Proxy(Arc::new(Mutex::new(link))))
+    let mut deferred = Deferred::default();
+    deferred.machine = Some(Machine::awaited(op, fiber));
+    Box::pin(Proxy(Arc::new(Mutex::new(deferred))))
 }
 
+/// What a proxy shares with the top level.
 #[derive(Default)]
-struct Link {
+struct Deferred {
     /// `None` while it is polled, and once it has ended.
     machine: Option<Box<Machine>>,
     exit: Option<Box<dyn ErasedExit>>,
     /// The fiber whose top level polls it: the one that polled the proxy last.
     fiber: Option<FiberId>,
+    /// Where the proxy was polled last.
+    level: Level,
     requests: Requests,
     scope: ScopeSlot,
     orphan: Option<Arc<CleanupGuard>>,
@@ -54,21 +57,13 @@ struct Link {
     proxy: Option<Waker>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Requests {
-    is_interrupted: bool,
-    level: u32,
-    mask: Mask,
-    stop: Option<Stop>,
-}
-
-impl Drop for Link {
+impl Drop for Deferred {
     fn drop(&mut self) {
         deep_drop::drop_link(self.machine.take());
     }
 }
 
-struct Proxy(Arc<Mutex<Link>>);
+struct Proxy(Arc<Mutex<Deferred>>);
 
 impl Instruction for Proxy {
     fn start(self: Pin<Box<Self>>, run: &mut Run<'_, '_>) -> Step {
@@ -79,15 +74,15 @@ impl Instruction for Proxy {
     }
 
     fn revoke(self: Pin<&mut Self>, revocation: &mut Revocation, _: bool) {
-        let link = Arc::clone(&self.0);
+        let deferred = Arc::clone(&self.0);
         revocation.defer(move |revocation| {
-            let Some(mut machine) = link.lock().machine.take() else { return };
+            let Some(mut machine) = deferred.lock().machine.take() else { return };
             machine.revoke(revocation);
-            let mut link = link.lock();
-            link.machine = Some(machine);
+            let mut deferred = deferred.lock();
+            deferred.machine = Some(machine);
             // The top level may have come meanwhile, on another thread, and found nothing to poll.
-            let top_level = link.top_level.take();
-            drop(link);
+            let top_level = deferred.top_level.take();
+            drop(deferred);
             if let Some(top_level) = top_level {
                 unwind::wake(top_level);
             }
@@ -97,27 +92,23 @@ impl Instruction for Proxy {
 
 impl Proxy {
     fn poll(&self, fiber: &Current, cx: &mut Context<'_>) -> Option<Box<dyn ErasedExit>> {
-        let requests = Requests {
-            is_interrupted: fiber.record.is_interrupted(),
-            level: fiber.level.get(),
-            mask: fiber.mask.get(),
-            stop: fiber.stop.get(),
-        };
+        let (level, requests) = (fiber.save(), fiber.requests());
         // Made now, so that whoever runs the scope watches it for linked fibers before this turn ends.
         let scope = fiber.shared_inner_scope().map_or(ScopeSlot::Fiber, ScopeSlot::Used);
-        let mut link = self.0.lock();
-        if let Some(exit) = link.exit.take() {
+        let mut deferred = self.0.lock();
+        if let Some(exit) = deferred.exit.take() {
             return Some(exit);
         }
-        let has_moved = link.fiber.replace(fiber.record.id) != Some(fiber.record.id);
-        let has_changed = std::mem::replace(&mut link.requests, requests) != requests;
-        let top_level = link.top_level.take_if(|_| has_moved || has_changed);
+        let has_moved = deferred.fiber.replace(fiber.record.id) != Some(fiber.record.id);
+        let has_changed = deferred.level != level || deferred.requests != requests;
+        (deferred.level, deferred.requests) = (level, requests);
+        let top_level = deferred.top_level.take_if(|_| has_moved || has_changed);
         let _stale = (
-            unwind::replace_waker(&mut link.proxy, cx.waker()),
-            std::mem::replace(&mut link.scope, scope),
-            std::mem::replace(&mut link.orphan, fiber.orphan()),
+            unwind::replace_waker(&mut deferred.proxy, cx.waker()),
+            std::mem::replace(&mut deferred.scope, scope),
+            std::mem::replace(&mut deferred.orphan, fiber.orphan()),
         );
-        drop(link);
+        drop(deferred);
         if let Some(top_level) = top_level {
             unwind::wake(top_level);
         }
@@ -131,17 +122,17 @@ impl Proxy {
 }
 
 fn poll_machine(
-    link: &Mutex<Link>,
+    deferred: &Mutex<Deferred>,
     fiber: &Current,
     cx: &mut Context<'_>,
 ) -> Option<Box<dyn ErasedExit>> {
-    let mut machine = link.lock().machine.take()?;
+    let mut machine = deferred.lock().machine.take()?;
     let exit = machine.poll_boxed(fiber, cx);
-    link.lock().machine = exit.is_none().then_some(machine);
+    deferred.lock().machine = exit.is_none().then_some(machine);
     exit
 }
 
-struct TopLevel(Arc<Mutex<Link>>);
+struct TopLevel(Arc<Mutex<Deferred>>);
 
 impl Future for TopLevel {
     type Output = ();
@@ -153,33 +144,30 @@ impl Future for TopLevel {
 
 impl TopLevel {
     fn poll_in(&self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
-        let mut link = self.0.lock();
-        if link.fiber != Some(fiber.record.id) || Arc::strong_count(&self.0) == 1 {
+        let mut deferred = self.0.lock();
+        if deferred.fiber != Some(fiber.record.id) || Arc::strong_count(&self.0) == 1 {
             return Poll::Ready(());
         }
-        let _stale = unwind::replace_waker(&mut link.top_level, cx.waker());
-        let (requests, scope, orphan) = (link.requests, link.scope.clone(), link.orphan.clone());
-        drop(link);
-        fiber.level.set(requests.level);
-        let outer = (fiber.mask.replace(requests.mask), fiber.scope.replace(scope));
-        fiber.stop.set(requests.stop);
+        let _stale = unwind::replace_waker(&mut deferred.top_level, cx.waker());
+        let (scope, orphan) = (deferred.scope.clone(), deferred.orphan.clone());
+        let level = fiber.go_to(&deferred.level);
+        drop(deferred);
+        let outer = fiber.scope.replace(scope);
         let exit = fiber.with_orphan(orphan, || poll_machine(&self.0, fiber, cx));
-        fiber.level.set(0);
-        fiber.mask.set(outer.0);
-        fiber.scope.replace(outer.1);
-        fiber.stop.set(None);
-        let mut link = self.0.lock();
-        let has_moved = link.fiber != Some(fiber.record.id);
+        fiber.scope.replace(outer);
+        drop(level);
+        let mut deferred = self.0.lock();
+        let has_moved = deferred.fiber != Some(fiber.record.id);
         let next = match exit {
             Some(exit) => {
-                link.exit = Some(exit);
-                link.proxy.take()
+                deferred.exit = Some(exit);
+                deferred.proxy.take()
             }
             // The new fiber may have found the machine taken out.
-            None if has_moved => link.top_level.take(),
+            None if has_moved => deferred.top_level.take(),
             None => return Poll::Pending,
         };
-        drop(link);
+        drop(deferred);
         if let Some(next) = next {
             unwind::wake(next);
         }

@@ -16,25 +16,25 @@ use smallvec::SmallVec;
 use super::Current;
 use crate::fiber::tree::Record;
 use crate::tokio_context::task_number;
-use crate::turn;
+use crate::turn::{self, TaskId};
 
-const SHARD_BITS: u32 = 6;
+const SHARD_COUNT: usize = 64;
 /// A value that more live tasks than this have used is presumed to have seen a cancellation.
 const MAX_WATCHES: usize = 64;
 const UNUSED: u64 = u64::MAX;
 
 thread_local! {
     static IS_CANCELLING: Cell<bool> = const { Cell::new(false) };
-    /// The address in the waker of the foreign task that is polling a root fiber in place.
-    static HOST: Cell<Option<usize>> = const { Cell::new(None) };
+    /// The foreign task that is polling a root fiber in place.
+    static HOST: Cell<Option<TaskId>> = const { Cell::new(None) };
 }
 
 /// Spares a program that has never watched a task from finding out which one is running.
 static IS_ANY_USED: AtomicBool = AtomicBool::new(false);
 
-static SHARDS: [Shard; 1 << SHARD_BITS] =
+static SHARDS: [Shard; SHARD_COUNT] =
     [const { Shard { is_used: AtomicBool::new(false), counts: Mutex::new(BTreeMap::new()) } };
-        1 << SHARD_BITS];
+        SHARD_COUNT];
 
 /// While it lives, whatever this thread drops is being cancelled.
 pub(crate) struct Cancelling(bool);
@@ -55,12 +55,12 @@ impl Drop for Cancelling {
 /// While it lives, the running fiber is part of a foreign task.
 ///
 /// Outside a fiber each timeout is a root of its own, so only that task connects it to its caller.
-pub(crate) struct HostTask(Option<usize>);
+pub(crate) struct HostTask(Option<TaskId>);
 
 impl HostTask {
     #[inline]
     pub(crate) fn enter(waker: &Waker) -> Self {
-        Self(HOST.replace(Some(waker.data().addr())))
+        Self(HOST.replace(Some(TaskId::of_waker(waker))))
     }
 }
 
@@ -81,8 +81,8 @@ pub(crate) fn note_cancellation() {
 }
 
 fn count_cancellation() {
-    for task in Task::running() {
-        let shard = task.shard();
+    for task in running_tasks() {
+        let shard = shard_of(task);
         if shard.is_used.load(Ordering::Relaxed)
             && let Some(count) = shard.lock().get_mut(&task)
         {
@@ -91,37 +91,22 @@ fn count_cancellation() {
     }
 }
 
-/// A name for running code that lasts across its waits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Task {
-    Fiber(u64),
-    Waker(usize),
-    Tokio(u64),
+/// Every name that the running code has. A root fiber that is polled in place is also part of its host's task.
+fn running_tasks() -> impl Iterator<Item = TaskId> {
+    let (fiber, host) = (TaskId::of_fiber(), HOST.get());
+    let tokio = if fiber.is_none() || host.is_some() { task_number() } else { None };
+    [fiber, host, tokio.map(TaskId::of_tokio)].into_iter().flatten()
 }
 
-impl Task {
-    fn running() -> impl Iterator<Item = Self> {
-        let (fiber, host) = (turn::current_fiber(), HOST.get());
-        let tokio = if fiber == 0 || host.is_some() { task_number() } else { None };
-        let fiber = (fiber != 0).then_some(Self::Fiber(fiber));
-        [fiber, host.map(Self::Waker), tokio.map(Self::Tokio)].into_iter().flatten()
-    }
-
-    fn shard(self) -> &'static Shard {
-        let number = match self {
-            Self::Fiber(id) | Self::Tokio(id) => id,
-            Self::Waker(address) => address as u64,
-        };
-        // Fibonacci hashing, since addresses share their low bits.
-        &SHARDS[(number.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - SHARD_BITS)) as usize]
-    }
+fn shard_of(task: TaskId) -> &'static Shard {
+    &SHARDS[task.hash() % SHARDS.len()]
 }
 
 /// The counts of some of the tasks that are watched. Other tasks have none.
 struct Shard {
     /// Spares the lock to a program that watches nothing.
     is_used: AtomicBool,
-    counts: Mutex<BTreeMap<Task, Count>>,
+    counts: Mutex<BTreeMap<TaskId, Count>>,
 }
 
 #[derive(Default)]
@@ -131,25 +116,25 @@ struct Count {
 }
 
 impl Shard {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<Task, Count>> {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<TaskId, Count>> {
         self.counts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// Keeps one task's cancellations counted.
 struct Watch {
-    task: Task,
+    task: TaskId,
     start: u64,
     /// The task, if it is a fiber.
     record: Option<Arc<Record>>,
 }
 
 impl Watch {
-    fn begin(task: Task) -> Self {
+    fn begin(task: TaskId) -> Self {
         let record = Current::with(|fiber| {
-            fiber.filter(|_| matches!(task, Task::Fiber(_))).map(|fiber| Arc::clone(fiber.record))
+            fiber.filter(|_| TaskId::of_fiber() == Some(task)).map(|fiber| Arc::clone(fiber.record))
         });
-        let shard = task.shard();
+        let shard = shard_of(task);
         let mut counts = shard.lock();
         shard.is_used.store(true, Ordering::Relaxed);
         // Written only once, so that it stays in the cache of every core.
@@ -162,7 +147,7 @@ impl Watch {
     }
 
     fn saw_cancellation(&self) -> bool {
-        self.task.shard().lock()[&self.task].cancellations != self.start
+        shard_of(self.task).lock()[&self.task].cancellations != self.start
     }
 
     fn is_over(&self) -> bool {
@@ -172,7 +157,7 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        let shard = self.task.shard();
+        let shard = shard_of(self.task);
         let mut counts = shard.lock();
         let count = counts.get_mut(&self.task).expect("a watched task has a count");
         count.watches -= 1;
@@ -186,7 +171,7 @@ impl Drop for Watch {
 /// Goes with a value, and says whether some use of that value may have been cut off.
 pub(crate) struct Witness {
     /// The foreign task that took the value. A use outside any fiber has no waker to name it by.
-    taker: Option<Task>,
+    taker: Option<TaskId>,
     /// The fiber that took the value, if it had been asked to stop already, as in a finalizer.
     stopping_taker: Option<u64>,
     /// Spares the lock to all but the first use in a row by one task.
@@ -200,10 +185,10 @@ impl Witness {
     pub(crate) fn new(waker: &Waker) -> Self {
         let (taker, stopping_taker) = Current::with(|fiber| match fiber {
             Some(fiber) => (HOST.get(), fiber.is_stop_requested().then(turn::current_fiber)),
-            None => (Some(waker.data().addr()), None),
+            None => (Some(TaskId::of_waker(waker)), None),
         });
         Self {
-            taker: taker.map(Task::Waker),
+            taker,
             stopping_taker,
             last_user: AtomicU64::new(UNUSED),
             watches: Mutex::new(Some(SmallVec::new())),
@@ -221,7 +206,7 @@ impl Witness {
         }
     }
 
-    fn watch(&self, also: Option<Task>) {
+    fn watch(&self, also: Option<TaskId>) {
         let mut slot = self.watches.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(watches) = &mut *slot else { return };
         // A fiber that has ended can cancel nothing more, so a long loan need not remember it.
@@ -231,7 +216,7 @@ impl Witness {
             saw_cancellation |= is_over && watch.saw_cancellation();
             !is_over
         });
-        for task in Task::running().chain(also) {
+        for task in running_tasks().chain(also) {
             if watches.iter().all(|watch| watch.task != task) {
                 watches.push(Watch::begin(task));
             }

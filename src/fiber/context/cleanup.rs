@@ -45,13 +45,13 @@ pub fn wait_for_cleanup() -> impl Future<Output = ()> + Send + 'static {
     let site = Location::caller();
     let waits = Current::with(|fiber| {
         let caller = fiber.map(|fiber| Caller::new(fiber.record, &fiber.cleanups()));
-        let own = fiber.map(|fiber| Arc::clone(&fiber.record.env().cleanups));
+        let own = fiber.map(|fiber| Arc::clone(&fiber.record.shared().cleanups));
         let orphans = fiber
             .filter(|fiber| fiber.orphan.borrow().is_none())
             .and_then(|fiber| fiber.cold().orphans.clone());
         // Virtual time cannot wait for the real world.
-        let is_virtual = fiber.is_some_and(|fiber| fiber.record.env().clock.is_virtual());
-        let global = (!is_virtual).then(|| Arc::clone(&ambient::roots().env().cleanups));
+        let is_virtual = fiber.is_some_and(|fiber| fiber.record.shared().clock.is_virtual());
+        let global = (!is_virtual).then(|| Arc::clone(&ambient::roots().shared().cleanups));
         [orphans, own, global].map(|set| set.map(|set| CleanupWait::new(set, caller.clone())))
     });
     async move {
@@ -69,7 +69,7 @@ impl Current<'_> {
                 let outer = fiber.cleanups();
                 fiber.cold().orphans.get_or_insert_default().begin(None, outer)
             }
-            None => record.env().begin_cleanup(None, Vec::new()),
+            None => record.shared().begin_cleanup(None, Vec::new()),
         })
     }
 
@@ -81,7 +81,7 @@ impl Current<'_> {
     }
 
     #[inline]
-    pub(super) fn is_in_cleanup(&self) -> bool {
+    pub(crate) fn is_in_cleanup(&self) -> bool {
         self.orphan.borrow().is_some() || self.record.is_in_cleanup()
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Current, Link, LinkListener, Stop, note_cancellation};
+use super::{Current, Link, LinkListener, Request, note_cancellation};
 use crate::cause::Interruption;
 use crate::time::{
     Instant, NEVER, Ticks, Timer, is_time_real, start_of_wait, ticks_after, ticks_now,
@@ -51,21 +51,21 @@ impl Summary {
 pub(crate) struct Outer {
     deadline: Ticks,
     /// Kept only while a request of the effect's hides it.
-    stop: Option<Option<Stop>>,
+    request: Option<Option<Request>>,
 }
 
 impl Outer {
     #[inline]
     pub(crate) fn of(fiber: &Current) -> Self {
-        Self { deadline: fiber.deadline.get(), stop: None }
+        Self { deadline: fiber.deadline.get(), request: None }
     }
 
     #[inline]
     pub(crate) fn restore(&mut self, fiber: &Current) {
         fiber.deadline.set(self.deadline);
-        if let Some(stop) = &self.stop {
-            fiber.stop.set(*stop);
-            self.stop = None;
+        if let Some(request) = &self.request {
+            fiber.request.set(*request);
+            self.request = None;
         }
     }
 }
@@ -197,16 +197,16 @@ impl Deadlines {
         entry.expired.then_some(entry.why)
     }
 
-    /// Shows the timeouts of an effect at `level` to the code inside them, beside what is `outer`.
+    /// Shows the timeouts of an effect at `depth` to the code inside them, beside what is `outer`.
     #[inline]
-    pub(crate) fn publish(&self, fiber: &Current, level: u32, outer: &mut Outer) {
+    pub(crate) fn publish(&self, fiber: &Current, depth: u32, outer: &mut Outer) {
         outer.restore(fiber);
         let summary = self.summary();
         fiber.tighten_deadline(summary.earliest_pending);
         if let Some(index) = summary.innermost_expired {
             let why = self.entries[index as usize].why;
-            let stop = Stop::new(why, level + index + 1, fiber.stop.get());
-            outer.stop = Some(fiber.stop.replace(Some(stop)));
+            let request = Request::new(why, depth + index + 1, fiber.request.get());
+            outer.request = Some(fiber.request.replace(Some(request)));
         }
     }
 

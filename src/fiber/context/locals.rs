@@ -41,7 +41,7 @@ impl Overrides {
     pub(super) const NONE: Self = Self(None);
 
     #[inline]
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
@@ -239,7 +239,7 @@ impl Current<'_> {
     }
 
     /// Makes the writes of a scope that has ended those of the scope around it.
-    pub(super) fn keep_writes(&self, ended: &InnerScope) {
+    pub(crate) fn keep_writes(&self, ended: &InnerScope) {
         self.drain_writes(ended, |write| self.remember(write));
     }
 

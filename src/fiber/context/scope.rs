@@ -5,9 +5,10 @@ use std::task::{Context, Poll, ready};
 
 use super::locals::UndoLog;
 use super::{Current, Link};
-use crate::cause::Interruption;
+use crate::cause::{AnyError, Cause, Interruption, Origin};
 use crate::fiber::tree::{Nursery, Record};
 use crate::support::shim::Mutex;
+use crate::support::site::Site;
 
 #[derive(Clone, Default)]
 pub(crate) enum ScopeSlot {
@@ -36,22 +37,22 @@ struct Fibers {
 }
 
 impl ScopeSlot {
-    #[inline]
-    pub(crate) fn has_fibers(&self) -> bool {
-        self.with_fibers().is_some()
-    }
-
     /// The scope, if fibers can be forked into it from elsewhere.
     #[inline]
     pub(crate) fn with_fibers(&self) -> Option<&Arc<InnerScope>> {
         match self {
-            Self::Used(scope) if scope.fibers.get().is_some() => Some(scope),
+            Self::Used(scope) if scope.has_fibers() => Some(scope),
             _ => None,
         }
     }
 }
 
 impl InnerScope {
+    #[inline]
+    pub(crate) fn has_fibers(&self) -> bool {
+        self.fibers.get().is_some()
+    }
+
     fn open(&self) -> &Fibers {
         self.fibers.get().expect("a scope that has a handle has a nursery")
     }
@@ -70,11 +71,17 @@ impl InnerScope {
         self.link.get()
     }
 
+    /// The failures of its linked fibers. Call it once the scope has closed.
+    pub(crate) fn take_failures(&self) -> Option<Cause<AnyError>> {
+        self.used_link()?.take_cause()
+    }
+
     /// Closes a scope in which no fiber is left, and says whether it was one.
-    pub(crate) fn close_if_empty(&self, why: Interruption) -> bool {
-        let is_empty = self.nursery().close_if_empty(why);
+    pub(crate) fn close_if_empty(&self, site: Site) -> bool {
+        let is_empty = self.nursery().close_if_empty(Interruption::new(Origin::ScopeEnd, site));
         if is_empty {
             self.unlist();
+            Nursery::retire(Arc::clone(self.nursery()));
         }
         is_empty
     }
@@ -112,7 +119,7 @@ impl InnerScope {
     }
 
     /// Interrupts the scope's fibers.
-    pub(crate) fn close(&self, why: Interruption) {
+    pub(crate) fn interrupt_fibers(&self, why: Interruption) {
         if let Some(fibers) = self.fibers.get() {
             fibers.nursery.close(why);
         }
@@ -164,15 +171,6 @@ impl Current<'_> {
     #[inline]
     pub(crate) fn own_nursery(&self) -> &Arc<Nursery> {
         self.record.children.get_or_init(|| Nursery::inside(self.record))
-    }
-
-    /// Ends a scope that has been taken out of [`scope`](Self::scope). Gives it back if it has fibers,
-    /// for the caller to close.
-    #[inline]
-    pub(crate) fn end_scope(&self, ended: ScopeSlot) -> Option<Arc<InnerScope>> {
-        let ScopeSlot::Used(scope) = ended else { return None };
-        self.keep_writes(&scope);
-        scope.fibers.get().is_some().then_some(scope)
     }
 
     /// Interrupts the fibers of `nursery`, and waits until they have ended.

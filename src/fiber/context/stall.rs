@@ -35,11 +35,6 @@ impl Current<'_> {
         }
     }
 
-    /// [`watch_for_stall`](Self::watch_for_stall) in the running fiber, if there is one.
-    pub(crate) fn watch_for_stall_if_any(waker: &Waker, site: Site) {
-        Self::with(|fiber| fiber.map(|fiber| fiber.watch_for_stall(waker, site)));
-    }
-
     /// Whether this turn has waited behind a foreign waker for so long that it may never end.
     pub(crate) fn is_stalled(&self) -> bool {
         let cold = self.cold.borrow();
@@ -48,10 +43,12 @@ impl Current<'_> {
 
     /// Whether the latest wait is for a fiber that no other thread can run.
     fn waits_for_own_thread(&self) -> bool {
-        let (env, wait) = (self.record.env(), turn::last_wait());
-        env.has_one_thread
+        let (shared, wait) = (self.record.shared(), turn::waits().last);
+        shared.host.has_one_thread()
             && match wait.kind {
-                WaitKind::Fiber => env.fibers().iter().any(|fiber| fiber.id.raw() == wait.target),
+                WaitKind::Fiber => {
+                    shared.fibers().iter().any(|fiber| fiber.id.raw() == wait.target)
+                }
                 WaitKind::Children => self.record.children().iter().any(|child| child.is_branch()),
                 _ => false,
             }

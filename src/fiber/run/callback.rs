@@ -133,7 +133,7 @@ impl<A, E> Debug for Callback<A, E> {
     }
 }
 
-pub(super) struct CallbackState<A, E> {
+struct CallbackState<A, E> {
     state: Mutex<State<A, E>>,
     callbacks: AtomicUsize,
 }
@@ -145,12 +145,6 @@ enum State<A, E> {
 }
 
 impl<A, E> CallbackState<A, E> {
-    pub(super) fn open() -> (Arc<Self>, Callback<A, E>) {
-        let shared =
-            Arc::new(Self { state: Mutex::new(State::Open(None)), callbacks: AtomicUsize::new(1) });
-        (Arc::clone(&shared), Callback(shared))
-    }
-
     fn win<T>(&self, argument: T, into_effect: impl FnOnce(T) -> Effect<A, E>) -> Result<(), T> {
         let mut state = self.state.lock();
         let State::Open(waker) = &mut *state else { return Err(argument) };
@@ -164,7 +158,7 @@ impl<A, E> CallbackState<A, E> {
     }
 
     /// Claims for the fiber's side. If a callback got there first, gives what it said.
-    pub(super) fn close(&self) -> Option<Effect<A, E>> {
+    fn close(&self) -> Option<Effect<A, E>> {
         let previous = std::mem::replace(&mut *self.state.lock(), State::Closed);
         match previous {
             State::Won(next) => Some(next),
@@ -172,7 +166,7 @@ impl<A, E> CallbackState<A, E> {
         }
     }
 
-    pub(super) fn take_or_register(&self, waker: &Waker) -> Option<Effect<A, E>> {
+    fn take_or_register(&self, waker: &Waker) -> Option<Effect<A, E>> {
         let mut state = self.state.lock();
         if let State::Open(slot) = &mut *state {
             let _stale = unwind::replace_waker(slot, waker);
@@ -184,11 +178,6 @@ impl<A, E> CallbackState<A, E> {
             _ => None,
         }
     }
-}
-
-enum Node<A, E, F> {
-    Unregistered(Option<F>),
-    Registered { shared: Arc<CallbackState<A, E>>, canceller: Option<Effect<()>> },
 }
 
 impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
@@ -228,117 +217,93 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     pub fn async_interrupt(
         register: impl FnOnce(Callback<A, E>) -> Registration<A, E> + Send + 'static,
     ) -> Self {
-        let mut node = Node::Unregistered(Some(register));
-        Self::waiting(Location::caller(), move |run| node.poll(run))
-    }
-}
-
-impl<A, E, F> Node<A, E, F>
-where
-    A: Send + 'static,
-    E: Debug + Send + 'static,
-    F: FnOnce(Callback<A, E>) -> Registration<A, E>,
-{
-    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>> {
-        loop {
-            match self {
-                Self::Registered { shared, canceller } => return wait(shared, canceller, run),
-                Self::Unregistered(register) => {
-                    if let Err(why) = ready!(run.admit()) {
-                        return Poll::Ready(Effect::interrupted(why));
-                    }
-                    let register = register.take().expect("a node registers once");
-                    let (shared, callback) = CallbackState::open();
-                    let canceller = match unwind::catch(|| register(callback)) {
-                        Ok(Registration::Left(canceller)) => Some(canceller),
-                        Ok(Registration::None) => None,
-                        Ok(Registration::Right(next)) => {
-                            return Poll::Ready(settle_now(&shared, next, run));
-                        }
-                        Err(payload) => {
-                            let died = Effect::done(Err(
-                                Defect::from_panic(payload, run.site).into_cause()
-                            ));
-                            return Poll::Ready(settle_now(&shared, died, run));
-                        }
-                    };
-                    *self = Self::Registered { shared, canceller };
+        let (mut register, mut pending) = (Some(register), None);
+        Self::waiting(Location::caller(), move |run| {
+            if pending.is_none() {
+                if let Err(why) = ready!(run.admit()) {
+                    return Poll::Ready(Self::interrupted(why));
+                }
+                let register = register.take().expect("it registers once");
+                let (unregistered, callback) = PendingCallback::new();
+                let registered = unwind::catch(|| register(callback))
+                    .map_err(|payload| Defect::from_panic(payload, run.site).into_cause());
+                if let Some(next) = pending.insert(unregistered).register(registered, run) {
+                    return Poll::Ready(next);
                 }
             }
-        }
+            pending.as_mut().expect("it has registered").poll(run)
+        })
     }
 }
 
-/// A wait whose callback has been made, and whose registration has yet to end.
-pub(crate) struct PendingCallback<A, E>(Arc<CallbackState<A, E>>);
+/// The fiber's side of one wait for a callback.
+pub(crate) struct PendingCallback<A, E> {
+    shared: Arc<CallbackState<A, E>>,
+    canceller: Option<Effect<()>>,
+}
 
 impl<A: Send + 'static, E: Debug + Send + 'static> PendingCallback<A, E> {
     pub(crate) fn new() -> (Self, Callback<A, E>) {
-        let (shared, callback) = CallbackState::open();
-        (Self(shared), callback)
+        let state = Mutex::new(State::Open(None));
+        let shared = Arc::new(CallbackState { state, callbacks: AtomicUsize::new(1) });
+        (Self { shared: Arc::clone(&shared), canceller: None }, Callback(shared))
     }
 
-    /// What to go on with. It must not be dropped unstarted, as it may hold the finalizer.
+    /// What to go on with after `registered`. It must not be dropped unstarted, as it may hold the finalizer.
     pub(crate) fn proceed(
-        self,
+        mut self,
         registered: Exit<Registration<A, E>, E>,
         run: &Run<'_, '_>,
     ) -> Effect<A, E> {
-        let mut canceller = match registered {
-            Ok(Registration::Left(canceller)) => Some(canceller),
-            Ok(Registration::None) => None,
-            Ok(Registration::Right(next)) => return settle_now(&self.0, next, run),
-            Err(cause) => return settle_now(&self.0, Effect::done(Err(cause)), run),
+        let next = self.register(registered, run);
+        next.unwrap_or_else(|| Effect::waiting(run.site, move |run| self.poll(run)))
+    }
+
+    /// Takes what the registration said. Gives what to go on with, if there is no need to wait.
+    #[inline]
+    fn register(
+        &mut self,
+        registered: Exit<Registration<A, E>, E>,
+        run: &Run<'_, '_>,
+    ) -> Option<Effect<A, E>> {
+        let offer = match registered {
+            Ok(Registration::None) => return None,
+            Ok(Registration::Left(canceller)) => {
+                self.canceller = Some(canceller);
+                return None;
+            }
+            Ok(Registration::Right(next)) => next,
+            Err(cause) => Effect::done(Err(cause)),
         };
-        Effect::waiting(run.site, move |run| wait(&self.0, &mut canceller, run))
+        // The callback wins if it was called during the registration.
+        let Some(winner) = self.shared.close() else { return Some(offer) };
+        let lost = match offer.0 {
+            Repr::Done(Err(cause)) => Err(cause),
+            unused => discard(unused, Ok(()), run.site),
+        };
+        if let Err(cause) = lost {
+            run.fiber.record.report(cause);
+        }
+        Some(winner)
     }
-}
 
-/// Goes on with `offer`, unless the callback was called during the registration.
-fn settle_now<A, E>(
-    shared: &CallbackState<A, E>,
-    offer: Effect<A, E>,
-    run: &Run<'_, '_>,
-) -> Effect<A, E>
-where
-    A: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    let Some(winner) = shared.close() else { return offer };
-    let lost = match offer.0 {
-        Repr::Done(Err(cause)) => Err(cause),
-        unused => discard(unused, Ok(()), run.site),
-    };
-    if let Err(cause) = lost {
-        run.fiber.record.report(cause);
+    fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<A, E>> {
+        if let Some(next) = self.shared.take_or_register(run.cx.waker()) {
+            return Poll::Ready(next);
+        }
+        let Some(why) = run.check() else {
+            let is_held = self.shared.callbacks.load(Ordering::Acquire) > 0;
+            let kind = if is_held { WaitKind::Callback } else { WaitKind::DroppedCallback };
+            turn::note_wait(Wait::new(kind, run.site), run.cx.waker());
+            return Poll::Pending;
+        };
+        // A callback that came since the look above has won, and its value must not be lost.
+        if let Some(next) = self.shared.close() {
+            return Poll::Ready(next);
+        }
+        Poll::Ready(match self.canceller.take() {
+            Some(canceller) => run.finalize(Err(why.into_cause()), canceller, Cause::widen),
+            None => Effect::interrupted(why),
+        })
     }
-    winner
-}
-
-fn wait<A, E>(
-    shared: &CallbackState<A, E>,
-    canceller: &mut Option<Effect<()>>,
-    run: &mut Run<'_, '_>,
-) -> Poll<Effect<A, E>>
-where
-    A: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    if let Some(next) = shared.take_or_register(run.cx.waker()) {
-        return Poll::Ready(next);
-    }
-    run.fiber.record.pass_checkpoint(run.site);
-    let Some(why) = run.fiber.interruption() else {
-        let is_held = shared.callbacks.load(Ordering::Acquire) > 0;
-        let kind = if is_held { WaitKind::Callback } else { WaitKind::DroppedCallback };
-        turn::note_wait(Wait::new(kind, run.site), run.cx.waker());
-        return Poll::Pending;
-    };
-    if let Some(next) = shared.close() {
-        return Poll::Ready(next);
-    }
-    Poll::Ready(match canceller.take() {
-        Some(canceller) => run.finalize(Err(why.into_cause()), canceller, Cause::widen),
-        None => Effect::interrupted(why),
-    })
 }

@@ -7,7 +7,7 @@ use std::fmt::Debug;
 use std::marker::PhantomData;
 use std::pin::Pin;
 
-use super::effect::Link;
+use super::effect::OwnedOp;
 use super::{Effect, Instruction, Repr, Run, Step};
 use crate::cause::Exit;
 use crate::fiber::tree::ErasedExit;
@@ -17,7 +17,7 @@ use crate::support::site::Site;
 const LONGEST_NESTING: usize = 16;
 
 pub(crate) struct Chain {
-    first: Option<Link>,
+    first: Option<OwnedOp>,
     rest: VecDeque<(Box<dyn Continuation>, Site)>,
 }
 
@@ -35,26 +35,27 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
         site: Site,
         leave: impl FnOnce(Exit<A, E>, &mut Run<'_, '_>) -> Effect<B, E> + Send + 'static,
     ) -> Effect<B, E> {
-        let Repr::Pending(link) = self.0 else { return self.then(site, leave) };
-        let row = link.row;
+        let Repr::Pending(op) = self.0 else { return self.then(site, leave) };
+        let row = op.row;
         if row.get() < LONGEST_NESTING {
-            let mut longer = Self(Repr::Pending(link)).then(site, leave);
-            if let Repr::Pending(link) = &mut longer.0 {
-                link.row = row.saturating_add(1);
+            let mut longer = Self(Repr::Pending(op)).then(site, leave);
+            if let Repr::Pending(op) = &mut longer.0 {
+                op.row = row.saturating_add(1);
             }
             return longer;
         }
-        Effect(Repr::Pending(append(link, Box::new(Typed(leave, PhantomData)), site)))
+        Effect(Repr::Pending(append(op, Box::new(Typed(leave, PhantomData)), site)))
     }
 }
 
-fn append(mut link: Link, next: Box<dyn Continuation>, site: Site) -> Link {
-    if let Some(chain) = link.as_chain() {
+fn append(mut op: OwnedOp, next: Box<dyn Continuation>, site: Site) -> OwnedOp {
+    if let Some(chain) = op.as_chain() {
         chain.rest.push_back((next, site));
-        return link;
+        return op;
     }
-    let row = link.row;
-    let mut chained = Link::new(Box::pin(Chain { first: Some(link), rest: [(next, site)].into() }));
+    let row = op.row;
+    let mut chained =
+        OwnedOp::new(Box::pin(Chain { first: Some(op), rest: [(next, site)].into() }));
     chained.row = row;
     chained
 }

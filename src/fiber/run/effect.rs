@@ -1,4 +1,4 @@
-//! The `Effect` type itself. Its public constructors and combinators are a floor up.
+//! The `Effect` type itself. Its public constructors and combinators are in `crate::effect`.
 
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
@@ -46,17 +46,17 @@ pub struct Effect<A, E = Infallible>(pub(crate) Repr<A, E>);
 
 pub(crate) enum Repr<A, E> {
     Done(Exit<A, E>),
-    Pending(Link),
+    Pending(OwnedOp),
 }
 
 /// Owns an instruction, and drops it without recursing through the effects inside it.
-pub(crate) struct Link {
+pub(crate) struct OwnedOp {
     op: Option<Op>,
     /// The length of the row of binds that it ends, until that row becomes a [`Chain`].
     pub(super) row: NonZeroUsize,
 }
 
-impl Link {
+impl OwnedOp {
     #[inline]
     pub(super) fn new(op: Op) -> Self {
         Self { op: Some(op), row: NonZeroUsize::MIN }
@@ -78,11 +78,11 @@ impl Link {
 
     #[inline]
     pub(crate) fn into_op(mut self) -> Op {
-        self.op.take().expect("only `drop` leaves a link empty")
+        self.op.take().expect("only `drop` leaves it empty")
     }
 }
 
-impl Drop for Link {
+impl Drop for OwnedOp {
     #[inline]
     fn drop(&mut self) {
         if let Some(op) = self.op.take() {
@@ -106,7 +106,7 @@ impl<A, E> Effect<A, E> {
     pub(crate) fn from_instruction(instruction: impl Instruction) -> Self {
         // Allocating first lets the compiler build it in place, where `Box::pin` copies it.
         let op = Box::into_pin(Box::write(Box::new_uninit(), instruction));
-        Self(Repr::Pending(Link::new(op)))
+        Self(Repr::Pending(OwnedOp::new(op)))
     }
 }
 
@@ -114,7 +114,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
     pub(crate) fn into_op(self) -> Op {
         match self.0 {
             Repr::Done(exit) => Box::pin(Ready(Some(exit))),
-            Repr::Pending(link) => link.into_op(),
+            Repr::Pending(op) => op.into_op(),
         }
     }
 }

@@ -145,7 +145,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
 
     /// Like [`waiting`](Self::waiting), for an `f` that ends at once when it is interrupted.
     #[inline]
-    pub(crate) fn waiting_idly(
+    pub(crate) fn waiting_without_cleanup(
         site: Site,
         f: impl FnMut(&mut Run<'_, '_>) -> Poll<Self> + Send + 'static,
     ) -> Self {
@@ -365,7 +365,7 @@ where
         run.push(self);
         match inner.0 {
             Repr::Done(exit) => run.deliver(exit),
-            Repr::Pending(link) => Some(link.into_op()),
+            Repr::Pending(op) => Some(op.into_op()),
         }
     }
 

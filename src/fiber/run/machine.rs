@@ -1,6 +1,5 @@
 //! The run loop: a trampoline with its own stack of continuations.
 
-use std::cell::RefCell;
 use std::fmt::Debug;
 use std::panic::Location;
 use std::task::{Context, Poll};
@@ -9,49 +8,64 @@ use super::instruction::Ready;
 use super::{Effect, Op, Repr, Revocation, Sink, Step, discard};
 use crate::cause::{Defect, Exit, Interruption};
 use crate::fiber::context::{
-    Current, Deadlines, DropSignal, Outer, Overrides, Position, RelativeMask, ScopeSlot,
+    Current, Deadlines, Dropped, LateStarts, Outer, Overrides, Position, RelativeMask, ScopeSlot,
+    StopToken, WakerMark,
 };
 use crate::fiber::tree::ErasedExit;
+use crate::support::overwrite::overwrite;
 use crate::support::site::Site;
+use crate::support::spares::Spares;
 use crate::support::unwind;
 use crate::turn;
 
 /// Exits handed from frame to frame on the native stack before one is bounced off the loop.
 const MAX_HAND_OVERS: usize = 32;
 
-/// Late polls after which the next new step is interrupted, whatever it is. Running out of budget
-/// uses them all up. A loop that waits only inside its finalizers never does that.
-const MAX_LATE_POLLS: u8 = 4;
-
-/// How many ended machines a thread keeps, and the most frames that one of them has room for.
-const MAX_SPARES: usize = 8;
+/// The most frames that a machine keeps room for, when it is used again.
 const MAX_SPARE_FRAMES: usize = 8;
 
 thread_local! {
-    /// Ended machines, whose allocations the next awaited effects take over.
-    #[allow(clippy::vec_box, reason = "the boxes are among those allocations")]
-    static SPARES: RefCell<Vec<Box<Machine>>> = const { RefCell::new(Vec::new()) };
+    static SPARES: Spares<Box<Machine>> = const { Spares::new() };
 }
 
 /// One effect in progress. A fiber has one for its own effect, and one for each that it awaits.
+#[derive(Default)]
 pub(crate) struct Machine {
     stack: Vec<Op>,
     next: Option<Op>,
     /// Where it was last polled.
     pub(super) position: Position,
     mask: RelativeMask,
+    /// A fiber's own effect gets these only once it needs them, which keeps a waiting fiber small.
+    pub(super) regions: Option<Box<Regions>>,
+    /// Counts polls. Running out of budget uses them all up.
+    late_starts: LateStarts,
+    /// Whether this poll began with a stop requested, and has yet to be counted.
+    is_late: bool,
+}
+
+/// What an effect has entered. It lends most of this to its fiber for the length of each poll.
+#[derive(Default)]
+pub(super) struct Regions {
     overrides: Overrides,
-    drop_signal: DropSignal,
+    token: StopToken,
     /// Between polls, the innermost of its open scopes. During a poll, the scope of the poller.
     pub(super) scope: ScopeSlot,
     /// Whether any of its scopes has had fibers.
     pub(super) has_had_fibers: bool,
     /// An entry for each open scope.
-    pub(super) deadlines: Option<Box<Deadlines>>,
-    /// Polls in which new, unmasked work was started although a stop had been requested.
-    late_polls: u8,
-    /// Whether this poll began with a stop requested, and has yet to be counted.
-    stop_pending: bool,
+    pub(super) deadlines: Deadlines,
+}
+
+impl Regions {
+    #[inline]
+    fn swap(&mut self, fiber: &Current) {
+        std::mem::swap(&mut self.overrides, &mut fiber.overrides.borrow_mut());
+        self.token.swap(fiber);
+        if self.deadlines.len() > 0 {
+            std::mem::swap(&mut self.scope, &mut fiber.scope.borrow_mut());
+        }
+    }
 }
 
 /// A machine during one poll: what instructions work with.
@@ -71,95 +85,107 @@ impl Machine {
     /// The machine of a fiber's own effect.
     #[inline]
     pub(crate) fn new(op: Op) -> Self {
-        Self {
-            stack: Vec::new(),
-            next: Some(op),
-            position: Position::default(),
-            mask: RelativeMask::Inherited,
-            overrides: Overrides::default(),
-            drop_signal: DropSignal::default(),
-            scope: ScopeSlot::Fiber,
-            has_had_fibers: false,
-            deadlines: None,
-            late_polls: 0,
-            stop_pending: false,
-        }
+        let mut machine = Self::default();
+        machine.load(op);
+        machine
+    }
+
+    /// Gives a new or [cleared](Self::clear) machine its effect.
+    #[inline]
+    pub(crate) fn load(&mut self, op: Op) {
+        overwrite(&mut self.next, Some(op), Option::is_none);
     }
 
     /// The machine of an effect that the running code awaits. It runs one level further in.
     #[inline]
     pub(crate) fn awaited(op: Op, fiber: &Current) -> Box<Self> {
         let mut machine = Self::boxed(op);
-        machine.position = Position { level: fiber.level.get() + 1, mask: fiber.mask.get() };
-        machine.overrides.clone_from(&fiber.overrides.borrow());
-        machine.drop_signal.is_awaited = true;
+        machine.position = Position { depth: fiber.depth.get() + 1, mask: fiber.mask.get() };
+        let regions = machine.regions.get_or_insert_default();
+        regions.overrides.clone_from(&fiber.overrides.borrow());
+        regions.token = StopToken::of_awaited_effect();
+        machine
+    }
+
+    /// The machine of cleanup that is left over from a drop, for any fiber to poll.
+    pub(crate) fn for_cleanup(op: Op) -> Box<Self> {
+        let mut machine = Self::boxed(op);
+        machine.regions.get_or_insert_default().token = StopToken::of_awaited_effect();
         machine
     }
 
     /// [`new`](Self::new), in the memory of a [retired](Self::retire) machine if there is one.
     #[inline]
-    pub(crate) fn boxed(op: Op) -> Box<Self> {
-        match SPARES.try_with(|spares| spares.borrow_mut().pop()) {
-            Ok(Some(mut spare)) => {
-                spare.next.get_or_insert(op);
-                spare
-            }
-            _ => Box::new(Self::new(op)),
-        }
+    fn boxed(op: Op) -> Box<Self> {
+        let mut machine = Spares::take(&SPARES).unwrap_or_default();
+        machine.load(op);
+        machine
     }
 
-    /// Keeps a machine whose effect has ended for the next. It has left every mask and scope by then.
+    /// Keeps a machine whose effect has ended for the next.
     pub(crate) fn retire(mut self: Box<Self>) {
-        let is_small = self.stack.capacity() <= MAX_SPARE_FRAMES
-            && self.deadlines.as_deref().is_none_or(Deadlines::is_blank);
-        if !is_small {
-            return;
+        self.clear();
+        Spares::keep(&SPARES, self);
+    }
+
+    /// Makes a machine whose effect has ended as good as new. It has left every mask and scope by then.
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        if self.stack.capacity() > MAX_SPARE_FRAMES {
+            self.stack = Vec::new();
         }
-        // Before the list is borrowed, as an override may hold a value of the user's.
-        self.overrides = Overrides::default();
-        self.drop_signal = DropSignal::default();
-        (self.position, self.mask, self.has_had_fibers, self.late_polls) = Default::default();
-        let _ = SPARES.try_with(|spares| {
-            let mut spares = spares.borrow_mut();
-            if spares.len() < MAX_SPARES {
-                spares.push(self);
+        match &mut self.regions {
+            Some(regions) if regions.deadlines.is_blank() => {
+                regions.overrides = Overrides::default();
+                regions.token = StopToken::default();
+                regions.has_had_fibers = false;
             }
-        });
+            regions => *regions = None,
+        }
+        (self.position, self.mask, self.late_starts) = Default::default();
     }
 
     #[inline]
     pub(super) fn open_scopes(&self) -> u32 {
-        self.deadlines.as_deref().map_or(0, Deadlines::len)
+        self.regions.as_ref().map_or(0, |regions| regions.deadlines.len())
     }
 
-    /// The level at which it was last polled.
-    pub(crate) fn level(&self) -> u32 {
-        self.position.level
+    /// The depth at which it was last polled.
+    pub(crate) fn depth(&self) -> u32 {
+        self.position.depth
     }
 
-    /// Whether the code that polled it last had a mask that hides `level`.
-    pub(crate) fn is_hidden_from(&self, level: u32) -> bool {
-        self.position.mask.hides(level)
+    /// Has the effect stop at its next poll, wherever that comes from.
+    pub(crate) fn mark_dropped(&mut self, why: Interruption) {
+        if let Some(regions) = &mut self.regions {
+            regions.token.mark_dropped(Dropped::Itself, why);
+        }
     }
 
     /// Makes the drop of this effect, or of one around it, take effect without polling anything.
     pub(crate) fn revoke(&mut self, revocation: &mut Revocation) {
-        self.drop_signal.revoke(revocation.level);
-        let is_masked = self.position.absolute(self.mask).hides(revocation.level);
+        if let Some(regions) = &mut self.regions {
+            if !self.position.mask.hides(revocation.depth) {
+                regions.token.mark_dropped(Dropped::Outer, revocation.why);
+            }
+            regions.token.revoke_waits(revocation.depth);
+        }
+        let is_masked = self.position.absolute(self.mask).hides(revocation.depth);
         // A destructor must find the effect's own scope: a stream, for one, has that wait for its fiber.
-        let swap =
-            |machine: &mut Self| Current::with(|fiber| fiber.map(|f| machine.swap_regions(f)));
-        swap(self);
+        let swap = |regions: &mut Option<Box<Regions>>| {
+            Current::with(|fiber| regions.as_mut().zip(fiber).map(|(own, fiber)| own.swap(fiber)))
+        };
+        swap(&mut self.regions);
         if let Some(parked) = &mut self.next {
             parked.as_mut().revoke(revocation, is_masked);
         }
-        swap(self);
+        swap(&mut self.regions);
     }
 
     /// Whether stopping the effect may run a finalizer or have to wait.
     pub(crate) fn needs_cleanup(&self) -> bool {
         matches!(self.mask, RelativeMask::Own(_))
-            || self.has_had_fibers
+            || self.regions.as_ref().is_some_and(|regions| regions.has_had_fibers)
             || self.stack.iter().rev().chain(&self.next).any(|op| op.needs_cleanup())
     }
 
@@ -203,21 +229,22 @@ impl Machine {
         cx: &mut Context<'_>,
         sink: Sink<'_>,
     ) -> Poll<()> {
-        let outer_level = fiber.level.get();
-        let is_awaited = self.drop_signal.is_awaited;
-        if is_awaited {
-            turn::note_droppable();
+        let mut level = fiber.guard();
+        if let Some(regions) = &self.regions {
+            regions.token.descend(fiber, &mut level);
         }
-        let level = outer_level + u32::from(is_awaited);
-        let position = Position { level, mask: fiber.mask.get() };
-        if std::mem::replace(&mut self.position, position) != position {
-            self.drop_signal.forget_drop();
+        let position = Position { depth: fiber.depth.get(), mask: fiber.mask.get() };
+        let has_moved = std::mem::replace(&mut self.position, position) != position;
+        if let Some(regions) = &mut self.regions {
+            if has_moved {
+                regions.token.note_move();
+            }
+            fiber.depth.set(position.depth + regions.deadlines.len());
+            regions.swap(fiber);
         }
-        fiber.level.set(level + self.open_scopes());
-        fiber.mask.set(self.position.absolute(self.mask));
-        self.swap_regions(fiber);
-        let block_waker = fiber.block_waker.take();
-        let effect_waker = fiber.effect_waker.replace(Current::mark_of(cx.waker()));
+        fiber.mask.set(position.absolute(self.mask));
+        fiber.block_waker.set(WakerMark::NONE);
+        let outer_waker = fiber.effect_waker.replace(WakerMark::of(cx.waker()));
         let site = Location::caller();
         let mut run = Run { machine: self, fiber, cx, site, outer: None, sink, hand_overs: 0 };
         if run.machine.open_scopes() > 0 {
@@ -230,21 +257,12 @@ impl Machine {
         if let Some(outer) = &mut run.outer {
             outer.restore(fiber);
         }
-        fiber.block_waker.set(block_waker);
-        fiber.effect_waker.set(effect_waker);
-        self.swap_regions(fiber);
-        self.mask = self.position.relative(fiber.mask.replace(self.position.mask));
-        fiber.level.set(outer_level);
-        if self.next.is_some() { Poll::Pending } else { Poll::Ready(()) }
-    }
-
-    #[inline(always)]
-    fn swap_regions(&mut self, fiber: &Current) {
-        std::mem::swap(&mut self.overrides, &mut fiber.overrides.borrow_mut());
-        self.drop_signal.swap(&mut fiber.drop_signal.borrow_mut());
-        if self.open_scopes() > 0 {
-            std::mem::swap(&mut self.scope, &mut fiber.scope.borrow_mut());
+        if self.regions.is_some() || !fiber.overrides.borrow().is_empty() {
+            self.regions.get_or_insert_default().swap(fiber);
         }
+        fiber.effect_waker.set(outer_waker);
+        self.mask = position.relative(fiber.mask.get());
+        if self.next.is_some() { Poll::Pending } else { Poll::Ready(()) }
     }
 }
 
@@ -264,9 +282,9 @@ impl Run<'_, '_> {
     fn drive(&mut self) {
         // The first instruction is free, so every poll makes progress whatever the budget.
         while let Some(mut op) = self.machine.next.take() {
-            self.machine.stop_pending = self.fiber.is_stop_requested();
-            if !self.machine.stop_pending {
-                self.machine.late_polls = 0;
+            self.machine.is_late = self.fiber.is_stop_requested();
+            if !self.machine.is_late {
+                self.machine.late_starts = LateStarts::default();
             }
             loop {
                 self.hand_overs = 0;
@@ -286,7 +304,7 @@ impl Run<'_, '_> {
     #[cold]
     fn preempt(&mut self, next: Op) {
         self.machine.next = Some(next);
-        self.machine.late_polls = MAX_LATE_POLLS;
+        self.machine.late_starts = LateStarts::USED_UP;
         turn::note_yield(self.site);
         // A refusal rather than a bare wake, so that a foreign `block_on` gets its top-up.
         let _ = turn::poll_budget(self.cx);
@@ -299,7 +317,7 @@ impl Run<'_, '_> {
 
     /// Whether the running frame's result is the exit of the fiber.
     pub(crate) fn is_outermost(&self) -> bool {
-        self.machine.stack.is_empty() && self.fiber.level.get() == 0
+        self.machine.stack.is_empty() && self.fiber.depth.get() == 0
     }
 
     /// Ends this poll, to start `op` again at the next.
@@ -344,22 +362,22 @@ impl Run<'_, '_> {
     ) -> Step {
         match next.0 {
             Repr::Done(exit) => self.deliver(exit),
-            Repr::Pending(link) if self.machine.stop_pending => self.start_late(link.into_op()),
-            Repr::Pending(link) => Some(link.into_op()),
+            Repr::Pending(op) if self.machine.is_late => self.start_late(op.into_op()),
+            Repr::Pending(op) => Some(op.into_op()),
         }
     }
 
     #[cold]
     fn start_late(&mut self, unstarted: Op) -> Step {
-        if self.machine.late_polls < MAX_LATE_POLLS {
+        if !self.machine.late_starts.are_used_up(1) {
             if self.fiber.interruption().is_some() {
-                self.machine.late_polls += 1;
-                self.machine.stop_pending = false;
+                self.machine.late_starts.count();
+                self.machine.is_late = false;
             }
             return Some(unstarted);
         }
         let Some(why) = self.check() else { return Some(unstarted) };
-        (self.machine.late_polls, self.machine.stop_pending) = (0, false);
+        (self.machine.late_starts, self.machine.is_late) = Default::default();
         Some(Box::pin(Ready(
             <dyn ErasedExit>::untyped(why.into_cause())
                 .map(|exit| discard(unstarted, exit, self.site)),

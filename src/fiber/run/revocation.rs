@@ -9,8 +9,8 @@ type Deferred = Box<dyn FnOnce(&mut Revocation)>;
 /// nothing and runs no finalizer, since whoever drops may hold a lock or be unwinding.
 pub(crate) struct Revocation {
     pub(crate) why: Interruption,
-    /// The level of the effect that was dropped.
-    pub(crate) level: u32,
+    /// The depth of the effect that was dropped.
+    pub(crate) depth: u32,
     /// Whether destructors would find the fiber and the tokio context that they may count on.
     pub(crate) may_drop_futures: bool,
     deferred: Vec<Deferred>,
@@ -19,12 +19,12 @@ pub(crate) struct Revocation {
 impl Revocation {
     pub(crate) fn run(
         why: Interruption,
-        level: u32,
+        depth: u32,
         may_drop_futures: bool,
         start: impl FnOnce(&mut Self),
     ) {
         let _cancelling = Cancelling::begin();
-        let mut revocation = Self { why, level, may_drop_futures, deferred: Vec::new() };
+        let mut revocation = Self { why, depth, may_drop_futures, deferred: Vec::new() };
         start(&mut revocation);
         while let Some(rest) = revocation.deferred.pop() {
             rest(&mut revocation);

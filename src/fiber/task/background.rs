@@ -19,7 +19,7 @@ pub(crate) fn clean_up_later<E: Debug + Send + 'static>(
     site: Site,
 ) {
     let outer = Current::with(|fiber| fiber.map(|fiber| fiber.cleanups())).unwrap_or_default();
-    let work = Arc::new(Mutex::new(Some((finalizer, runtime.env().begin_cleanup(None, outer)))));
+    let work = Arc::new(Mutex::new(Some((finalizer, runtime.shared().begin_cleanup(None, outer)))));
     for roots in [&runtime.owned_daemons(), ambient::roots().local()] {
         let work = Arc::clone(&work);
         let cleanup = Effect::<()>::step(site, move |run| {

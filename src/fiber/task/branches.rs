@@ -6,7 +6,9 @@ use std::convert::Infallible;
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Poll, Waker, ready};
+use std::task::{Poll, Wake, Waker, ready};
+
+use smallvec::SmallVec;
 
 use super::{Ended, Fiber};
 use crate::cause::{Cause, Exit, FiberId, Interruption, Origin};
@@ -59,13 +61,25 @@ impl<A, E, T> Branches<A, E, T> {
         });
     }
 
+    /// Has the first fiber that succeeds interrupt the others itself, if the owner has put off hearing of it.
+    /// That spares the owner a turn.
+    pub(crate) fn interrupt_at_success(&self, why: Interruption) {
+        struct Interrupter(Interruption, SmallVec<[Arc<Record>; 2]>);
+        impl Wake for Interrupter {
+            fn wake(self: Arc<Self>) {
+                self.1.iter().for_each(|record| record.interrupt(self.0));
+            }
+        }
+        self.ended.set_deputy(Arc::new(Interrupter(why, self.records().cloned().collect())).into());
+    }
+
     /// Keeps the fibers from taking anything more. The caller must then interrupt them.
     pub(crate) fn revoke_all(&self) {
         self.records().for_each(Record::revoke);
     }
 
-    pub(crate) fn unlink_all(&self) {
-        self.records().for_each(|record| record.unlink());
+    pub(crate) fn stop_following_parent(&self) {
+        self.records().for_each(|record| record.stop_following_parent());
     }
 
     pub(crate) fn dismiss_all(&self, site: Site) {
@@ -171,7 +185,7 @@ struct BranchEnded {
 impl Waiting<(), Infallible> for BranchEnded {
     fn poll(&mut self, run: &mut Run<'_, '_>) -> Poll<Effect<()>> {
         if self.parent != Some(run.fiber.record.id) {
-            self.ended.record.unlink();
+            self.ended.record.stop_following_parent();
         }
         if Pin::new(&mut self.ended).poll(run.cx).is_ready() {
             return Poll::Ready(Effect::done(Ok(())));

@@ -149,8 +149,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Fiber<A, E> {
         let mut refused = self.refused;
         let poll = refused.metered_unless(false, site, cx, |cx| self.poll_exit(site, cx.waker()));
         self.refused = refused;
-        if poll.is_pending() && !Current::is_own_waker(cx.waker()) {
-            Current::watch_for_stall_if_any(cx.waker(), site);
+        if poll.is_pending() {
+            Current::with(|fiber| fiber.map(|fiber| fiber.watch_for_stall(cx.waker(), site)));
         }
         poll
     }

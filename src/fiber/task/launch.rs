@@ -9,7 +9,7 @@ use crate::cause::Lineage;
 use crate::executor::TaskCell;
 use crate::fiber::context::{ColdLocal, Current, FiberState};
 use crate::fiber::run::Effect;
-use crate::fiber::tree::flags::{FINALIZING, IN_PLACE, LINKED, REVOCABLE, UNJOINED};
+use crate::fiber::tree::flags::{FINALIZING, REVOCABLE, REVOKED_WITH_PARENT};
 use crate::fiber::tree::{BoxedTask, Joiner, Nursery, Placement, Record};
 use crate::support::site::Site;
 use crate::turn;
@@ -22,7 +22,7 @@ pub struct Launch<'a> {
     forker: Option<Arc<Lineage>>,
     /// Flags of the record.
     kind: u16,
-    linked_to: Option<&'a Record>,
+    revoked_with: Option<&'a Record>,
     joiner: Option<Joiner>,
 }
 
@@ -39,7 +39,7 @@ impl<'a> Launch<'a> {
             cold: ColdLocal::inherit(parent),
             forker: None,
             kind: 0,
-            linked_to: None,
+            revoked_with: None,
             joiner: None,
         }
     }
@@ -63,7 +63,9 @@ impl<'a> Launch<'a> {
     /// been revoked by then.
     #[cfg(feature = "tower")]
     pub(crate) fn polled_in_place(self) -> Self {
-        self.of_kind(crate::fiber::tree::flags::BRANCH | IN_PLACE)
+        use crate::fiber::tree::flags::{BRANCH, IN_PLACE};
+
+        self.of_kind(BRANCH | IN_PLACE)
     }
 
     /// For a fiber whose owner revokes it when that is dropped.
@@ -79,10 +81,10 @@ impl<'a> Launch<'a> {
 
     /// Has the fiber revoked when `parent` is.
     #[inline]
-    pub(crate) fn linked_to(self, parent: Option<&'a Current<'a>>) -> Self {
-        let linked_to =
+    pub(crate) fn revoked_with(self, parent: Option<&'a Current<'a>>) -> Self {
+        let revoked_with =
             parent.map(|parent| &**parent.record).filter(|parent| parent.is_revocable());
-        Self { linked_to, ..self }.of_kind(linked_to.map_or(0, |_| LINKED))
+        Self { revoked_with, ..self }.of_kind(revoked_with.map_or(0, |_| REVOKED_WITH_PARENT))
     }
 
     /// Has `joiner` told of the fiber's end.
@@ -112,9 +114,9 @@ impl<'a> Launch<'a> {
         A: Send + 'static,
         E: Debug + Send + 'static,
     {
-        let linked_to = self.linked_to;
+        let revoked_with = self.revoked_with;
         let (record, state) = self.into_state();
-        schedule(record, state, body, linked_to)
+        schedule(record, state, body, revoked_with)
     }
 
     /// Makes a fiber that has no task, and is in no scope yet.
@@ -137,13 +139,6 @@ impl<'a> Launch<'a> {
     {
         self.start(MappedBody { body: EffectBody::new(effect), map })
     }
-
-    /// Makes a fiber that has no task and no handle, for the caller to poll. Its scope must be open.
-    pub(super) fn start_in_place(self) -> (Arc<Record>, FiberState) {
-        let (record, state) = self.of_kind(IN_PLACE | UNJOINED).into_state();
-        record.nursery.admit(&record);
-        (record, state)
-    }
 }
 
 /// Gives a fiber its task, puts it in its scope and queues it.
@@ -152,14 +147,14 @@ pub(super) fn schedule<A: Send + 'static, E: Debug + Send + 'static>(
     record: Arc<Record>,
     state: FiberState,
     body: impl Body<A, E>,
-    linked_to: Option<&Record>,
+    revoked_with: Option<&Record>,
 ) -> Fiber<A, E> {
     // Each arm makes the task itself, so that a large body is not copied on the way there.
-    match record.env().place() {
+    match record.shared().place() {
         Placement::Task(route, owner) => {
             let (task, runnable) = TaskCell::new(|| FiberTask::new(body, state), route);
             record.attach(task);
-            if admit(&record, linked_to) {
+            if admit(&record, revoked_with) {
                 runnable.schedule();
                 if let Some((on_start, inbox)) = owner {
                     on_start(inbox, Arc::clone(&record));
@@ -168,7 +163,7 @@ pub(super) fn schedule<A: Send + 'static, E: Debug + Send + 'static>(
         }
         Placement::Job(host) => {
             let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
-            if admit(&record, linked_to) {
+            if admit(&record, revoked_with) {
                 host.spawn(BoxedTask::new(Box::into_pin(task)), Arc::clone(&record));
             }
         }
@@ -178,11 +173,11 @@ pub(super) fn schedule<A: Send + 'static, E: Debug + Send + 'static>(
 
 /// Puts a fiber in its scope, and says whether it may start.
 #[inline]
-fn admit(fiber: &Arc<Record>, linked_to: Option<&Record>) -> bool {
+fn admit(fiber: &Arc<Record>, revoked_with: Option<&Record>) -> bool {
     let is_admitted = fiber.nursery.admit(fiber);
     // After it is listed and before it runs, so that no revocation of the parent can miss it.
-    if let Some(parent) = linked_to.filter(|_| is_admitted) {
-        parent.link(fiber);
+    if let Some(parent) = revoked_with.filter(|_| is_admitted) {
+        parent.pass_revocation_to(fiber);
     }
     is_admitted
 }

@@ -2,6 +2,7 @@
 
 mod background;
 mod branches;
+mod children;
 mod fiber;
 mod handle;
 mod join;

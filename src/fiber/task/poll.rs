@@ -35,7 +35,7 @@ impl<A, E> EffectBody<A, E> {
     pub(crate) fn new(effect: Effect<A, E>) -> Self {
         match effect.0 {
             Repr::Done(exit) => Self::Done(Some(exit)),
-            Repr::Pending(link) => Self::Running(Machine::new(link.into_op())),
+            Repr::Pending(op) => Self::Running(Machine::new(op.into_op())),
         }
     }
 }

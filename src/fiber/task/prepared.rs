@@ -36,6 +36,10 @@ impl<A: Send + 'static> Prepared<A> {
         Self { state, rest }
     }
 
+    pub(crate) fn has_forked(&self) -> bool {
+        self.state.record.as_ref().is_some_and(|record| record.children.get().is_some())
+    }
+
     /// Starts the fiber where `launch` says, as a task of its own.
     pub(crate) fn start(self, launch: Launch<'_>) -> Fiber<A> {
         let (record, state, body) = self.move_to(launch);

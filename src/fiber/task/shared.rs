@@ -78,7 +78,7 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> SharedFiber<A
         let site = Location::caller();
         let mut this =
             Self { ended: Some(Ended::new(Arc::clone(&self.handle.0), site)), ..self.clone() };
-        Effect::waiting_idly(site, move |run| match Pin::new(&mut this).poll(run.cx) {
+        Effect::waiting_without_cleanup(site, move |run| match Pin::new(&mut this).poll(run.cx) {
             Poll::Ready(exit) => Poll::Ready(Effect::done(exit)),
             Poll::Pending => this
                 .try_exit()

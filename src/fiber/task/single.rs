@@ -50,7 +50,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> SingleRuntime<A, E> {
 impl Drop for CleanUpOnDrop {
     fn drop(&mut self) {
         if let Some(work) = self.0.take() {
-            work.fiber.revoke();
+            work.link.record.revoke();
             ambient::spawn(work.abandon(Origin::Dropped));
         }
     }

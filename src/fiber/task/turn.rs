@@ -3,14 +3,15 @@
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use futures_core::Stream;
 
-use crate::cause::{Exit, Interruption, Origin};
+use super::children::{end_children, resume_ending_children};
+use crate::cause::Exit;
 use crate::fiber::context::{ColdLocal, Current, FiberState};
 use crate::fiber::tree::Record;
-use crate::support::span;
+use crate::support::span::{self, Entered};
 use crate::support::unwind;
 use crate::turn::{self, WaitKind};
 
@@ -32,28 +33,26 @@ impl FiberState {
         cx: &mut Context<'_>,
         body: impl FnOnce(&Current, &mut Context<'_>) -> Poll<Exit<A, E>>,
     ) -> Poll<Exit<A, E>> {
+        self.record.iter().for_each(|record| record.pass_resumption());
         Current::enter(
             self,
+            cx.waker(),
             #[inline(always)]
             |fiber| {
                 let record = &**fiber.record;
-                record.pass_resumption();
                 record.activity.begin_turn();
-                turn::begin(record.id.raw(), record.is_droppable());
-                let ended = if fiber.has_cold() && prepare_turn(fiber) {
-                    resume_closing(fiber, cx)
-                } else if let Poll::Ready(ended) = body(fiber, cx) {
-                    record.disown_moved();
-                    let is_simple =
-                        ended.is_ok() && record.children.get().is_none() && !fiber.has_cold();
-                    if is_simple { Some(ended) } else { close(ended, fiber, cx) }
+                let span = if fiber.has_cold() { enter_span(fiber) } else { None };
+                let ended = if fiber.has_cold() && fiber.cold().exit.is_some() {
+                    resume_ending_children(fiber, cx)
+                } else if let Poll::Ready(exit) = body(fiber, cx) {
+                    end_children(exit, fiber, cx)
                 } else {
                     None
                 };
                 if fiber.has_cold() {
-                    wind_up_turn(fiber, cx);
+                    wind_up_turn(span, fiber, cx);
                 }
-                let waits = turn::end();
+                let waits = turn::waits();
                 if waits.last.kind == WaitKind::Lock {
                     remember_lock(record);
                 }
@@ -75,73 +74,31 @@ impl FiberState {
 
     /// Runs `f`, which polls nothing, inside the fiber, so that destructors find their fiber there.
     pub(super) fn visit(&mut self, f: impl FnOnce()) {
-        if self.record.is_none() {
-            return;
-        }
-        Current::enter(self, |fiber| {
-            fiber.record.nursery.runtime().enter(|| {
-                turn::begin(fiber.record.id.raw(), true);
-                let visited = unwind::catch(f);
-                turn::end();
-                visited.unwrap_or_else(|payload| fiber.record.report_panic(payload));
+        let Some(record) = self.record.clone() else { return };
+        record.nursery.runtime().enter(|| {
+            let visited = Current::enter(self, Waker::noop(), |_| {
+                turn::note_droppable();
+                unwind::catch(f)
             });
+            visited.unwrap_or_else(|payload| record.report_panic(payload));
         });
     }
 }
 
-/// Enters the fiber's span, and says whether its body has ended.
 #[inline(never)]
-fn prepare_turn(fiber: &Current) -> bool {
-    call_subscriber(fiber, || {
-        let span = fiber.cold().span.clone();
-        fiber.span.set(span.map(span::enter));
-    });
-    fiber.cold().exit.is_some()
-}
-
-#[cold]
-fn resume_closing<A: Send + 'static, E: Debug + Send + 'static>(
-    fiber: &Current,
-    cx: &mut Context<'_>,
-) -> Option<Exit<A, E>> {
-    let mut held = fiber.cold().exit.take().expect("the body has ended");
-    close(held.open(), fiber, cx)
-}
-
-/// Waits for the children, and keeps `exit` meanwhile.
-#[inline(never)]
-fn close<A: Send + 'static, E: Debug + Send + 'static>(
-    mut exit: Exit<A, E>,
-    fiber: &Current,
-    cx: &mut Context<'_>,
-) -> Option<Exit<A, E>> {
-    let record = fiber.record;
-    if let Some(children) = record.children.get()
-        && fiber
-            .poll_close(children, Interruption::new(Origin::ScopeEnd, record.site), cx)
-            .is_pending()
-    {
-        fiber.cold().exit = Some(Box::new(Some(exit)));
-        return None;
-    }
-    let link = fiber.cold.borrow_mut().as_mut().and_then(|cold| cold.link.take());
-    if let Some(link) = link {
-        let own = record.interruption().filter(|why| why.origin() == Origin::Linked);
-        exit = link.add_to(exit, own, record.site);
-    }
-    if let Err(cause) = &mut exit {
-        cause.stamp(|| record.lineage());
-    }
-    Some(exit)
+fn enter_span(fiber: &Current) -> Option<Entered> {
+    let (span, mut entered) = (fiber.cold().span.clone(), None);
+    call_subscriber(fiber, || entered = span.map(span::enter));
+    entered
 }
 
 #[inline(never)]
-fn wind_up_turn(fiber: &Current, cx: &mut Context<'_>) {
+fn wind_up_turn(span: Option<Entered>, fiber: &Current, cx: &mut Context<'_>) {
     if fiber.cold().top_level.is_some() {
         turn::with_reserve(|| poll_top_level(fiber, cx));
     }
     let _stall = fiber.cold().stall.take();
-    if let Some(entered) = fiber.span.take() {
+    if let Some(entered) = span {
         call_subscriber(fiber, || drop(entered));
     }
 }

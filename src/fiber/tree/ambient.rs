@@ -26,7 +26,7 @@ pub(super) fn pool() -> PoolId {
         let id = unstarted.pool.id();
         let options = ThreadOptions { prefix: "fibrant-global".to_owned(), stack_size: None };
         unstarted
-            .start(&options, |work| RuntimeRef::new(ROOTS.env()).enter(work))
+            .start(&options, |work| RuntimeRef::new(ROOTS.shared()).enter(work))
             .expect("fibrant could not start the threads of its global runtime");
         id
     })

@@ -40,8 +40,8 @@ pub(crate) enum Cleaners {
 }
 
 impl Cleaners {
-    pub(crate) fn all_of(env: &Arc<RuntimeShared>) -> Self {
-        Self::Runtime(Arc::as_ptr(env).addr())
+    pub(crate) fn all_of(shared: &Arc<RuntimeShared>) -> Self {
+        Self::Runtime(Arc::as_ptr(shared).addr())
     }
 }
 
@@ -66,9 +66,12 @@ impl Cleanups {
         Arc::new(CleanupGuard { set: Arc::clone(self), number, outer })
     }
 
-    /// A cleanup that lasts until every fiber of `env` has ended.
-    pub(crate) fn begin_shutdown(self: &Arc<Self>, env: &Arc<RuntimeShared>) -> Arc<CleanupGuard> {
-        self.begin(Some(Cleaners::all_of(env)), Vec::new())
+    /// A cleanup that lasts until every fiber of `shared` has ended.
+    pub(crate) fn begin_shutdown(
+        self: &Arc<Self>,
+        shared: &Arc<RuntimeShared>,
+    ) -> Arc<CleanupGuard> {
+        self.begin(Some(Cleaners::all_of(shared)), Vec::new())
     }
 }
 
@@ -98,7 +101,7 @@ impl RuntimeShared {
         cleaners: Option<Cleaners>,
         outer: Vec<Arc<CleanupGuard>>,
     ) -> Arc<CleanupGuard> {
-        let keeper = if self.clock.is_virtual() { self } else { ambient::roots().env() };
+        let keeper = if self.clock.is_virtual() { self } else { ambient::roots().shared() };
         keeper.cleanups.begin(cleaners, outer)
     }
 }
@@ -121,7 +124,7 @@ impl Caller {
                 unvisited.extend(&guard.outer);
             }
         }
-        Self { cleaners: [Cleaners::Tree(fiber.root()), Cleaners::all_of(fiber.env())], held }
+        Self { cleaners: [Cleaners::Tree(fiber.root()), Cleaners::all_of(fiber.shared())], held }
     }
 }
 

@@ -4,7 +4,9 @@ use std::sync::{Arc, Weak};
 
 use slab::Slab;
 
-use super::flags::{BRANCH, DONE, FINALIZING, HAD_SCOPES, IN_PLACE, LINKED, REVOCABLE, REVOKED};
+use super::flags::{
+    BRANCH, DONE, FINALIZING, HAD_SCOPES, IN_PLACE, REVOCABLE, REVOKED, REVOKED_WITH_PARENT,
+};
 use super::{Nursery, Record};
 use crate::cause::{Interruption, Origin};
 
@@ -62,29 +64,29 @@ impl Record {
             }
             // Set before its branches are listed: one that is added later reads the flag itself.
             fiber.set(REVOKED);
-            unvisited.extend(fiber.linked());
+            unvisited.extend(fiber.revoked_with_it());
         }
     }
 
-    fn linked(&self) -> impl Iterator<Item = Arc<Self>> + use<> {
+    fn revoked_with_it(&self) -> impl Iterator<Item = Arc<Self>> + use<> {
         let children = self.children.get().map(|own| own.members()).unwrap_or_default();
-        let daemons = self.read(|cold| Some(cold.linked.clone())).unwrap_or_default();
+        let daemons = self.read(|cold| Some(cold.revoked_daemons.clone())).unwrap_or_default();
         let daemons = daemons.into_iter().filter_map(|daemon| daemon.upgrade());
-        children.into_iter().chain(daemons).filter(|fiber| fiber.has(LINKED))
+        children.into_iter().chain(daemons).filter(|fiber| fiber.has(REVOKED_WITH_PARENT))
     }
 
     /// For a fiber whose effect has moved away from the fiber that started it.
-    pub(crate) fn unlink(&self) {
-        self.clear(LINKED);
+    pub(crate) fn stop_following_parent(&self) {
+        self.unset(REVOKED_WITH_PARENT);
     }
 
-    /// Has `linked`, which has not started, revoked when this fiber is.
-    pub(crate) fn link(&self, linked: &Arc<Self>) {
-        if !linked.has(BRANCH) {
-            self.edit(|cold| push_weak(&mut cold.linked, linked));
+    /// Has `child`, which has not started, revoked when this fiber is.
+    pub(crate) fn pass_revocation_to(&self, child: &Arc<Self>) {
+        if !child.has(BRANCH) {
+            self.edit(|cold| push_weak(&mut cold.revoked_daemons, child));
         }
         if self.is_revoked() {
-            linked.revoke();
+            child.revoke();
         }
     }
 
@@ -112,7 +114,7 @@ impl Record {
         if self.is_revoked() {
             // If one was revoked before its effect had been polled elsewhere, nobody else interrupts it.
             let why = Interruption::new(Origin::Dropped, self.site);
-            self.linked().for_each(|fiber| fiber.interrupt(why));
+            self.revoked_with_it().for_each(|fiber| fiber.interrupt(why));
         }
         let mut moved = match self.children.get() {
             Some(own) => own.take_if(|child| child.has(BRANCH) && !child.has(DONE | REVOKED)),
@@ -123,7 +125,7 @@ impl Record {
             moved.extend(oldest_first(scopes).flat_map(|scope| scope.members()));
         }
         for fiber in &moved {
-            push_weak(&mut self.env().disowned.lock(), fiber);
+            push_weak(&mut self.shared().disowned.lock(), fiber);
         }
     }
 }

@@ -30,7 +30,7 @@ pub(crate) const BRANCH: u16 = 1 << 11;
 /// The fiber's waits must be able to see `REVOKED` while they are parked.
 pub(crate) const REVOCABLE: u16 = 1 << 12;
 /// The fiber is revoked when its parent is. Implies `REVOCABLE`.
-pub(crate) const LINKED: u16 = 1 << 13;
+pub(crate) const REVOKED_WITH_PARENT: u16 = 1 << 13;
 /// The fiber works for a finalizer, so a shutdown leaves it its whole grace. It may be set later.
 pub(crate) const FINALIZING: u16 = 1 << 14;
 /// The fiber never has a handle that could read its exit.

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use super::{Cleaners, CleanupGuard, Record, Roots, ambient};
+use super::{Cleaners, CleanupGuard, HostLink, Record, Roots, ambient};
 use crate::cause::{Interruption, Origin};
 use crate::executor::{Inbox, Relay, TaskCell};
 use crate::support::shim::Mutex;
-use crate::support::waker_id::WakerId;
 use crate::tokio_context::TokioContext;
 
 /// Turns that a job with many fibers takes before it lets its host run something else.
@@ -98,11 +97,7 @@ pub(crate) enum JobHost<'a> {
 pub(crate) struct HostedFiber {
     // In a lock only so that a job is `Sync`.
     source: Mutex<Source>,
-    pub(crate) fiber: Arc<Record>,
-    /// The waker that a direct fiber's record has.
-    waker: WakerId,
-    /// Whether it has had a tokio context, which its finalizers and destructors may then count on.
-    expects_tokio: bool,
+    pub(crate) link: HostLink,
     is_on_global_pool: bool,
     guard: Option<Arc<CleanupGuard>>,
 }
@@ -129,14 +124,14 @@ impl Job {
     /// For a job that is given to tokio, which may drop it unpolled.
     pub(crate) fn expecting_tokio(mut self) -> Self {
         if let Some(work) = &mut self.0 {
-            work.expects_tokio = true;
+            work.link.expects_tokio = true;
         }
         self
     }
 
     pub(crate) fn for_global_pool(mut self) -> Self {
         if let Some(work) = &mut self.0 {
-            work.note_tokio();
+            work.link.note_tokio();
             work.is_on_global_pool = true;
         }
         self
@@ -145,19 +140,11 @@ impl Job {
 
 impl HostedFiber {
     pub(crate) fn new(source: Source, fiber: Arc<Record>) -> Self {
-        let source = Mutex::new(source);
-        Self {
-            source,
-            fiber,
-            waker: WakerId::default(),
-            expects_tokio: false,
-            is_on_global_pool: false,
-            guard: None,
-        }
+        Self::with_link(source, HostLink::new(fiber))
     }
 
-    pub(crate) fn expecting_tokio(self, expects_tokio: bool) -> Self {
-        Self { expects_tokio, ..self }
+    pub(crate) fn with_link(source: Source, link: HostLink) -> Self {
+        Self { source: Mutex::new(source), link, is_on_global_pool: false, guard: None }
     }
 
     /// For a fiber whose [cleanup](Record::begin_cleanup) has begun.
@@ -167,32 +154,33 @@ impl HostedFiber {
 
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // Not the context that it had: once that has shut down, even a new timer panics.
-        let stand_in = (self.is_on_global_pool && self.expects_tokio).then(TokioContext::stand_in);
+        let stand_in =
+            (self.is_on_global_pool && self.link.expects_tokio).then(TokioContext::stand_in);
         let poll = match stand_in.flatten() {
             Some(tokio) => tokio.enter(|| self.take_turns(cx)),
             None => self.take_turns(cx),
         };
         if poll.is_pending() {
-            self.note_tokio();
+            self.link.note_tokio();
         }
         poll
     }
 
     fn has_work_left(&self) -> bool {
-        !self.fiber.is_done() || matches!(*self.source.lock(), Source::Runtime(..))
-    }
-
-    fn note_tokio(&mut self) {
-        self.expects_tokio = self.expects_tokio || TokioContext::current().is_some();
+        !self.link.record.is_done() || matches!(*self.source.lock(), Source::Runtime(..))
     }
 
     fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let runtime = self.fiber.nursery.runtime();
         match self.source.get_mut() {
-            Source::Direct(task) => self.fiber.poll_hosted(&mut self.waker, cx, |cx| task.poll(cx)),
+            Source::Direct(task) => self.link.poll(cx, |cx| task.poll(cx)),
             Source::Relayed(task, relay, waker) => {
                 if relay.take_wake() {
-                    let _ = runtime.enter(|| task.poll(&mut Context::from_waker(waker)));
+                    let _ = self
+                        .link
+                        .record
+                        .nursery
+                        .runtime()
+                        .enter(|| task.poll(&mut Context::from_waker(waker)));
                 }
                 if task.has_ended() {
                     return Poll::Ready(());
@@ -206,10 +194,14 @@ impl HostedFiber {
                 let runnables = (0..TURNS_PER_POLL)
                     .take_while(|turn| *turn == 0 || TokioContext::has_budget())
                     .map_while(|_| inbox.pop());
-                runtime.enter(|| runnables.for_each(|runnable| runnable.run()));
-                let why = Interruption::new(Origin::Shutdown, self.fiber.site);
-                if self.fiber.is_done() && roots.poll_close(why, cx).is_ready() {
-                    roots.env().blocking.close(Instant::now());
+                self.link
+                    .record
+                    .nursery
+                    .runtime()
+                    .enter(|| runnables.for_each(|runnable| runnable.run()));
+                let why = Interruption::new(Origin::Shutdown, self.link.record.site);
+                if self.link.record.is_done() && roots.poll_close(why, cx).is_ready() {
+                    roots.shared().blocking.close(Instant::now());
                     return Poll::Ready(());
                 }
                 inbox.wake_when_filled(cx.waker());
@@ -223,11 +215,11 @@ impl HostedFiber {
     pub(crate) fn hand_to_runtime(self) {
         use super::{Host, Placement};
 
-        let (fiber, job) = (Arc::clone(&self.fiber), Job(Some(self)));
-        if let Host::Ambient = fiber.env().host {
+        let (fiber, job) = (Arc::clone(&self.link.record), Job(Some(self)));
+        if let Host::Ambient = fiber.shared().host {
             return ambient::spawn(job);
         }
-        match fiber.env().place() {
+        match fiber.shared().place() {
             Placement::Task(route, owner) => {
                 let (task, runnable) = TaskCell::new(|| job, route);
                 task.detach();
@@ -243,13 +235,13 @@ impl HostedFiber {
 
     /// Interrupts the fiber if it is a root, and has its cleanup waited for.
     pub(crate) fn abandon(mut self, origin: Origin) -> Job {
-        if self.fiber.nursery.owner().is_none() {
+        if self.link.record.nursery.owner().is_none() {
             let cleaners = match self.source.get_mut() {
-                Source::Runtime(_, roots) => Cleaners::all_of(roots.env()),
-                _ => Cleaners::Tree(self.fiber.id),
+                Source::Runtime(_, roots) => Cleaners::all_of(roots.shared()),
+                _ => Cleaners::Tree(self.link.record.id),
             };
-            self.guard.get_or_insert_with(|| self.fiber.begin_cleanup(cleaners));
-            self.fiber.interrupt(Interruption::new(origin, self.fiber.site));
+            self.guard.get_or_insert_with(|| self.link.record.begin_cleanup(cleaners));
+            self.link.record.interrupt(Interruption::new(origin, self.link.record.site));
         }
         Job(Some(self))
     }
@@ -258,31 +250,9 @@ impl HostedFiber {
 impl Record {
     /// Has all that a root does from now on waited for, as the cleanup after a drop.
     pub(crate) fn begin_cleanup(&self, cleaners: Cleaners) -> Arc<CleanupGuard> {
-        let guard = ambient::roots().env().cleanups.begin(Some(cleaners), Vec::new());
+        let guard = ambient::roots().shared().cleanups.begin(Some(cleaners), Vec::new());
         self.join_cleanup(Arc::clone(&guard));
         guard
-    }
-
-    /// Takes a turn of a fiber that has no task, and has interruptions wake the host's. `known` is the
-    /// waker that they wake so far.
-    #[inline]
-    pub(crate) fn poll_hosted<T>(
-        &self,
-        known: &mut WakerId,
-        cx: &mut Context<'_>,
-        turn: impl FnOnce(&mut Context<'_>) -> Poll<T>,
-    ) -> Poll<T> {
-        let was_interrupted = self.is_interrupted();
-        let poll = self.nursery.runtime().enter_for_turn(|| turn(cx));
-        let waker = WakerId::of(cx.waker());
-        if poll.is_pending() && std::mem::replace(known, waker) != waker {
-            self.attach(TaskCell::hosted(cx.waker().clone()));
-            // An interruption that came during the turn had no waker, or an old one, to wake.
-            if self.is_interrupted() != was_interrupted {
-                cx.waker().wake_by_ref();
-            }
-        }
-        poll
     }
 }
 
@@ -308,6 +278,8 @@ impl Drop for Job {
 
 impl Debug for Job {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Job").field("fiber", &self.0.as_ref().map(|work| work.fiber.id)).finish()
+        f.debug_struct("Job")
+            .field("fiber", &self.0.as_ref().map(|work| work.link.record.id))
+            .finish()
     }
 }

@@ -7,17 +7,22 @@
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use super::{Record, RuntimeRef, RuntimeShared};
+use super::{Host, Record, RuntimeRef, RuntimeShared};
 use crate::cause::{FiberId, Interruption, Lineage};
 use crate::support::shim::atomic::{AtomicU32, Ordering};
 use crate::support::shim::{Mutex, MutexGuard};
 use crate::support::small_slab::SmallSlab;
+use crate::support::spares::Spares;
 use crate::support::unwind;
 use crate::turn::{self, Wait, WaitKind};
 
 /// Capacity that an empty nursery keeps for its next fibers.
 const KEPT_CAPACITY: usize = 64;
 const MAX_SPENT: usize = 32;
+
+thread_local! {
+    static SPARES: Spares<Arc<Nursery>> = const { Spares::new() };
+}
 
 /// In this order, a fiber on another core reads `runtime` without touching the lock's cache line.
 #[repr(C)]
@@ -58,11 +63,28 @@ impl Nursery {
     }
 
     pub(crate) fn inside(owner: &Record) -> Arc<Self> {
+        let (lineage, root) = (owner.lineage(), owner.root());
+        if let Host::Ambient = owner.shared().host
+            && let Some(mut spare) = Spares::take(&SPARES)
+            && let Some(Self { state, owner: Some((old, old_root)), .. }) = Arc::get_mut(&mut spare)
+            && let Some(old) = Arc::get_mut(old)
+        {
+            (*old, *old_root, state.get_mut().closing) = (lineage, root, None);
+            return spare;
+        }
         Arc::new(Self {
             runtime: owner.nursery.runtime.on_this_thread(),
-            owner: Some((Arc::new(owner.lineage()), owner.root())),
+            owner: Some((Arc::new(lineage), root)),
             state: Mutex::default(),
         })
+    }
+
+    /// Offers a scope that has closed, and is empty, for reuse once nobody else has it. Only those of the
+    /// ambient runtime are kept, since a spare keeps its runtime in memory.
+    pub(crate) fn retire(closed: Arc<Self>) {
+        if let Host::Ambient = closed.shared().host {
+            Spares::keep(&SPARES, closed);
+        }
     }
 
     /// Another scope in the same fiber.
@@ -72,8 +94,8 @@ impl Nursery {
     }
 
     #[inline]
-    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
-        self.runtime.env()
+    pub(crate) fn shared(&self) -> &Arc<RuntimeShared> {
+        self.runtime.shared()
     }
 
     pub(crate) fn runtime(&self) -> &RuntimeRef {
@@ -88,7 +110,7 @@ impl Nursery {
     #[cfg(feature = "tower")]
     pub(crate) fn is_same_scope(&self, other: &Self) -> bool {
         let are_roots = self.owner.is_none() && other.owner.is_none();
-        std::ptr::eq(self, other) || (are_roots && Arc::ptr_eq(self.env(), other.env()))
+        std::ptr::eq(self, other) || (are_roots && Arc::ptr_eq(self.shared(), other.shared()))
     }
 
     /// Adds a fiber that has not started, evicting it if the scope is closing.

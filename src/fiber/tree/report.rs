@@ -35,7 +35,7 @@ impl Record {
     pub(crate) fn report<E: Erasable>(&self, mut cause: Cause<E>) {
         if !cause.is_interrupted_only() {
             cause.stamp(|| self.lineage());
-            self.env().report(self.id, cause);
+            self.shared().report(self.id, cause);
         }
     }
 
@@ -43,9 +43,9 @@ impl Record {
     #[cold]
     pub(crate) fn note_failed_finalizer<E>(&self, cause: &Cause<E>) {
         let is_shutdown = |why: &Interruption| why.origin() == Origin::Shutdown;
-        if self.env().is_shutting_down() && cause.interruption().is_some_and(is_shutdown) {
+        if self.shared().is_shutting_down() && cause.interruption().is_some_and(is_shutdown) {
             let point = *self.lineage().point();
-            self.env().cut_short.lock().push(point);
+            self.shared().cut_short.lock().push(point);
         }
     }
 

@@ -26,7 +26,10 @@ type OnStart = dyn Fn(Arc<Inbox>, Arc<Record>) + Send + Sync;
 
 /// Who polls a runtime's fibers.
 pub(crate) enum Host {
-    Pool(PoolId),
+    Pool {
+        id: PoolId,
+        workers: usize,
+    },
     /// One owner polls them all: the test runtime, or a single future.
     Inbox(Arc<Inbox>),
     /// The same, but each has an inbox of its own, so that the owner can choose among them.
@@ -35,6 +38,13 @@ pub(crate) enum Host {
     Foreign(Arc<dyn Executor>),
     /// The surrounding tokio runtime, or else the global pool.
     Ambient,
+}
+
+impl Host {
+    /// Whether it is known that no two fibers can run at once.
+    pub(crate) fn has_one_thread(&self) -> bool {
+        matches!(self, Self::Inbox(_) | Self::Pool { workers: 1, .. })
+    }
 }
 
 pub(crate) enum Placement<'a> {
@@ -91,8 +101,6 @@ pub(crate) struct Totals {
 
 pub(crate) struct RuntimeShared {
     pub(crate) host: Host,
-    /// Whether it is known that no two of its fibers can run at once.
-    pub(crate) has_one_thread: bool,
     pub(crate) clock: Arc<Clock>,
     pub(crate) blocking: Arc<BlockingPool>,
     pub(crate) settings: Settings,
@@ -166,7 +174,7 @@ impl RuntimeShared {
     #[inline]
     pub(crate) fn place(&self) -> Placement<'_> {
         match &self.host {
-            Host::Pool(pool) => Placement::Task(Route::Pool(*pool), None),
+            Host::Pool { id, .. } => Placement::Task(Route::Pool(*id), None),
             Host::Inbox(inbox) => Placement::Task(Route::Inbox(Arc::clone(inbox)), None),
             Host::Inboxes(on_start) => {
                 let inbox = Arc::<Inbox>::default();
@@ -236,57 +244,57 @@ scoped_tls::scoped_thread_local!(static RUNTIME: RuntimeRef);
 pub(crate) struct RuntimeRef(Arc<CachePadded<Arc<RuntimeShared>>>);
 
 impl RuntimeRef {
-    pub(crate) fn new(env: &Arc<RuntimeShared>) -> Self {
-        Self(Arc::new(CachePadded::new(Arc::clone(env))))
+    pub(crate) fn new(shared: &Arc<RuntimeShared>) -> Self {
+        Self(Arc::new(CachePadded::new(Arc::clone(shared))))
     }
 
     #[inline]
-    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
+    pub(crate) fn shared(&self) -> &Arc<RuntimeShared> {
         &self.0
     }
 
     /// Sets this thread up to poll the runtime's fibers while `f` runs.
     pub(crate) fn enter<R>(&self, f: impl FnOnce() -> R) -> R {
-        let env = self.env();
-        let f = || turn::with_allowance(env.settings.yield_after, f);
-        RUNTIME.set(self, || match env.host {
+        let shared = self.shared();
+        let f = || turn::with_allowance(shared.settings.yield_after, f);
+        RUNTIME.set(self, || match shared.host {
             // Tokio cannot see that these workers are busy, and would advance a paused clock meanwhile.
-            Host::Pool(_) => env.clock.enter(f),
-            _ => env.clock.enter_hosted(f),
+            Host::Pool { .. } => shared.clock.enter(f),
+            _ => shared.clock.enter_hosted(f),
         })
     }
 
     /// [`enter`](Self::enter) for one turn of a fiber that has no task.
     #[inline]
     pub(super) fn enter_for_turn<R>(&self, f: impl FnOnce() -> R) -> R {
-        let env = self.env();
+        let shared = self.shared();
         // Every runtime sets a clock, so there is none to hide, and the ambient one is the default.
-        if matches!(env.host, Host::Ambient) && !Clock::is_any_current() {
-            return Clock::enter_default(|| turn::with_allowance(env.settings.yield_after, f));
+        if matches!(shared.host, Host::Ambient) && !Clock::is_any_current() {
+            return Clock::enter_default(|| turn::with_allowance(shared.settings.yield_after, f));
         }
         self.enter(f)
     }
 
-    /// Whether this thread is set up to poll the fibers of `env`.
-    pub(crate) fn is_entered(env: &Arc<RuntimeShared>) -> bool {
-        RUNTIME.is_set() && RUNTIME.with(|runtime| Arc::ptr_eq(runtime.env(), env))
+    /// Whether this thread is set up to poll the fibers of `shared`.
+    pub(crate) fn is_entered(shared: &Arc<RuntimeShared>) -> bool {
+        RUNTIME.is_set() && RUNTIME.with(|runtime| Arc::ptr_eq(runtime.shared(), shared))
     }
 
     /// A reference to the same runtime that is cheap to clone and drop on this thread.
     pub(crate) fn on_this_thread(&self) -> Self {
-        if Self::is_entered(self.env()) { RUNTIME.with(Self::clone) } else { self.clone() }
+        if Self::is_entered(self.shared()) { RUNTIME.with(Self::clone) } else { self.clone() }
     }
 
     /// Where a fiber with no parent goes. Once a shutdown has begun, that refuses it.
     #[track_caller]
     pub(crate) fn roots(&self) -> Arc<Nursery> {
-        self.or_closed(self.env().roots.get().map(Sharded::local))
+        self.or_closed(self.shared().roots.get().map(Sharded::local))
     }
 
     /// Where a daemon goes that its owner will interrupt. A shutdown closes that last.
     #[track_caller]
     pub(crate) fn owned_daemons(&self) -> Arc<Nursery> {
-        self.or_closed(self.env().owned_daemons.get())
+        self.or_closed(self.shared().owned_daemons.get())
     }
 
     #[track_caller]
@@ -308,15 +316,10 @@ pub(crate) struct Roots {
 }
 
 impl Roots {
-    /// Makes a runtime for about `threads` threads to use at once. For a pool, that is its workers and one.
+    /// Makes a runtime for about `threads` threads to use at once.
     pub(crate) fn new(host: Host, clock: Arc<Clock>, settings: Settings, threads: usize) -> Self {
         unwind::note_panic_locations();
-        let env = Arc::new(RuntimeShared {
-            has_one_thread: match host {
-                Host::Inbox(_) => true,
-                Host::Pool(_) => threads == 2,
-                Host::Inboxes(_) | Host::Foreign(_) | Host::Ambient => false,
-            },
+        let shared = Arc::new(RuntimeShared {
             host,
             clock,
             blocking: BlockingPool::new(
@@ -334,10 +337,10 @@ impl Roots {
             disowned: Mutex::default(),
             cut_short: Mutex::default(),
         });
-        let roots = Sharded::new(threads, || Nursery::for_roots(RuntimeRef::new(&env)));
-        env.roots.get_or_init(|| roots.map(Arc::downgrade));
-        let owned_daemons = Nursery::for_roots(RuntimeRef::new(&env));
-        env.owned_daemons.get_or_init(|| Arc::downgrade(&owned_daemons));
+        let roots = Sharded::new(threads, || Nursery::for_roots(RuntimeRef::new(&shared)));
+        shared.roots.get_or_init(|| roots.map(Arc::downgrade));
+        let owned_daemons = Nursery::for_roots(RuntimeRef::new(&shared));
+        shared.owned_daemons.get_or_init(|| Arc::downgrade(&owned_daemons));
         Self { shards: roots, owned_daemons }
     }
 
@@ -346,13 +349,13 @@ impl Roots {
         self.shards.local()
     }
 
-    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
-        self.local().env()
+    pub(crate) fn shared(&self) -> &Arc<RuntimeShared> {
+        self.local().shared()
     }
 
     /// Refuses new roots, and interrupts those there are.
     pub(crate) fn close(&self, why: Interruption) {
-        self.env().shutdown.get_or_init(|| why);
+        self.shared().shutdown.get_or_init(|| why);
         for roots in self.shards.all() {
             roots.close(why);
         }

@@ -6,7 +6,7 @@
 use std::iter::successors;
 
 use super::TaskId;
-use crate::support::wait_list::Key;
+use crate::support::linked_list::{Key, LinkedList, Neighbours};
 
 /// The two lists of a bucket.
 #[derive(Clone, Copy)]
@@ -20,15 +20,9 @@ pub(super) enum List {
 #[derive(Default)]
 pub(super) struct ByTask {
     /// A power of two of them.
-    buckets: Vec<[Ends; 2]>,
+    buckets: Vec<[LinkedList; 2]>,
     /// By the index of each key.
     members: Vec<Member>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Ends {
-    first: Option<Key>,
-    last: Option<Key>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -36,8 +30,14 @@ struct Member {
     task: TaskId,
     /// `None` unless it is in the table.
     list: Option<List>,
-    previous: Option<Key>,
-    next: Option<Key>,
+    neighbours: Neighbours,
+}
+
+impl AsMut<Neighbours> for Member {
+    #[inline]
+    fn as_mut(&mut self) -> &mut Neighbours {
+        &mut self.neighbours
+    }
 }
 
 impl ByTask {
@@ -47,24 +47,16 @@ impl ByTask {
             self.grow(key);
         }
         self.remove(key);
-        self.link(key, task, list);
+        self.append(key, task, list);
     }
 
     #[inline]
     pub(super) fn remove(&mut self, key: Key) {
         let Some(member) = self.members.get_mut(key.index()) else { return };
         let Some(list) = member.list.take() else { return };
-        let Member { task, previous, next, .. } = *member;
+        let task = member.task;
         let bucket = self.bucket_of(task);
-        let ends = &mut self.buckets[bucket][list as usize];
-        match previous {
-            Some(previous) => self.members[previous.index()].next = next,
-            None => ends.first = next,
-        }
-        match next {
-            Some(next) => self.members[next.index()].previous = previous,
-            None => ends.last = previous,
-        }
+        self.buckets[bucket][list as usize].remove(&mut self.members, key);
     }
 
     pub(super) fn has_grant(&self, task: TaskId) -> bool {
@@ -89,8 +81,8 @@ impl ByTask {
     /// The waiting entries in the task of `key`, from the one that was polled last.
     pub(super) fn latest_waiting(&self, key: Key) -> impl Iterator<Item = Key> {
         let task = self.task_of(key);
-        let last = task.and_then(|task| self.ends(task, List::Waiting).last);
-        successors(last, |key| self.members[key.index()].previous)
+        let last = task.and_then(|task| self.ends(task, List::Waiting).back);
+        successors(last, |key| self.members[key.index()].neighbours.previous)
             .filter(move |key| Some(self.members[key.index()].task) == task)
     }
 
@@ -106,15 +98,15 @@ impl ByTask {
     }
 
     #[inline]
-    fn chain(&self, ends: Ends) -> impl Iterator<Item = Key> {
-        successors(ends.first, |key| self.members[key.index()].next)
+    fn chain(&self, ends: LinkedList) -> impl Iterator<Item = Key> {
+        successors(ends.front, |key| self.members[key.index()].neighbours.next)
     }
 
     #[inline]
-    fn ends(&self, task: TaskId, list: List) -> Ends {
+    fn ends(&self, task: TaskId, list: List) -> LinkedList {
         self.buckets
             .get(self.bucket_of(task))
-            .map_or_else(Ends::default, |ends| ends[list as usize])
+            .map_or_else(LinkedList::default, |ends| ends[list as usize])
     }
 
     #[inline]
@@ -123,15 +115,10 @@ impl ByTask {
     }
 
     #[inline]
-    fn link(&mut self, key: Key, task: TaskId, list: List) {
+    fn append(&mut self, key: Key, task: TaskId, list: List) {
         let bucket = self.bucket_of(task);
-        let ends = &mut self.buckets[bucket][list as usize];
-        let previous = ends.last.replace(key);
-        self.members[key.index()] = Member { task, list: Some(list), previous, next: None };
-        match previous {
-            Some(previous) => self.members[previous.index()].next = Some(key),
-            None => ends.first = Some(key),
-        }
+        self.members[key.index()] = Member { task, list: Some(list), ..Member::default() };
+        self.buckets[bucket][list as usize].push_back(&mut self.members, key);
     }
 
     /// Makes room for `key`. Each list is put back in its order, so each task's keeps its own.
@@ -144,7 +131,7 @@ impl ByTask {
         self.buckets = vec![Default::default(); 2 * capacity];
         for key in keys {
             let Member { task, list, .. } = self.members[key.index()];
-            self.link(key, task, list.expect("a key in a list knows which"));
+            self.append(key, task, list.expect("a key in a list knows which"));
         }
     }
 }

@@ -5,8 +5,8 @@
 //!
 //! - A *revoked* one is in an effect that has been dropped. Nobody is told when that happens, so
 //!   the queue looks before it serves an entry, and takers look at the grants ahead of them.
-//! - An *idle* one is no longer polled, though its task runs on. The task's other waiters find that
-//!   out: see [`idle`].
+//! - An *unpolled* one has been left by its task, which runs on. The task's other waiters find that
+//!   out: see [`unpolled`].
 //!
 //! Both are *dismissed*: the primitive takes back their grant, as if they had been dropped. If one
 //! is polled again after all, it joins the back of the queue.
@@ -21,20 +21,22 @@
 //! A queue lives under its primitive's lock. Only an entry's future removes it, from any status.
 
 mod by_task;
-mod idle;
 mod lazy;
 mod owner;
 #[cfg(all(test, fibrant_loom))]
 mod revocation;
+mod unpolled;
 
 use std::ops::{Index, IndexMut};
 use std::task::Waker;
 
 use by_task::{ByTask, List};
-pub(crate) use idle::Check;
-use idle::Inquiry;
 pub(crate) use lazy::LazyQueue;
-pub(crate) use owner::{Owner, TaskId};
+pub(crate) use owner::Owner;
+pub(crate) use unpolled::Check;
+use unpolled::Inquiry;
+
+pub(crate) use crate::turn::TaskId;
 #[cfg(all(test, fibrant_loom))]
 pub(crate) use revocation::Revocation;
 
@@ -245,7 +247,7 @@ impl<V: Default> Queue<V> {
     /// The entry is dismissed only when its turn comes. That wakes it, so a future that is shared
     /// with code that still wants it is polled again then.
     pub(crate) fn revoke(&mut self, key: Key) {
-        self.list[key].owner.was_polled_revoked = true;
+        self.list[key].owner.watch.note_revoked_poll();
         self.may_have_revoked = true;
     }
 

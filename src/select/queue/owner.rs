@@ -2,46 +2,15 @@
 
 use std::task::Waker;
 
-use crate::fiber::{Current, Waiter};
-use crate::turn;
-
-/// The unit that runs one poll at a time: a fiber, else a tokio task, else whatever a waker wakes.
-///
-/// It is one word. The id of a fiber has one of the top three bits set, so the others use those below.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct TaskId(pub(super) u64);
-
-impl TaskId {
-    /// Marks the id of a tokio task.
-    const TOKIO: u64 = 1 << 60;
-
-    /// The task that is polling with `waker`.
-    pub(crate) fn current(waker: &Waker) -> Self {
-        Owner::current(waker).task
-    }
-
-    /// Ids are counters and addresses that nobody outside chooses, so one multiplication is enough.
-    #[inline]
-    pub(super) fn hash(self) -> usize {
-        // The high bits of a product are the well-mixed ones.
-        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize
-    }
-
-    fn outside_fiber(waker: &Waker) -> Self {
-        match crate::tokio_context::task_number() {
-            Some(task) => Self(Self::TOKIO | (task % Self::TOKIO)),
-            None => Self(waker.data().addr() as u64 % Self::TOKIO),
-        }
-    }
-}
+use crate::fiber::{Current, DropWatch};
+use crate::tokio_context::task_number;
+use crate::turn::{self, TaskId};
 
 /// The code that last polled a wait.
 #[derive(Default)]
 pub(crate) struct Owner {
-    waiter: Waiter,
+    pub(super) watch: DropWatch,
     pub(crate) task: TaskId,
-    /// Set by a poll from revoked code, which may be other code than `waiter` describes.
-    pub(super) was_polled_revoked: bool,
     /// Whether `task` is a fiber whose lone wait this is.
     is_lone_wait: bool,
     #[cfg(all(test, fibrant_loom))]
@@ -59,13 +28,12 @@ impl Owner {
     /// Makes the running code the owner. That is quicker in place than by a copy.
     #[inline]
     pub(crate) fn renew(&mut self, waker: &Waker) {
-        let task = match self.waiter.renew() {
-            0 => TaskId::outside_fiber(waker),
+        let task = match self.watch.renew() {
+            0 => task_number().map_or_else(|| TaskId::of_waker(waker), TaskId::of_tokio),
             fiber => TaskId(fiber),
         };
         // After a move, it must not release the lone wait of its new fiber.
         self.is_lone_wait &= std::mem::replace(&mut self.task, task) == task;
-        self.was_polled_revoked = false;
         #[cfg(all(test, fibrant_loom))]
         {
             self.switch = super::Revocation::current();
@@ -76,7 +44,7 @@ impl Owner {
     /// It fails if the fiber has one, or if the task is not a fiber.
     #[inline(always)]
     pub(super) fn claim_lone_wait(&mut self) -> bool {
-        self.is_lone_wait = self.is_running_fiber() && !Current::set_lone_wait(true);
+        self.is_lone_wait = self.is_running_fiber() && !set_lone_wait(true);
         self.is_lone_wait
     }
 
@@ -84,7 +52,7 @@ impl Owner {
     #[inline(always)]
     pub(super) fn release_lone_wait(&mut self) {
         if std::mem::take(&mut self.is_lone_wait) && self.is_running_fiber() {
-            Current::set_lone_wait(false);
+            set_lone_wait(false);
         }
     }
 
@@ -97,7 +65,7 @@ impl Owner {
     /// For an owner whose wait is over, so that it keeps no fiber in memory.
     #[inline]
     pub(crate) fn clear(&mut self) {
-        self.waiter.clear();
+        self.watch.clear();
     }
 
     /// Whether [`is_revoked`](Self::is_revoked) can become true without a poll.
@@ -107,7 +75,7 @@ impl Owner {
         if self.switch.is_some() {
             return true;
         }
-        self.waiter.is_revocable()
+        self.watch.is_revocable()
     }
 
     /// Whether it is in an effect that has been dropped. This can become true at any moment.
@@ -117,7 +85,7 @@ impl Owner {
         if self.switch.as_ref().is_some_and(super::Revocation::is_set) {
             return true;
         }
-        self.was_polled_revoked || self.waiter.is_revoked()
+        self.watch.is_revoked()
     }
 
     /// [`is_revoked`](Self::is_revoked) for the running code. Call it under the primitive's lock, so
@@ -128,6 +96,12 @@ impl Owner {
         if super::Revocation::current().is_some_and(|switch| switch.is_set()) {
             return true;
         }
-        Waiter::is_current_revoked()
+        DropWatch::is_current_revoked()
     }
+}
+
+/// Says whether the running fiber, of which there must be one, has a lone wait. Returns what it said before.
+#[inline]
+fn set_lone_wait(has_one: bool) -> bool {
+    Current::with(|fiber| fiber.is_some_and(|fiber| fiber.record.set_lone_wait(has_one)))
 }

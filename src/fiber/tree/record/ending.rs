@@ -102,7 +102,7 @@ impl Record {
     /// Publishes the exit, and wakes whoever waits.
     #[inline]
     pub(crate) fn finish<A: Send + 'static, E: Erasable>(&self, exit: Exit<A, E>) {
-        self.env().count_exit(&exit);
+        self.shared().count_exit(&exit);
         let has_failed = exit.is_err();
         // The flag is never cleared, so an exit that nobody will read needs no box.
         if self.has(DETACHED) {
@@ -116,7 +116,7 @@ impl Record {
     /// [`finish`](Self::finish) for a fiber whose poller takes the exit.
     #[inline]
     pub(crate) fn finish_in_place<A, E>(&self, exit: &Exit<A, E>) {
-        self.env().count_exit(exit);
+        self.shared().count_exit(exit);
         self.publish(None, exit.is_err());
     }
 

@@ -58,7 +58,7 @@ pub(crate) struct ColdShared {
     pub(super) scopes: Slab<(u64, Arc<Nursery>)>,
     scopes_added: u64,
     /// The daemons that are revoked with it.
-    pub(super) linked: Vec<Weak<Record>>,
+    pub(super) revoked_daemons: Vec<Weak<Record>>,
     cleanups: Vec<Arc<CleanupGuard>>,
     /// Handles that wait for the end.
     watchers: Slab<Waker>,
@@ -80,15 +80,15 @@ impl Record {
         kind: u16,
         joiner: Option<Joiner>,
     ) -> Arc<Self> {
-        let env = nursery.env();
+        let shared = nursery.shared();
         Arc::new(Self {
-            id: env.next_fiber_id(),
+            id: shared.next_fiber_id(),
             site,
             nursery: Arc::clone(nursery),
             children: OnceLock::new(),
             activity: Activity::default(),
             member_key: MemberKey::default(),
-            flags: AtomicU16::new(if env.is_probed() { kind | PROBED } else { kind }),
+            flags: AtomicU16::new(if shared.is_probed() { kind | PROBED } else { kind }),
             has_lone_wait: AtomicBool::new(false),
             state: Mutex::new(State {
                 task: TaskCell::default(),
@@ -98,9 +98,25 @@ impl Record {
         })
     }
 
+    /// Lets go of all that a root which has ended still holds. Nobody else can see it, as it is not shared.
+    pub(crate) fn clear(&mut self) {
+        let state = self.state.get_mut();
+        (state.task, state.cold) = Default::default();
+        if let Some(children) = self.children.take() {
+            Nursery::retire(children);
+        }
+    }
+
+    /// Makes a [cleared](Self::clear) record that of a new root.
+    pub(crate) fn renew(&mut self, site: Site, kind: u16) {
+        (self.id, self.site, self.flags) =
+            (self.shared().next_fiber_id(), site, AtomicU16::new(kind));
+        (self.activity, self.member_key, self.has_lone_wait) = Default::default();
+    }
+
     #[inline]
-    pub(crate) fn env(&self) -> &Arc<RuntimeShared> {
-        self.nursery.env()
+    pub(crate) fn shared(&self) -> &Arc<RuntimeShared> {
+        self.nursery.shared()
     }
 
     #[inline]
@@ -150,7 +166,7 @@ impl Record {
     #[inline]
     pub(crate) fn pass_checkpoint(&self, site: Site) {
         if self.has(PROBED) {
-            self.env().probe(site);
+            self.shared().probe(site);
         }
     }
 
@@ -158,7 +174,7 @@ impl Record {
     #[inline]
     pub(crate) fn pass_resumption(&self) {
         if self.has(PROBED) {
-            self.env().probe(self.activity.snapshot().wait.site.unwrap_or(self.site));
+            self.shared().probe(self.activity.snapshot().wait.site.unwrap_or(self.site));
         }
     }
 
@@ -180,7 +196,7 @@ impl Record {
         self.set_flags(&mut self.state.lock(), |flags| flags | flag);
     }
 
-    pub(super) fn clear(&self, flag: u16) {
+    pub(super) fn unset(&self, flag: u16) {
         self.set_flags(&mut self.state.lock(), |flags| flags & !flag);
     }
 
@@ -236,7 +252,7 @@ impl Record {
             // A shutdown counts as one cleanup for all its fibers, which ends when it gives up on them.
             if self.is_spawned() && why.origin() != Origin::Shutdown {
                 let cleaners = Some(Cleaners::Tree(self.id));
-                self.join_cleanup(self.env().begin_cleanup(cleaners, Vec::new()));
+                self.join_cleanup(self.shared().begin_cleanup(cleaners, Vec::new()));
             }
             self.signal(INTERRUPTED, |state| {
                 state.cold.get_or_insert_default().interruption = Some(why)
@@ -273,7 +289,7 @@ impl Record {
     }
 
     pub(crate) fn clear_audit_request(&self) {
-        self.clear(AUDIT);
+        self.unset(AUDIT);
     }
 
     pub(crate) fn interruption(&self) -> Option<Interruption> {

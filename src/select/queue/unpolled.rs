@@ -1,13 +1,13 @@
-//! Finding the waiters that their task has stopped polling, so that it never waits behind them.
+//! Finding the waiters that their task has stopped polling, so that it does not wait behind them.
 //!
-//! An idle future gives no sign, so only another waiter of the same task, a *sibling*, can tell.
+//! A future that is left *unpolled* gives no sign, so only another waiter of the same task, a *sibling*, can tell.
 //!
 //! 1. A grant wakes the siblings of its entry too. A sibling that comes later is being polled anyway.
 //! 2. A sibling that finds the grant uncollected starts an *inquiry*: it wakes that entry and then
 //!    itself. A `join!` or a `FuturesUnordered` polls the entry next, so their waiters keep their order.
-//! 3. If the sibling is polled [`PATIENCE`] times and the entry not once, the entry is idle.
+//! 3. If the sibling is polled [`PATIENCE`] times and the entry not once, the entry is unpolled.
 //!
-//! An idle entry that comes back goes behind the sibling, so two of them cannot dismiss each other
+//! An unpolled entry that comes back goes behind the sibling, so two of them cannot dismiss each other
 //! for ever. No waiter is ever dismissed by another task.
 
 use super::{Entry, Queue, Status};
@@ -40,11 +40,11 @@ pub(crate) enum Check {
     /// An entry that may be about to be polled. The waiter has been woken, and must return `Pending`.
     Undecided,
     /// The primitive must dismiss this entry and take back its grant, and then check again.
-    Idle(Key),
+    Unpolled(Key),
 }
 
 impl<V: Default> Queue<V> {
-    /// Looks for an idle sibling with an older grant. Call it in each poll that cannot complete.
+    /// Looks for an unpolled sibling with an older grant. Call it in each poll that cannot complete.
     #[inline]
     pub(crate) fn check(&mut self, key: Key, wakes: &mut Wakes) -> Check {
         self.check_including(key, None, wakes)
@@ -91,7 +91,7 @@ impl<V: Default> Queue<V> {
             return Check::Clear;
         }
         if inquiry.polls == PATIENCE {
-            return Check::Idle(ahead);
+            return Check::Unpolled(ahead);
         }
         entry.inquiry = Some(Inquiry { polls: inquiry.polls + 1, ..inquiry });
         // In this order, a combinator that polls in the order of wakes gets to `ahead` first.

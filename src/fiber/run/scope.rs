@@ -1,11 +1,12 @@
-//! Entering and leaving masks, timeouts and scopes, and running a finalizer.
+//! Entering, leaving and closing the scopes of an effect. A timeout is a scope with a deadline.
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use super::{Effect, Run, discard};
+use super::machine::Regions;
+use super::{Effect, Run};
 use crate::cause::{Cause, Exit, Interruption, Origin, Reason};
-use crate::fiber::context::{InnerScope, Mask, Outer, RelativeMask, ScopeSlot};
+use crate::fiber::context::{InnerScope, Outer, ScopeSlot};
 use crate::support::site::Site;
 use crate::time::{NEVER, Ticks};
 
@@ -20,64 +21,16 @@ pub(crate) struct LeftScope {
 }
 
 impl Run<'_, '_> {
-    /// Hides every request to stop from here outward, until the `Effect<A, E>` that the running
-    /// instruction goes on with has ended. Returns the mask from before.
-    #[inline]
-    pub(crate) fn mask_until_return<A: Send + 'static, E: Debug + Send + 'static>(
-        &mut self,
-    ) -> Mask {
-        let outer = self.fiber.begin_mask(false);
-        let saved = self.machine.position.relative(outer);
-        self.on_return(move |exit: Exit<A, E>, run| {
-            run.end_mask(saved);
-            Effect::done(exit)
-        });
-        outer
-    }
-
-    /// Puts `mask` on, and returns the one to go back to.
-    #[inline]
-    pub(crate) fn set_mask(&mut self, mask: Mask) -> RelativeMask {
-        self.machine.position.relative(self.fiber.mask.replace(mask))
-    }
-
-    #[inline]
-    pub(crate) fn end_mask(&mut self, outer: RelativeMask) {
-        self.fiber.mask.set(self.machine.position.absolute(outer));
-    }
-
-    /// Runs `finalizer` masked, then goes on with `exit`, or with the failures of both.
-    /// `fit` gives the finalizer's cause the right error type.
-    pub(crate) fn finalize<A, E, F>(
-        &mut self,
-        exit: Exit<A, E>,
-        finalizer: Effect<(), F>,
-        fit: impl FnOnce(Cause<F>) -> Cause<E> + Send + 'static,
-    ) -> Effect<A, E>
-    where
-        A: Send + 'static,
-        E: Debug + Send + 'static,
-        F: Debug + Send + 'static,
-    {
-        let outer = self.machine.position.relative(self.fiber.begin_mask(true));
-        finalizer.then(self.site, move |finalized, run| {
-            run.end_mask(outer);
-            if let Err(cause) = &finalized {
-                run.fiber.record.note_failed_finalizer(cause);
-            }
-            Effect::done(match (exit, finalized.map_err(fit)) {
-                (exit, Ok(())) => exit,
-                (Ok(value), Err(cause)) => discard(value, Err(cause), run.site),
-                (Err(earlier), Err(cause)) => Err(earlier.then(cause)),
-            })
-        })
-    }
-
     pub(super) fn publish_deadlines(&mut self) {
-        if let Some(deadlines) = &self.machine.deadlines {
+        if let Some(regions) = &self.machine.regions {
             let outer = self.outer.get_or_insert_with(|| Outer::of(self.fiber));
-            deadlines.publish(self.fiber, self.machine.position.level, outer);
+            regions.deadlines.publish(self.fiber, self.machine.position.depth, outer);
         }
+    }
+
+    #[inline]
+    fn regions(&mut self) -> &mut Regions {
+        self.machine.regions.get_or_insert_default()
     }
 
     /// Before waiting: arranges a wake, or says that a scope has just been asked to stop.
@@ -88,8 +41,8 @@ impl Run<'_, '_> {
 
     fn expire_open_deadlines(&mut self) -> bool {
         self.watch_innermost_scope();
-        let deadlines = self.machine.deadlines.as_mut().expect("a scope is open");
-        let has_expired = deadlines.poll_expiry(self.cx.waker());
+        let waker = self.cx.waker();
+        let has_expired = self.regions().deadlines.poll_expiry(waker);
         if has_expired {
             self.publish_deadlines();
         }
@@ -99,13 +52,13 @@ impl Run<'_, '_> {
     /// Any code inside the scope may have forked into it, so this looks before it waits or nests another.
     #[inline]
     fn watch_innermost_scope(&mut self) {
-        if let Some(deadlines) = self.machine.deadlines.as_mut().filter(|open| open.len() > 0)
+        if let Some(regions) = self.machine.regions.as_mut().filter(|it| it.deadlines.len() > 0)
             && let Some(scope) = self.fiber.scope.borrow().with_fibers()
         {
             if let Some(link) = scope.used_link() {
-                deadlines.watch(link);
+                regions.deadlines.watch(link);
             }
-            self.machine.has_had_fibers = true;
+            regions.has_had_fibers = true;
         }
     }
 
@@ -118,12 +71,12 @@ impl Run<'_, '_> {
         self.watch_innermost_scope();
         let mut outer = self.fiber.scope.replace(ScopeSlot::Unused);
         if self.machine.open_scopes() == 0 {
-            std::mem::swap(&mut outer, &mut self.machine.scope);
+            std::mem::swap(&mut outer, &mut self.regions().scope);
         }
-        let level = self.fiber.level.get() + 1;
-        self.fiber.level.set(level);
-        let why = Interruption::new(Origin::Timeout, self.site).at_level(level);
-        self.machine.deadlines.get_or_insert_default().enter(deadline, why);
+        let depth = self.fiber.depth.get() + 1;
+        self.fiber.depth.set(depth);
+        let why = Interruption::new(Origin::Timeout, self.site).at_level(depth);
+        self.regions().deadlines.enter(deadline, why);
         self.publish_deadlines();
         OpenScope(outer)
     }
@@ -135,17 +88,16 @@ impl Run<'_, '_> {
         OpenScope(mut outer): OpenScope,
         exit: &Exit<A, E>,
     ) -> LeftScope {
-        let deadlines = self.machine.deadlines.as_mut().expect("a scope is open");
-        if let Some(link) =
-            self.fiber.scope.borrow().with_fibers().and_then(|scope| scope.used_link())
-        {
+        let fiber = self.fiber;
+        let deadlines = &mut self.regions().deadlines;
+        if let Some(link) = fiber.scope.borrow().with_fibers().and_then(|scope| scope.used_link()) {
             deadlines.unwatch(link);
         }
         let request = deadlines.leave();
         if deadlines.len() == 0 {
-            std::mem::swap(&mut outer, &mut self.machine.scope);
+            std::mem::swap(&mut outer, &mut self.regions().scope);
         }
-        self.fiber.level.set(self.fiber.level.get() - 1);
+        self.fiber.depth.set(self.fiber.depth.get() - 1);
         self.publish_deadlines();
         let ended = self.fiber.scope.replace(outer);
         let is_own = |reason: &_| matches!(reason, Reason::Interrupt(why) if Some(*why) == request);
@@ -153,7 +105,9 @@ impl Run<'_, '_> {
         {
             self.fiber.undo_writes(&ended);
         }
-        LeftScope { request, fibers: self.fiber.end_scope(ended) }
+        let ScopeSlot::Used(scope) = ended else { return LeftScope { request, fibers: None } };
+        self.fiber.keep_writes(&scope);
+        LeftScope { request, fibers: scope.has_fibers().then_some(scope) }
     }
 
     /// Interrupts the fibers of a scope and waits for them. Then it calls `next`, with no checkpoint in
@@ -176,7 +130,7 @@ impl Run<'_, '_> {
             None => next(exit, run),
         };
         // A body has usually joined all that it forked.
-        if fibers.close_if_empty(Interruption::new(Origin::ScopeEnd, site)) {
+        if fibers.close_if_empty(site) {
             return go_on(exit, self);
         }
         self.finalize(exit, Effect::closing(fibers, site), Cause::widen).then(site, go_on)

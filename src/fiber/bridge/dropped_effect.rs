@@ -1,9 +1,13 @@
-//! Effects that their futures do not poll: what a drop does, and how a block drives them.
+//! Who runs the finalizers of an effect whose future has been dropped.
+//!
+//! The effect becomes an *orphan*. The block that polled it last drives it through its finalizers, and does
+//! not end before it has. If that block has ended, the block that drops the effect takes it over, and if there
+//! is none, a new fiber does. An effect that was awaited outside any fiber is a root, and `task/root.rs`
+//! gives that to a runtime.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
-use super::awaits::BlockContext;
 use super::entry::{Dropped, Entry, Work};
 use super::halt::HaltReason;
 use super::registry::Registry;
@@ -28,7 +32,7 @@ impl Entry {
     #[cold]
     pub(super) fn abandon(self: &Arc<Self>, site: Site) {
         let registry = Arc::clone(&self.lock().registry);
-        let dropped = Dropped::new(&registry.record, site);
+        let dropped = Dropped::new(registry.record(), site);
         let (why, mut state) = (dropped.why, self.lock());
         // From here on, a block that drives the effect to its end disposes of the exit itself.
         state.dropped = Some(dropped);
@@ -40,14 +44,14 @@ impl Entry {
                 (std::mem::replace(&mut state.work, Work::Gone), state.dropped.take());
             drop(state);
             if let Work::Ended(mut exit) = work {
-                registry.record.dispose(&mut *exit);
+                registry.record().dispose(&mut *exit);
             }
             return;
         }
         drop(state);
         let is_in_fiber = turn::current_fiber() != 0;
         self.with_machine(|machine| {
-            Revocation::run(why, machine.level(), is_in_fiber, |revocation| {
+            Revocation::run(why, machine.depth(), is_in_fiber, |revocation| {
                 machine.revoke(revocation)
             });
         });
@@ -56,8 +60,7 @@ impl Entry {
         }
         // The running block looks at its orphans before it returns.
         let address = Arc::as_ptr(&registry).addr();
-        if !BlockContext::with(|block| block.is_some_and(|(_, block)| block.has_registry(address)))
-        {
+        if !Current::with_block(|fiber| fiber.is_some_and(|fiber| fiber.has_registry(address))) {
             registry.wake_block();
         }
     }
@@ -66,7 +69,7 @@ impl Entry {
     pub(super) fn find_new_block(self: &Arc<Self>) {
         let mut state = self.lock();
         let (machine, dropped) = (state.take_machine(), state.dropped.take());
-        let record = Arc::clone(&state.registry.record);
+        let record = Arc::clone(state.registry.record());
         drop(state);
         if let Some((machine, dropped)) = machine.zip(dropped) {
             run_orphan(machine, dropped, &record);
@@ -102,11 +105,14 @@ impl Entry {
         state.is_adopted = true;
         let polls = state.polls;
         let (why, guard) = state.dropped.as_ref().map(|d| (d.why, Arc::clone(&d.guard))).unzip();
-        let why = why.or(state.revoked.filter(|_| !fiber.is_revoked()));
         drop(state);
+        if let Some(why) = why {
+            // The drop may have found the machine taken out.
+            machine.mark_dropped(why);
+        }
         let waker = Waker::from(Arc::clone(self));
         let poll = || machine.poll_boxed(fiber, &mut Context::from_waker(&waker));
-        match fiber.with_orphan(guard, || fiber.with_request(why, || turn::with_reserve(poll))) {
+        match fiber.with_orphan(guard, || turn::with_reserve(poll)) {
             Some(exit) => self.end(exit, fiber),
             None => {
                 self.put_back(machine, polls);
@@ -149,14 +155,13 @@ impl Dropped {
 
 /// Runs `cleanup`, which ignores interruption, as if it were an effect that has been dropped here.
 pub(super) fn clean_up_after_drop(cleanup: Effect<()>, record: &Record, site: Site) {
-    run_orphan(Machine::boxed(cleanup.into_op()), Dropped::new(record, site), record);
+    run_orphan(Machine::for_cleanup(cleanup.into_op()), Dropped::new(record, site), record);
 }
 
 /// Gives an orphan to the running block, or else to a fiber of its own in the runtime of `record`.
 fn run_orphan(mut machine: Box<Machine>, dropped: Box<Dropped>, record: &Record) {
-    let block = BlockContext::with(|block| {
-        block.map(|(fiber, block)| Arc::clone(&block.awaits(fiber).registry))
-    });
+    let block =
+        Current::with_block(|fiber| fiber.map(|fiber| Arc::clone(&fiber.awaits().registry)));
     if let Some(registry) = block {
         let entry = Entry::register(&registry);
         let mut state = entry.lock();
@@ -168,9 +173,10 @@ fn run_orphan(mut machine: Box<Machine>, dropped: Box<Dropped>, record: &Record)
         return;
     }
     let site = dropped.why.location();
+    machine.mark_dropped(dropped.why);
     let orphan = Effect::<()>::waiting(site, move |run| {
         let (fiber, guard) = (run.fiber, Some(Arc::clone(&dropped.guard)));
-        let poll = || fiber.with_request(Some(dropped.why), || machine.poll_boxed(fiber, run.cx));
+        let poll = || machine.poll_boxed(fiber, run.cx);
         let Some(mut exit) = fiber.with_orphan(guard, poll) else { return Poll::Pending };
         fiber.record.dispose(&mut *exit);
         Poll::Ready(Effect::done(Ok(())))
