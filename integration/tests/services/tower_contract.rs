@@ -148,3 +148,21 @@ fn a_loop_of_requests_that_never_wait_can_be_stopped() {
         assert_eq!(future::until(yield_now(), requests).await, None);
     });
 }
+
+#[test]
+fn a_shutdown_cleans_up_what_call_forked_though_the_response_was_never_polled() {
+    watchdog(|| {
+        let (runtime, log, started) = (workers(1), Log::default(), fibrant::sync::Latch::new(1));
+        let (for_child, has_started) = (log.clone(), started.clone());
+        let mut service = FiberLayer::on(runtime.handle()).layer(service_fn(move |()| {
+            let log = for_child.clone();
+            let work = started.count_down_effect().zip(Effect::<()>::never());
+            fork(work.ensuring(Effect::sync(move || log.push("flushed"))));
+            pending::<Result<(), Infallible>>()
+        }));
+        let _response = service.call(());
+        has_started.wait_blocking();
+        runtime.shutdown(HOUR).unwrap();
+        assert_eq!(log.take(), ["flushed"]);
+    });
+}
