@@ -1,0 +1,162 @@
+//! The response as hyper sees it. Dropping it before its end interrupts its request.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use fibrant::{Effect, Fiber, fork};
+use hyper::StatusCode;
+use hyper::body::{Body, Frame, SizeHint};
+
+use crate::BoxError;
+use crate::exchange::{Batch, End, Head, Receiver};
+
+/// Everything that a connection still owes its client holds a clone.
+#[derive(Clone, Default)]
+pub(crate) struct Unsent(Arc<()>);
+
+impl Unsent {
+    pub(crate) fn is_any(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+}
+
+/// A request that has started, seen from its connection.
+pub(crate) struct Reply {
+    receiver: Receiver,
+    /// What has been received and not yet passed on.
+    batch: Batch,
+    /// `None` once its exit has been read.
+    fiber: Option<Fiber<(), BoxError>>,
+    unsent: Unsent,
+}
+
+impl Reply {
+    pub(crate) fn new(receiver: Receiver, fiber: Fiber<(), BoxError>, unsent: Unsent) -> Self {
+        Self { receiver, batch: Batch::default(), fiber: Some(fiber), unsent }
+    }
+
+    /// Waits for the application's head. If there will be none, it gives the status to answer with.
+    pub(crate) async fn head(&mut self) -> Result<Head, StatusCode> {
+        poll_fn(|cx| self.receiver.poll_batch(&mut self.batch, cx)).await;
+        match (self.batch.head.take(), self.batch.end.as_ref()) {
+            (Some(head), _) => Ok(head),
+            (None, Some(End::Abandoned)) => Err(poll_fn(|cx| self.poll_failure(cx)).await),
+            (None, _) => Err(StatusCode::SERVICE_UNAVAILABLE),
+        }
+    }
+
+    /// Only the exit tells an interruption from a failure, such as that of a linked fiber.
+    fn poll_failure(&mut self, cx: &mut Context<'_>) -> Poll<StatusCode> {
+        // The sender is gone, so a further batch can only be the deadline.
+        if self.receiver.poll_batch(&mut Batch::default(), cx).is_ready() {
+            return Poll::Ready(StatusCode::SERVICE_UNAVAILABLE);
+        }
+        let exit = ready!(Pin::new(self.fiber.as_mut().expect("an exit is read once")).poll(cx));
+        self.fiber = None;
+        if exit.as_ref().is_err_and(|cause| cause.is_interrupted_only()) {
+            return Poll::Ready(StatusCode::SERVICE_UNAVAILABLE);
+        }
+        // Reading the exit has counted as handling it. A fiber that nobody joins reports it.
+        fork(Effect::from_exit(exit));
+        Poll::Ready(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    fn poll_frame(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Frame<Chunk>, BoxError>>> {
+        if self.batch.is_empty() {
+            ready!(self.receiver.poll_batch(&mut self.batch, cx));
+        }
+        if let Some(frame) = self.batch.frames.pop_front() {
+            let chunk = |bytes| Chunk { bytes, _unsent: self.unsent.clone() };
+            return Poll::Ready(Some(Ok(frame.map_data(chunk))));
+        }
+        let error = match self.batch.end.take_if(|end| !matches!(end, End::Complete)) {
+            None => return Poll::Ready(None),
+            Some(End::Failed(error)) => error,
+            Some(_) => "the request panicked or was interrupted".into(),
+        };
+        Poll::Ready(Some(Err(error)))
+    }
+
+    fn is_complete(&self) -> bool {
+        matches!(self.batch.end, Some(End::Complete))
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        if let Some(fiber) = self.fiber.as_ref().filter(|_| !self.is_complete()) {
+            fiber.handle().interrupt();
+        }
+    }
+}
+
+pub(crate) enum ResponseBody {
+    Empty,
+    Streaming(Reply, SizeHint),
+    /// hyper discards what it has buffered when a body fails, so it first gets a turn to send that.
+    Failing(BoxError),
+}
+
+impl Body for ResponseBody {
+    type Data = Chunk;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Chunk>, BoxError>>> {
+        let Self::Streaming(reply, _) = &mut *self else {
+            return Poll::Ready(match std::mem::replace(&mut *self, Self::Empty) {
+                Self::Failing(error) => Some(Err(error)),
+                _ => None,
+            });
+        };
+        match ready!(reply.poll_frame(cx)) {
+            Some(Err(error)) => {
+                *self = Self::Failing(error);
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            frame => Poll::Ready(frame),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Empty => true,
+            Self::Streaming(reply, _) => reply.is_complete() && reply.batch.frames.is_empty(),
+            Self::Failing(_) => false,
+        }
+    }
+
+    // hyper asks only before the first frame.
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Streaming(_, size) => size.clone(),
+            _ => SizeHint::default(),
+        }
+    }
+}
+
+/// Data that counts as unsent until hyper drops it. HTTP/2 can hold it long after its body has ended.
+pub(crate) struct Chunk {
+    bytes: Bytes,
+    _unsent: Unsent,
+}
+
+impl Buf for Chunk {
+    fn remaining(&self) -> usize {
+        self.bytes.remaining()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        self.bytes.chunk()
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.bytes.advance(count);
+    }
+}

@@ -1,0 +1,134 @@
+//! The requests of one connection: starting them within its limit, and stopping them.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+
+use fibrant::{Ended, FiberHandle, fork, future};
+use futures_util::future::{select, select_all};
+use hyper::body::Incoming;
+use hyper::{Request, Response, StatusCode};
+use tracing::info_span;
+
+use crate::app::App;
+use crate::body::{Reply, ResponseBody, Unsent};
+use crate::exchange::{self, Deadline, Head, Sequel};
+use crate::lock;
+
+/// Only the connection's fiber uses it. The locks are there because hyper holds it too.
+pub(crate) struct Requests {
+    state: Mutex<State>,
+    /// Keeps requests in order while they wait for room, and has only the first watch for it.
+    turn: fibrant::sync::Mutex<()>,
+    limit: usize,
+    unsent: Unsent,
+}
+
+struct State {
+    /// `None` once no more requests may start.
+    app: Option<Box<dyn App>>,
+    /// Every request whose fiber has not ended, and some that have.
+    started: VecDeque<(FiberHandle, Deadline)>,
+    upgraded: Option<Reply>,
+}
+
+impl Requests {
+    pub(crate) fn new(app: Box<dyn App>, limit: usize) -> Self {
+        let state = Mutex::new(State { app: Some(app), started: VecDeque::new(), upgraded: None });
+        Self { state, turn: Default::default(), limit, unsent: Unsent::default() }
+    }
+
+    /// What hyper calls for each request.
+    pub(crate) async fn respond(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<ResponseBody>, Infallible> {
+        let unsent = self.unsent.clone();
+        let turn = self.turn.lock().await;
+        while let Some(ends) = self.ends_if_full() {
+            select(select_all(ends), pin!(future::interrupted())).await;
+            if FiberHandle::current().is_some_and(|connection| connection.is_interrupted()) {
+                self.interrupt();
+            }
+        }
+        let reply = self.start(request, unsent);
+        drop(turn);
+        let Some(mut reply) = reply else { return Ok(bare(StatusCode::SERVICE_UNAVAILABLE)) };
+
+        Ok(match reply.head().await {
+            Ok(Head { parts, sequel: Sequel::Body(size) }) => {
+                Response::from_parts(parts, ResponseBody::Streaming(reply, size))
+            }
+            Ok(Head { parts, sequel: Sequel::Upgrade }) => {
+                let earlier = lock(&self.state).upgraded.replace(reply);
+                drop(earlier);
+                Response::from_parts(parts, ResponseBody::Empty)
+            }
+            Err(status) => bare(status),
+        })
+    }
+
+    /// If a new request has to wait, the ends of the fibers that it waits for.
+    ///
+    /// HTTP/2 stops counting a stream when its client resets it, but its fiber may clean up for much longer.
+    fn ends_if_full(&self) -> Option<Vec<Ended>> {
+        let State { app, started, .. } = &mut *lock(&self.state);
+        while started.front().is_some_and(|(fiber, _)| fiber.is_done()) {
+            started.pop_front();
+        }
+        if started.len() >= self.limit {
+            started.retain(|(fiber, _)| !fiber.is_done());
+        }
+        (started.len() >= self.limit && app.is_some())
+            .then(|| started.iter().map(|(fiber, _)| fiber.ended()).collect())
+    }
+
+    fn start(&self, request: Request<Incoming>, unsent: Unsent) -> Option<Reply> {
+        let mut state = lock(&self.state);
+        let app = state.app.as_ref()?;
+        // The query is left out, as it may hold secrets.
+        let span = info_span!("request", method = %request.method(), path = request.uri().path());
+        let (sender, receiver) = exchange::channel();
+        let fiber = span.in_scope(|| fork(app.respond(request, sender).named("request")));
+        state.started.push_back((fiber.handle(), receiver.deadline()));
+        Some(Reply::new(receiver, fiber, unsent))
+    }
+
+    /// The request whose upgrade hyper has just been given. It lasts as long as the result does.
+    pub(crate) fn take_upgraded(&self) -> Option<Reply> {
+        lock(&self.state).upgraded.take()
+    }
+
+    /// Whether any request is unanswered, or any of a response has not been written.
+    pub(crate) fn owes_client(&self) -> bool {
+        self.unsent.is_any()
+    }
+
+    /// Interrupts every request. Any that has yet to start gets a 503.
+    pub(crate) fn interrupt(&self) {
+        let mut state = lock(&self.state);
+        if state.app.take().is_some() {
+            state.started.iter().for_each(|(fiber, _)| fiber.interrupt());
+        }
+    }
+
+    /// Gives a 503 to each request that has no response yet, and fails each body that is not complete.
+    pub(crate) fn expire(&self) {
+        lock(&self.state).started.iter().for_each(|(_, deadline)| deadline.expire());
+    }
+
+    /// Waits until the requests that have started have cleaned up.
+    pub(crate) async fn ended(&self) {
+        let ends: Vec<_> = lock(&self.state).started.iter().map(|it| it.0.ended()).collect();
+        for end in ends {
+            end.await;
+        }
+    }
+}
+
+fn bare(status: StatusCode) -> Response<ResponseBody> {
+    let mut response = Response::new(ResponseBody::Empty);
+    *response.status_mut() = status;
+    response
+}

@@ -1,0 +1,41 @@
+//! hyper's time limits, on the fibers' clock.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use hyper::rt;
+
+pub(crate) struct Timer;
+
+struct Sleep(fibrant::Sleep);
+
+impl rt::Timer for Timer {
+    fn sleep(&self, duration: Duration) -> Pin<Box<dyn rt::Sleep>> {
+        Box::pin(Sleep(fibrant::sleep(duration)))
+    }
+
+    fn sleep_until(&self, deadline: Instant) -> Pin<Box<dyn rt::Sleep>> {
+        Box::pin(Sleep(fibrant::sleep_until(deadline.into())))
+    }
+
+    fn now(&self) -> Instant {
+        fibrant::now().into()
+    }
+
+    // hyper does this for each request, and the default would make a new timer.
+    fn reset(&self, sleep: &mut Pin<Box<dyn rt::Sleep>>, deadline: Instant) {
+        let sleep = sleep.as_mut().downcast_mut_pin::<Sleep>().expect("this timer made it");
+        sleep.get_mut().0.reset(deadline.into());
+    }
+}
+
+impl rt::Sleep for Sleep {}
+
+impl Future for Sleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        Pin::new(&mut self.0).poll(cx)
+    }
+}
