@@ -1,10 +1,8 @@
 //! Keep-alive HTTP through hyper, under `wrk` on loopback.
 
 use std::convert::Infallible;
-use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::io;
 use std::pin::pin;
-use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -17,23 +15,15 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
+use crate::load::{self, ANSWER, Client, Load, Progress};
 use crate::peers::{Host, Item, Peer};
 use crate::suite::cpu_time;
 
 const LIMIT: Duration = Duration::from_secs(5);
-const ANSWER: u64 = 42;
 
 static FINALIZED: AtomicU64 = AtomicU64::new(0);
 
-/// What one second of load gave.
-pub struct Load {
-    pub requests_per_second: f64,
-    pub p99_micros: f64,
-    /// The server's alone: `wrk` is another process.
-    pub cpu_micros_per_request: f64,
-}
-
-fn finalize() {
+pub fn finalize() {
     FINALIZED.fetch_add(1, Ordering::Relaxed);
 }
 
@@ -87,10 +77,6 @@ async fn serve<F: Future<Output = u64> + Item>(
     }
 }
 
-pub fn has_wrk() -> bool {
-    Command::new("wrk").arg("--version").output().is_ok()
-}
-
 /// Serves `handler` on `host` under one second of load.
 pub fn measure<F: Future<Output = u64> + Item>(
     host: &impl Host,
@@ -99,43 +85,14 @@ pub fn measure<F: Future<Output = u64> + Item>(
     let listener = host.run(TcpListener::bind("127.0.0.1:0"))?;
     let (address, (stop, stopped)) = (listener.local_addr()?, oneshot::channel());
     let server = host.submit(serve(host.peer(), listener, handler, stopped));
-    check_answer(address)?;
+    load::ask(address, "/")?;
 
-    let (finalized_before, cpu_before) = (FINALIZED.load(Ordering::Relaxed), cpu_time());
-    let url = format!("http://{address}/");
-    let output = Command::new("wrk").args(["-t1", "-c64", "-d1s", "--latency", &url]).output()?;
-    let cpu = cpu_time() - cpu_before;
+    let load = load::measure(Client::Wrk, &format!("http://{address}/"), || Ok(progress()));
     drop(stop);
     futures_lite::future::block_on(server);
-
-    let report = String::from_utf8_lossy(&output.stdout);
-    let finalized = FINALIZED.load(Ordering::Relaxed) - finalized_before;
-    parse(&report, finalized, cpu).ok_or_else(|| io::Error::other(format!("wrk said: {report}")))
+    load
 }
 
-fn check_answer(address: SocketAddr) -> io::Result<()> {
-    let (mut socket, mut reply) = (TcpStream::connect(address)?, String::new());
-    socket.write_all(b"GET / HTTP/1.1\r\nhost: bench\r\nconnection: close\r\n\r\n")?;
-    socket.read_to_string(&mut reply)?;
-    assert!(reply.starts_with("HTTP/1.1 200") && reply.ends_with(&ANSWER.to_string()), "{reply}");
-    Ok(())
-}
-
-/// `None` also if a request failed, or was answered without being finalized.
-fn parse(report: &str, finalized: u64, cpu: Duration) -> Option<Load> {
-    let after =
-        |label| report.lines().find_map(|line| Some(line.trim().strip_prefix(label)?.trim()));
-    let requests = report.lines().find_map(|line| line.split_once(" requests in "))?.0;
-    let requests: u64 = requests.trim().parse().ok()?;
-    if after("Socket errors").or(after("Non-2xx")).is_some() || finalized < requests {
-        return None;
-    }
-    let p99 = after("99%")?;
-    let in_unit =
-        |(unit, micros): (&str, f64)| Some(p99.strip_suffix(unit)?.parse::<f64>().ok()? * micros);
-    Some(Load {
-        requests_per_second: after("Requests/sec:")?.parse().ok()?,
-        p99_micros: [("us", 1.0), ("ms", 1e3), ("s", 1e6)].into_iter().find_map(in_unit)?,
-        cpu_micros_per_request: cpu.as_secs_f64() * 1e6 / requests as f64,
-    })
+pub fn progress() -> Progress {
+    Progress { cpu: cpu_time(), finalized: FINALIZED.load(Ordering::Relaxed) }
 }

@@ -7,9 +7,11 @@ mod compute;
 mod echo;
 mod http;
 mod latency;
+mod load;
 mod operations;
 mod peers;
 mod scheduling;
+mod server;
 mod sockets;
 mod steal;
 mod suite;
@@ -23,6 +25,7 @@ use fibrant::Runtime;
 use fibrant_bench::figure::{Figures, Heading};
 use fibrant_bench::filter::Filter;
 use fibrant_bench::{paired, table};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 
 use self::peers::{Host, SmolThreads, ThreadPerFiber, TokioThreads, WithEffects};
@@ -30,6 +33,7 @@ use self::suite::{Contender, Suite, Timings, sample};
 
 const RIVALS: [&str; 2] = ["tokio", "smol"];
 const CURRENT_THREAD: &str = "tokio, current thread";
+const HOSTED: &str = "fibrant on tokio";
 const RIVALS_ON_ONE: [&str; 2] = ["tokio, 1 worker", "smol, 1 worker"];
 
 struct Hosts {
@@ -312,16 +316,25 @@ fn heap(suite: &mut Suite) -> io::Result<()> {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
+    if let Ok(contender) = std::env::var(server::CONTENDER) {
+        return Ok(server::run(&contender)?);
+    }
     // `cargo test --all-targets` runs this too, unoptimised and without the option.
     if !std::env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }
+    // The usual soft limit is too low for thousands of connections.
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit)?;
+
     let (start, ticks) = (SystemTime::now(), steal::Ticks::now());
     let suite = &mut Suite { filter: Filter::from_args(), figures: Figures::default() };
     let current_thread = TokioThreads::start(Builder::new_current_thread().enable_time())?;
     let all = AllHosts { two: Hosts::new(2)?, one: Hosts::new(1)?, current_thread };
 
     sockets::compare(suite)?;
+    server::compare(suite)?;
     computing(suite, &all);
     paired_operations(suite, &all.two)?;
     scheduling(suite, &all);

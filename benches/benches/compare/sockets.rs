@@ -4,13 +4,12 @@ use std::io;
 
 use fibrant::Runtime;
 use fibrant_bench::figure::{Heading, median};
-use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 
-use crate::http::{self, Load};
+use crate::load::{self, Client};
 use crate::peers::{Host, SmolThreads, TokioThreads};
 use crate::suite::{Contender, Sampler, Suite, Timing, sample};
-use crate::{CURRENT_THREAD, echo};
+use crate::{CURRENT_THREAD, HOSTED, echo, http};
 
 const CONNECTIONS: [(&str, usize); 4] = [
     ("1 connection", 1),
@@ -19,8 +18,6 @@ const CONNECTIONS: [(&str, usize); 4] = [
     ("1,000 connections", 1000),
 ];
 const LATENCY_ROUNDS: usize = 7;
-const HTTP_ROUNDS: usize = 5;
-const HOSTED: &str = "fibrant on tokio";
 
 /// Those that can serve tokio's sockets.
 struct Hosts {
@@ -31,11 +28,6 @@ struct Hosts {
 }
 
 pub fn compare(suite: &mut Suite) -> io::Result<()> {
-    // The usual soft limit is too low for both ends of a thousand connections.
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    setrlimit(Resource::Nofile, limit)?;
-
     let tokio = TokioThreads::start(Builder::new_multi_thread().worker_threads(2).enable_all())?;
     let hosts = Hosts {
         bundled: Runtime::builder().workers(2).enable_tokio().build()?,
@@ -120,14 +112,10 @@ where
     A: Future<Output = u64> + Send + 'static,
     B: Future<Output = u64> + Send + 'static,
 {
-    if !suite.begin("http", row) {
+    if !suite.begin("http", row) || !Client::Wrk.is_installed() {
         return Ok(());
     }
-    if !http::has_wrk() {
-        eprintln!("skipped, since `wrk` is not installed");
-        return Ok(());
-    }
-    let round = |_| {
+    let round = || {
         Ok([
             http::measure(&hosts.bundled, ours)?,
             http::measure(&hosts.hosted, ours)?,
@@ -135,20 +123,6 @@ where
             http::measure(&hosts.current_thread, theirs)?,
         ])
     };
-    let rounds = (0..HTTP_ROUNDS).map(round).collect::<io::Result<Vec<_>>>()?;
-    let mut record = |heading, figure: fn(&Load) -> f64, ratio: fn(f64, f64) -> f64| {
-        let medians = [0, 1, 2, 3]
-            .map(|index| median(rounds.iter().map(|round| figure(&round[index]))).unwrap());
-        for (column, value) in ["fibrant", HOSTED, "tokio", CURRENT_THREAD].into_iter().zip(medians)
-        {
-            suite.figures.add(heading, row, column, value);
-        }
-        let [ours, _, tokio, _] = medians;
-        suite.figures.add(heading, row, "ratio", ratio(ours, tokio));
-    };
-    let (more, less) = (|ours, tokio| ours / tokio, |ours, tokio| tokio / ours);
-    record(Heading("http, throughput", "requests a second"), |load| load.requests_per_second, more);
-    record(Heading("http, latency", "99th percentile, µs"), |load| load.p99_micros, less);
-    record(Heading("http, CPU", "CPU µs per request"), |load| load.cpu_micros_per_request, less);
-    Ok(())
+    let columns = ["fibrant", HOSTED, "tokio", CURRENT_THREAD];
+    load::record(suite, "http", row, columns, &["ratio"], round)
 }
