@@ -1,33 +1,51 @@
-//! An axum service whose handler calls a supplier from inside a SQLite transaction.
+//! A shop on axum and sqlx that loses nothing when a client leaves or the process is told to stop.
 //!
-//! If the client goes away or the process is told to stop, async cleanup rolls the transaction back.
+//! - An order calls a supplier from inside a SQLite transaction, which async cleanup rolls back.
+//! - An event stream keeps a row in the database for as long as its client listens.
+//! - A background worker takes the till to the bank, and does so once more at the end.
 //!
 //! ```sh
-//! cargo run -p fibrant-integration --example http_service --features signal,tokio,tower -- shop.db
+//! cargo run -p fibrant-integration --example http_service --features signal,tokio -- shop.db
+//! curl ADDRESS/sales &                             # an event for each sale
 //! curl ADDRESS/orders -d 'tea biscuits'            # the order's total
 //! curl ADDRESS/orders -d 'tea slow' --max-time 1   # curl gives up, and the order is rolled back
 //! curl ADDRESS/status
 //! ```
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError};
-use std::{io, net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Context, Error, Result};
 use axum::extract::{Path, State};
+use axum::response::{IntoResponse, Sse, sse::Event};
 use axum::{Router, http::StatusCode, routing::get, routing::post};
-use fibrant::sync::{Latch, Mutex};
-use fibrant::{Effect, Pool, Runtime, Schedule, fork, future, host};
-use futures::FutureExt;
-use hyper::server::conn::http1;
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
-use rusqlite::Connection;
+use fibrant::stream::from_producer;
+use fibrant::sync::{Mutex, Watch};
+use fibrant::{Effect, Outcome, Pool, Runtime, Schedule, fork, future};
+use fibrant_http::{Server, stopping};
+use futures::{FutureExt, StreamExt, TryFutureExt};
+use sqlx::query::Query;
+use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions};
+use sqlx::{Connection, Executor, Sqlite, SqliteConnection, query};
 use tokio::net::TcpListener;
 
-/// How long to wait for the supplier, and for a slow client at the exit.
+/// How long to wait for the supplier.
 const PATIENCE: Duration = Duration::from_secs(5);
-const SETUP: &str = "PRAGMA journal_mode = WAL;
-    CREATE TABLE IF NOT EXISTS orders (id INTEGER PRIMARY KEY, items TEXT NOT NULL, total INTEGER)";
+/// How long to wait for a slow client at the exit.
+pub(crate) const GRACE: Duration = Duration::from_millis(500);
+const SALES_PER_DEPOSIT: u32 = 10;
+
+/// The amounts in `entries` always add up to zero.
+const SETUP: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+    CREATE TABLE IF NOT EXISTS orders (id INTEGER PRIMARY KEY, items TEXT NOT NULL, total INTEGER);
+    CREATE TABLE IF NOT EXISTS entries (account TEXT NOT NULL, amount INTEGER NOT NULL);
+    CREATE TABLE IF NOT EXISTS listeners (id INTEGER PRIMARY KEY)";
+const ENTER: &str = "INSERT INTO entries VALUES (?, ?)";
+const DEPOSIT: &str =
+    "WITH till AS (SELECT sum(amount) AS cash FROM entries WHERE account = 'till')
+    INSERT INTO entries SELECT 'till', -cash FROM till WHERE cash
+    UNION ALL SELECT 'bank', cash FROM till WHERE cash";
 
 fn main() -> ExitCode {
     run(std::env::args_os().nth(1).unwrap_or("shop.db".into()).into())
@@ -39,8 +57,9 @@ pub(crate) fn run(database: PathBuf) -> ExitCode {
     runtime.run_main(async move {
         let supplier = TcpListener::bind("127.0.0.1:0").await?;
         let shop = Shop::new(database, supplier.local_addr()?, PATIENCE)?;
-        // A child ends with its parent, so this outlasts the shop's own shutdown.
-        fork(serve_http(supplier, Router::new().route("/prices/{item}", get(poor_supplier))));
+        // A child ends with its parent, so this outlasts the shop's own stop.
+        let prices = Router::new().route("/prices/{item}", get(poor_supplier));
+        fork(fibrant_http::serve(supplier, prices));
 
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         println!("listening on {}", listener.local_addr()?);
@@ -50,25 +69,16 @@ pub(crate) fn run(database: PathBuf) -> ExitCode {
     })
 }
 
-async fn serve_http(listener: TcpListener, routes: Router) -> io::Result<()> {
-    let connect = |(socket, _)| {
-        let service = TowerToHyperService::new(routes.clone());
-        let connection = http1::Builder::new().serve_connection(TokioIo::new(socket), service);
-        host::graceful(connection, PATIENCE, |it| it.graceful_shutdown()).map(drop)
-    };
-    host::serve(|| listener.accept(), connect).await
-}
-
-/// Behind `FiberLayer`, its methods borrow all the way down.
+/// Each request is a fiber, so these methods can borrow all the way down.
 pub(crate) struct Shop {
-    pool: Pool<Session, Error>,
+    pool: Pool<SqliteConnection, Error>,
     /// SQLite has one writer at a time. The others wait here, where they can be interrupted.
     writer: Mutex<()>,
     client: reqwest::Client,
     supplier: SocketAddr,
     patience: Duration,
-    /// Once it opens, orders in progress are rolled back and refused.
-    stopping: Latch,
+    /// The number of orders that have been committed.
+    sales: Watch<u32>,
     /// Each order in progress holds a clone.
     in_progress: Arc<()>,
     rollbacks: AtomicU32,
@@ -80,27 +90,29 @@ impl Shop {
         supplier: SocketAddr,
         patience: Duration,
     ) -> Result<Arc<Self>> {
-        let pool = Pool::builder(4, move || Session::open(path.clone()), Session::close).build();
-        let (client, stopping) = (reqwest::Client::builder().no_proxy().build()?, Latch::new(1));
+        let close = |it: SqliteConnection| Effect::new(it.close()).or_die();
+        let pool = Pool::builder(4, move || open(path.clone()), close)
+            .reset(|it| it.ping().map(|answer| answer.is_ok()).boxed())
+            .build();
+        let (client, sales) = (reqwest::Client::builder().no_proxy().build()?, Watch::new(0));
         let (writer, in_progress, rollbacks) = Default::default();
-        Ok(Self { pool, writer, client, supplier, patience, stopping, in_progress, rollbacks }
-            .into())
+        Ok(Self { pool, writer, client, supplier, patience, sales, in_progress, rollbacks }.into())
     }
 
-    /// Serves until it is interrupted, and returns once every connection to the database is closed.
-    pub(crate) async fn serve(self: Arc<Self>, listener: TcpListener) -> io::Result<()> {
+    /// Serves until it is interrupted. Then the server stops, the worker ends and the pool closes.
+    pub(crate) async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<()> {
         let routes = Router::new()
             .route("/orders", post(order))
+            .route("/sales", get(sales))
             .route("/status", get(async |shop: State<Arc<Self>>| shop.status()))
-            .layer(host::FiberLayer::new());
-        let stop = future::interrupted().map(|()| self.stopping.count_down());
-        let serving = future::until(stop, serve_http(listener, routes.with_state(self.clone())));
-        future::uninterruptible(future::ensuring(serving, self.pool.close()))
-            .await
-            .unwrap_or(Ok(()))
+            .with_state(Arc::clone(&self));
+        // Under the mask, the interruption reaches only `until`. So SIGTERM ends the program with success.
+        let server = Server::new(listener, routes).grace(GRACE).until(future::interrupted());
+        let work = future::race_first(server.run().err_into(), self.make_deposits());
+        future::uninterruptible(future::ensuring(work, self.pool.close())).await
     }
 
-    /// `idle` counts the connections that no order holds, whether they have been opened or not.
+    /// `idle` counts the connections that nothing holds, whether they have been opened or not.
     fn status(&self) -> String {
         let (handlers, pool) = (Arc::strong_count(&self.in_progress) - 1, self.pool.counts());
         let (idle, rollbacks) = (pool.size - pool.in_use, self.rollbacks.load(Relaxed));
@@ -110,28 +122,32 @@ impl Shop {
     async fn place_order(&self, items: &str) -> Result<u32> {
         let _counted = Arc::clone(&self.in_progress);
         let _turn = self.writer.lock().await;
-        let session = self.pool.get().await?;
-        let roll_back = async |_| {
-            if !session.call(|db| Ok(db.is_autocommit())).await? {
-                session.call(|db| db.execute_batch("ROLLBACK")).await?;
+        let mut connection = self.pool.get().await?;
+        let mut tx = future::uninterruptible(connection.begin_with("BEGIN IMMEDIATE")).await?;
+        let settled = future::settle(self.write_order(&mut tx, items)).await;
+        let end = |outcome| async move {
+            if outcome == Outcome::Succeeded {
+                tx.commit().await?;
+                self.sales.update(|count| *count += 1);
+            } else {
+                tx.rollback().await?;
                 self.rollbacks.fetch_add(1, Relaxed);
             }
             Ok(())
         };
-        future::settle(self.write_order(&session, items)).await.finally(roll_back).await
+        settled.finally(end).await
     }
 
-    /// Between the insert and the update, the row is half written: it has no total.
-    async fn write_order(&self, session: &Session, items: &str) -> Result<u32> {
-        session.call(|db| db.execute_batch("BEGIN IMMEDIATE")).await?;
-        let (insert, row) = ("INSERT INTO orders (items) VALUES (?)", [items.to_owned()]);
-        let id = session.call(|db| db.prepare(insert)?.insert(row)).await?;
+    /// Until its last statement, the row has no total or the books do not balance.
+    async fn write_order(&self, db: &mut SqliteConnection, items: &str) -> Result<u32> {
+        let row = db.execute(query("INSERT INTO orders (items) VALUES (?)").bind(items)).await?;
         // The first to fail for good stops the others.
         let prices = future::for_each_n(items.split_whitespace(), 8, |item| self.price(item));
-        let total = prices.await?.iter().sum();
-        let update = "UPDATE orders SET total = ? WHERE id = ?";
-        session.call(move |db| db.execute(update, (total, id))).await?;
-        session.call(|db| db.execute_batch("COMMIT")).await?;
+        let total: u32 = prices.await?.iter().sum();
+        let update = query("UPDATE orders SET total = ? WHERE id = ?");
+        db.execute(update.bind(total).bind(row.last_insert_rowid())).await?;
+        db.execute(query(ENTER).bind("sales").bind(-i64::from(total))).await?;
+        db.execute(query(ENTER).bind("till").bind(total)).await?;
         Ok(total)
     }
 
@@ -146,44 +162,67 @@ impl Shop {
         };
         Schedule::exponential(Duration::from_millis(5)).jittered().max_attempts(4).retry(ask).await
     }
+
+    /// The background worker. However it ends, it leaves the till empty.
+    async fn make_deposits(&self) -> Result<()> {
+        let deposit = || self.write(query(DEPOSIT)).map_ok(drop);
+        let now_and_then = async {
+            let (mut sales, mut due) = (self.sales.subscribe(), SALES_PER_DEPOSIT);
+            while let Some(count) = sales.wait_for(move |count| *count >= due).await {
+                deposit().await?;
+                due = count + SALES_PER_DEPOSIT;
+            }
+            Ok(())
+        };
+        future::settle(now_and_then).await.finally(|_| deposit()).await
+    }
+
+    /// Runs one statement, and gives the id of any row that it added.
+    async fn write(&self, statement: Query<'_, Sqlite, SqliteArguments>) -> Result<i64> {
+        let _turn = self.writer.lock().await;
+        let mut connection = self.pool.get().await?;
+        // SQLite would finish it anyway, and the caller must learn that it did.
+        let done = future::uninterruptible(statement.execute(&mut *connection)).await?;
+        Ok(done.last_insert_rowid())
+    }
 }
 
-/// When the client disconnects, the layer interrupts this.
+async fn open(path: PathBuf) -> Result<SqliteConnection> {
+    let options = SqliteConnectOptions::new().filename(path).create_if_missing(true);
+    // Masked, so that a connection is never dropped half open, with no one to wait for its close.
+    future::uninterruptible(async {
+        let mut connection = SqliteConnection::connect_with(&options).await?;
+        connection.execute(SETUP).await?;
+        Ok(connection)
+    })
+    .await
+}
+
+/// When the client disconnects, the server interrupts this.
 async fn order(State(shop): State<Arc<Shop>>, items: String) -> (StatusCode, String) {
-    match future::until(shop.stopping.wait(), shop.place_order(&items)).await {
+    match future::until(stopping(), shop.place_order(&items)).await {
         Some(Ok(total)) => (StatusCode::CREATED, total.to_string()),
         Some(Err(error)) => (StatusCode::BAD_GATEWAY, error.to_string()),
         None => (StatusCode::SERVICE_UNAVAILABLE, "shutting down".to_owned()),
     }
 }
 
-/// SQLite blocks, so every use of a connection goes to the blocking pool.
-struct Session(Arc<std::sync::Mutex<Connection>>);
-
-impl Session {
-    fn open(path: PathBuf) -> Effect<Self, Error> {
-        Effect::blocking(|_| {
-            let connection = Connection::open(path)?;
-            connection.execute_batch(SETUP)?;
-            Ok(Self(Arc::new(connection.into())))
-        })
-    }
-
-    fn close(self) -> Effect<()> {
-        Effect::blocking(|_| {
-            drop(self);
-            Ok(())
-        })
-    }
-
-    fn call<A: Send + 'static>(
-        &self,
-        f: impl FnOnce(&Connection) -> rusqlite::Result<A> + Send + 'static,
-    ) -> Effect<A, Error> {
-        let db = Arc::clone(&self.0);
-        // A call that panicked must not keep the rollback from running.
-        Effect::blocking(move |_| Ok(f(&db.lock().unwrap_or_else(PoisonError::into_inner))?))
-    }
+/// Sends the number of sales whenever it changes, until the client leaves or the server stops.
+async fn sales(State(shop): State<Arc<Shop>>) -> impl IntoResponse {
+    let events = from_producer(1, async move |out| {
+        let id = shop.write(query("INSERT INTO listeners DEFAULT VALUES")).await?;
+        let send_counts = async {
+            let mut counts = shop.sales.subscribe();
+            counts.mark_changed();
+            while let Some(count) = counts.changed().await {
+                out.emit(Event::default().data(count.to_string())).await;
+            }
+            anyhow::Ok(())
+        };
+        let sign_off = |_| shop.write(query("DELETE FROM listeners WHERE id = ?").bind(id));
+        future::settle(send_counts).await.finally(|it| sign_off(it).map_ok(drop)).await
+    });
+    Sse::new(events.take_until(stopping()))
 }
 
 /// Its first two answers are errors, and it never finds the price of `slow`.

@@ -16,6 +16,7 @@ use crate::support::{HOUR, MILLI, watchdog};
 #[expect(dead_code, reason = "the test does not call its `main`")]
 #[path = "../../examples/http_service.rs"]
 mod example;
+mod sigterm;
 
 fn send(address: SocketAddr, request: &str, body: &str) -> TcpStream {
     let mut client = TcpStream::connect(address).unwrap();

@@ -13,7 +13,7 @@ mod graceful_stop;
 mod grpc;
 #[cfg(feature = "tokio")]
 mod http_client;
-#[cfg(all(feature = "signal", feature = "tokio", feature = "tower", unix))]
+#[cfg(all(feature = "signal", feature = "tokio", unix))]
 mod http_service;
 #[cfg(all(feature = "tokio", feature = "tower"))]
 mod layer;
