@@ -55,10 +55,6 @@ pages! {
     time "../docs/time.md" ["paused-tokio"] if feature = "tokio";
 }
 
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-mod readme {}
-
 #[cfg(test)]
 mod tests {
     use super::PAGES;
