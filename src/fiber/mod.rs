@@ -32,7 +32,7 @@ pub(crate) use run::{PendingCallback, Run, Waiting, discard};
 pub(crate) use task::{
     Branch, Branches, Launch, Maker, SingleRuntime, clean_up_later, report_anywhere,
 };
-pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber};
+pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber, fork_now};
 #[cfg(feature = "tower")]
 pub(crate) use task::{InPlace, Prepared};
 pub(crate) use tree::{

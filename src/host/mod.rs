@@ -30,4 +30,6 @@ pub use on_async_executor::AsyncExecutor;
 pub use serve::{graceful, serve};
 pub use single::{SingleFuture, single_future};
 
+#[doc(hidden)]
+pub use crate::fiber::fork_now;
 pub use crate::fiber::{Executor, Job};

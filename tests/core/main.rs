@@ -8,6 +8,7 @@ pub mod support;
 mod bridge;
 mod callbacks;
 mod depth;
+mod eager;
 mod effects;
 mod endless;
 mod executor;

@@ -154,26 +154,36 @@ pub(super) fn schedule<A: Send + 'static, E: Debug + Send + 'static>(
     body: impl Body<A, E>,
     linked_to: Option<&Record>,
 ) -> Fiber<A, E> {
+    give_task(&record, || FiberTask::new(body, state), || admit(&record, linked_to));
+    Fiber::new(record)
+}
+
+/// Makes a fiber's task, and queues it if `may_start` then says so.
+#[inline(always)]
+pub(super) fn give_task<F: Future<Output = ()> + Send + 'static>(
+    record: &Arc<Record>,
+    make: impl FnOnce() -> F,
+    may_start: impl FnOnce() -> bool,
+) {
     // Each arm makes the task itself, so that a large body is not copied on the way there.
     match record.env().place() {
         Placement::Task(route, owner) => {
-            let (task, runnable) = TaskCell::new(|| FiberTask::new(body, state), route);
+            let (task, runnable) = TaskCell::new(make, route);
             record.attach(task);
-            if admit(&record, linked_to) {
+            if may_start() {
                 runnable.schedule();
                 if let Some((on_start, inbox)) = owner {
-                    on_start(inbox, Arc::clone(&record));
+                    on_start(inbox, Arc::clone(record));
                 }
             }
         }
         Placement::Job(host) => {
-            let task = Box::write(Box::new_uninit(), FiberTask::new(body, state));
-            if admit(&record, linked_to) {
-                host.spawn(BoxedTask::new(Box::into_pin(task)), Arc::clone(&record));
+            let task = Box::write(Box::new_uninit(), make());
+            if may_start() {
+                host.spawn(BoxedTask::new(Box::into_pin(task)), Arc::clone(record));
             }
         }
     }
-    Fiber::new(record)
 }
 
 /// Puts a fiber in its scope, and says whether it may start.

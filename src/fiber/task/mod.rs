@@ -2,6 +2,7 @@
 
 mod background;
 mod branches;
+mod eager;
 mod fiber;
 mod handle;
 mod join;
@@ -17,6 +18,7 @@ mod turn;
 
 pub(crate) use background::{clean_up_later, report_anywhere};
 pub(crate) use branches::{Branch, Branches};
+pub use eager::fork_now;
 pub use fiber::{Fiber, Interrupting};
 pub use handle::{Ended, FiberHandle};
 pub use launch::Launch;
