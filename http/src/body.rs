@@ -1,5 +1,6 @@
 //! The response as hyper sees it. Dropping it before its end interrupts its request.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -27,7 +28,8 @@ impl Unsent {
 pub(crate) struct Reply {
     receiver: Receiver,
     /// What has been received and not yet passed on.
-    batch: Batch,
+    frames: VecDeque<Frame<Bytes>>,
+    end: Option<End>,
     /// `None` once its exit has been read.
     fiber: Option<Fiber<(), BoxError>>,
     unsent: Unsent,
@@ -35,23 +37,30 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub(crate) fn new(receiver: Receiver, fiber: Fiber<(), BoxError>, unsent: Unsent) -> Self {
-        Self { receiver, batch: Batch::default(), fiber: Some(fiber), unsent }
+        Self { receiver, frames: VecDeque::new(), end: None, fiber: Some(fiber), unsent }
     }
 
     /// Waits for the application's head. If there will be none, it gives the status to answer with.
     pub(crate) async fn head(&mut self) -> Result<Head, StatusCode> {
-        poll_fn(|cx| self.receiver.poll_batch(&mut self.batch, cx)).await;
-        match (self.batch.head.take(), self.batch.end.as_ref()) {
-            (Some(head), _) => Ok(head),
-            (None, Some(End::Abandoned)) => Err(poll_fn(|cx| self.poll_failure(cx)).await),
-            (None, _) => Err(StatusCode::SERVICE_UNAVAILABLE),
+        if let Some(head) = poll_fn(|cx| self.poll_batch(cx)).await {
+            return Ok(head);
         }
+        match self.end {
+            Some(End::Abandoned) => Err(poll_fn(|cx| self.poll_failure(cx)).await),
+            _ => Err(StatusCode::SERVICE_UNAVAILABLE),
+        }
+    }
+
+    fn poll_batch(&mut self, cx: &Context<'_>) -> Poll<Option<Head>> {
+        let Batch { head, frames, end } = ready!(self.receiver.poll_batch(cx));
+        (self.frames, self.end) = (frames, end);
+        Poll::Ready(head)
     }
 
     /// Only the exit tells an interruption from a failure, such as that of a linked fiber.
     fn poll_failure(&mut self, cx: &mut Context<'_>) -> Poll<StatusCode> {
         // The sender is gone, so a further batch can only be the deadline.
-        if self.receiver.poll_batch(&mut Batch::default(), cx).is_ready() {
+        if self.poll_batch(cx).is_ready() {
             return Poll::Ready(StatusCode::SERVICE_UNAVAILABLE);
         }
         let exit = ready!(Pin::new(self.fiber.as_mut().expect("an exit is read once")).poll(cx));
@@ -65,14 +74,14 @@ impl Reply {
     }
 
     fn poll_frame(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Frame<Chunk>, BoxError>>> {
-        if self.batch.is_empty() {
-            ready!(self.receiver.poll_batch(&mut self.batch, cx));
+        if self.frames.is_empty() && self.end.is_none() {
+            ready!(self.poll_batch(cx));
         }
-        if let Some(frame) = self.batch.frames.pop_front() {
+        if let Some(frame) = self.frames.pop_front() {
             let chunk = |bytes| Chunk { bytes, _unsent: self.unsent.clone() };
             return Poll::Ready(Some(Ok(frame.map_data(chunk))));
         }
-        let error = match self.batch.end.take_if(|end| !matches!(end, End::Complete)) {
+        let error = match self.end.take_if(|end| !matches!(end, End::Complete)) {
             None => return Poll::Ready(None),
             Some(End::Failed(error)) => error,
             Some(_) => "the request panicked or was interrupted".into(),
@@ -81,7 +90,7 @@ impl Reply {
     }
 
     fn is_complete(&self) -> bool {
-        matches!(self.batch.end, Some(End::Complete))
+        matches!(self.end, Some(End::Complete))
     }
 }
 
@@ -127,7 +136,7 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Empty => true,
-            Self::Streaming(reply, _) => reply.is_complete() && reply.batch.frames.is_empty(),
+            Self::Streaming(reply, _) => reply.is_complete() && reply.frames.is_empty(),
             Self::Failing(_) => false,
         }
     }

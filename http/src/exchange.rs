@@ -114,18 +114,17 @@ impl Drop for Sender {
 }
 
 impl Receiver {
-    /// Waits for a batch that is not empty, and swaps it with `empty`.
-    pub(crate) fn poll_batch(&self, empty: &mut Batch, cx: &Context<'_>) -> Poll<()> {
+    /// Waits for a batch that is not empty.
+    pub(crate) fn poll_batch(&self, cx: &Context<'_>) -> Poll<Batch> {
         let mut state = lock(&self.0);
         if state.batch.is_empty() {
             state.receiver = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        std::mem::swap(&mut state.batch, empty);
-        let sender = state.sender.take();
+        let (batch, sender) = (std::mem::take(&mut state.batch), state.sender.take());
         drop(state);
         sender.into_iter().for_each(Waker::wake);
-        Poll::Ready(())
+        Poll::Ready(batch)
     }
 
     pub(crate) fn deadline(&self) -> Deadline {

@@ -5,16 +5,19 @@ use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 
+use fibrant::host::fork_now;
 use fibrant::{Ended, FiberHandle, fork, future};
 use futures_util::future::{select, select_all};
 use hyper::body::Incoming;
-use hyper::{Request, Response, StatusCode};
+use hyper::{Request, Response, StatusCode, Version};
 use tracing::info_span;
 
 use crate::app::App;
 use crate::body::{Reply, ResponseBody, Unsent};
 use crate::exchange::{self, Deadline, Head, Sequel};
 use crate::lock;
+
+const NAME: &str = "request";
 
 /// Only the connection's fiber uses it. The locks are there because hyper holds it too.
 pub(crate) struct Requests {
@@ -40,33 +43,40 @@ impl Requests {
     }
 
     /// What hyper calls for each request.
-    pub(crate) async fn respond(
+    #[expect(clippy::manual_async_fn, reason = "its future would hold the request twice")]
+    pub(crate) fn respond(
         self: Arc<Self>,
         request: Request<Incoming>,
-    ) -> Result<Response<ResponseBody>, Infallible> {
-        let unsent = self.unsent.clone();
-        let turn = self.turn.lock().await;
+    ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> {
+        async move {
+            let unsent = self.unsent.clone();
+            if self.turn.try_lock().is_none() || self.ends_if_full().is_some() {
+                Box::pin(self.wait_for_room()).await;
+            }
+            let Some(mut reply) = self.start(request, unsent) else {
+                return Ok(bare(StatusCode::SERVICE_UNAVAILABLE));
+            };
+            Ok(match reply.head().await {
+                Ok(Head { parts, sequel: Sequel::Body(size) }) => {
+                    Response::from_parts(parts, ResponseBody::Streaming(reply, size))
+                }
+                Ok(Head { parts, sequel: Sequel::Upgrade }) => {
+                    lock(&self.state).upgraded = Some(reply);
+                    Response::from_parts(parts, ResponseBody::Empty)
+                }
+                Err(status) => bare(status),
+            })
+        }
+    }
+
+    async fn wait_for_room(&self) {
+        let _turn = self.turn.lock().await;
         while let Some(ends) = self.ends_if_full() {
             select(select_all(ends), pin!(future::interrupted())).await;
             if FiberHandle::current().is_some_and(|connection| connection.is_interrupted()) {
                 self.interrupt();
             }
         }
-        let reply = self.start(request, unsent);
-        drop(turn);
-        let Some(mut reply) = reply else { return Ok(bare(StatusCode::SERVICE_UNAVAILABLE)) };
-
-        Ok(match reply.head().await {
-            Ok(Head { parts, sequel: Sequel::Body(size) }) => {
-                Response::from_parts(parts, ResponseBody::Streaming(reply, size))
-            }
-            Ok(Head { parts, sequel: Sequel::Upgrade }) => {
-                let earlier = lock(&self.state).upgraded.replace(reply);
-                drop(earlier);
-                Response::from_parts(parts, ResponseBody::Empty)
-            }
-            Err(status) => bare(status),
-        })
     }
 
     /// If a new request has to wait, the ends of the fibers that it waits for.
@@ -88,10 +98,17 @@ impl Requests {
         let mut state = lock(&self.state);
         let app = state.app.as_ref()?;
         // The query is left out, as it may hold secrets.
-        let span = info_span!("request", method = %request.method(), path = request.uri().path());
+        let span = info_span!(NAME, method = %request.method(), path = request.uri().path());
         let (sender, receiver) = exchange::channel();
-        let fiber = span.in_scope(|| fork(app.respond(request, sender).named("request")));
-        state.started.push_back((fiber.handle(), receiver.deadline()));
+        let is_alone = request.version() < Version::HTTP_2;
+        let work = app.respond(request, sender);
+        // An HTTP/1 connection has nothing else to do meanwhile, so it saves a task and two wake-ups by
+        // taking the request's first turn itself. HTTP/2 requests must be able to run side by side.
+        let fiber =
+            span.in_scope(|| if is_alone { fork_now(NAME, work) } else { fork(work.named(NAME)) });
+        if !fiber.is_done() {
+            state.started.push_back((fiber.handle(), receiver.deadline()));
+        }
         Some(Reply::new(receiver, fiber, unsent))
     }
 
