@@ -18,7 +18,7 @@ use crate::body::ResponseBody;
 use crate::lock;
 use crate::requests::Requests;
 use crate::settings::Settings;
-use crate::socket::LentSocket;
+use crate::socket::{LentSocket, ReadPause};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Version {
@@ -40,14 +40,15 @@ pub(crate) fn start(
     requests: &Arc<Requests>,
     settings: &Settings,
 ) -> Box<dyn Protocol> {
-    let (socket, owner) = (TokioIo::new(socket), Arc::clone(requests));
+    let (pause, owner) = (socket.read_pause(), Arc::clone(requests));
+    let socket = TokioIo::new(socket);
     let service = service_fn(move |request| Arc::clone(&owner).respond(request));
     match version {
         Version::Http1 => {
             Box::new(settings.http1_builder().serve_connection(socket, service).with_upgrades())
         }
         Version::Http2 => {
-            let queue = Queue { tasks: Mutex::default(), requests: Arc::clone(requests) };
+            let queue = Queue { tasks: Mutex::default(), pause, requests: Arc::clone(requests) };
             let executor = Executor(Arc::new(queue));
             let builder = settings.http2_builder(executor.clone());
             let connection = builder.serve_connection(socket, service);
@@ -94,6 +95,7 @@ impl<S: Service> Http2<S> {
     fn take_new_tasks(&mut self) -> bool {
         let before = self.tasks.len();
         self.tasks.extend(lock(&self.executor.0.tasks).drain(..));
+        self.executor.0.pause.set(false);
         self.tasks.len() > before
     }
 
@@ -124,6 +126,9 @@ pub struct Executor(Arc<Queue>);
 
 struct Queue {
     tasks: Mutex<Vec<BoxFuture<'static, ()>>>,
+    /// Set while there are tasks. hyper accepts streams for as long as it finds more, so a client that
+    /// resets each and opens another could otherwise keep it from returning, and fill this queue.
+    pause: ReadPause,
     requests: Arc<Requests>,
 }
 
@@ -139,6 +144,7 @@ impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Executo
             }),
         };
         lock(&self.0.tasks).push(task);
+        self.0.pause.set(true);
     }
 }
 

@@ -30,9 +30,13 @@ pub(crate) struct LentSocket {
     in_a_row: u8,
 }
 
+/// While it is set, each read yields and finds nothing.
+pub(crate) struct ReadPause(Arc<Shared>);
+
 struct Shared {
     state: Mutex<State>,
     has_read_end: AtomicBool,
+    is_read_paused: AtomicBool,
     is_write_vectored: bool,
 }
 
@@ -58,7 +62,8 @@ impl Socket {
     pub(crate) fn new(io: Box<dyn Io>) -> Self {
         let is_write_vectored = io.is_write_vectored();
         let state = Mutex::new(State { io: Some(io), ..State::default() });
-        Self(Arc::new(Shared { state, has_read_end: AtomicBool::new(false), is_write_vectored }))
+        let (has_read_end, is_read_paused) = Default::default();
+        Self(Arc::new(Shared { state, has_read_end, is_read_paused, is_write_vectored }))
     }
 
     /// The borrower reads `unread` first.
@@ -96,7 +101,17 @@ impl Drop for Socket {
     }
 }
 
+impl ReadPause {
+    pub(crate) fn set(&self, is_paused: bool) {
+        self.0.is_read_paused.store(is_paused, Relaxed);
+    }
+}
+
 impl LentSocket {
+    pub(crate) fn read_pause(&self) -> ReadPause {
+        ReadPause(Arc::clone(&self.shared))
+    }
+
     fn poll_io<T>(
         &mut self,
         side: Side,
@@ -144,6 +159,10 @@ impl AsyncRead for LentSocket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.shared.is_read_paused.load(Relaxed) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         let room = buffer.remaining();
         if !self.unread.is_empty() {
             let length = room.min(self.unread.len());

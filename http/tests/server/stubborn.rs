@@ -128,42 +128,63 @@ fn a_socket_that_other_code_has_taken_is_waited_for_and_then_shut_down() {
     });
 }
 
-/// An HTTP/2 client that has always sent more, in frames of a kind that the server must ignore.
+/// An HTTP/2 client that has always sent more. Each `None` is a read that finds nothing for an instant.
 struct Flood {
-    unsent: Vec<u8>,
-    events: Option<Events>,
+    reads: Box<dyn Iterator<Item = Option<Vec<u8>>> + Send>,
+    unread: Vec<u8>,
 }
 
 impl AsyncRead for Flood {
     fn poll_read(
         mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
+        cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.unsent.is_empty() {
-            self.unsent = raw::frame(0xEE, 0, 0, &[0; 100]);
-            self.events.take().inspect(|events| events.push("flooding"));
-        }
-        let length = buffer.remaining().min(self.unsent.len());
-        buffer.put_slice(self.unsent.drain(..length).as_slice());
+        let unread = Some(std::mem::take(&mut self.unread)).filter(|bytes| !bytes.is_empty());
+        let Some(bytes) = unread.or_else(|| self.reads.next().unwrap()) else {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        };
+        let (now, later) = bytes.split_at(bytes.len().min(buffer.remaining()));
+        buffer.put_slice(now);
+        self.unread = later.into();
         Poll::Ready(Ok(()))
     }
 }
 
-#[test]
-fn a_client_that_never_pauses_cannot_keep_its_connection_from_stopping() {
-    on_threads(|_| async move {
+fn stops_in_spite_of(flood: fn(u32) -> Option<Vec<u8>>) {
+    on_threads(move |_| async move {
         let ((listener, address), events) = (in_memory(), Events::new());
         let log = events.clone();
-        let flood = move |_| {
-            let flood = Flood { unsent: raw::greeting(Version::Http2), events: Some(log.clone()) };
+        let connect = move |_| {
+            let log = log.clone();
+            let reads =
+                (0..).inspect(move |read| _ = (*read == 1000).then(|| log.push("flooding")));
+            let reads = [Some(raw::greeting(Version::Http2))].into_iter().chain(reads.map(flood));
+            let flood = Flood { reads: Box::new(reads), unread: Vec::new() };
             std::future::ready(Ok(tokio::io::join(flood, tokio::io::sink())))
         };
-        let app = Router::new().fallback(pending::<()>);
-        let server = Server::with_handshake(listener, flood, app);
+        let server =
+            Server::with_handshake(listener, connect, Router::new().fallback(pending::<()>));
         let server = Running::of(server, address, |server| server.grace(MILLI).run());
         let _socket = server.dial().await;
         events.wait_for("flooding").await;
         server.stop().await;
+    });
+}
+
+#[test]
+fn a_client_that_never_pauses_cannot_keep_its_connection_from_stopping() {
+    // The server must ignore frames of a kind that it does not know.
+    stops_in_spite_of(|_| Some(raw::frame(0xEE, 0, 0, &[])));
+}
+
+#[test]
+fn a_client_that_always_has_another_stream_cannot_keep_its_connection_from_stopping() {
+    // Each stream is reset only after it has been accepted, so hyper's own limit on resets is not reached.
+    stops_in_spite_of(|read| {
+        let reset =
+            if read < 2 { Vec::new() } else { raw::frame(raw::RST_STREAM, 0, read - 1, &[0; 4]) };
+        read.is_multiple_of(2).then(|| [reset, raw::get(Version::Http2, read + 1, "/")].concat())
     });
 }
