@@ -17,6 +17,7 @@ use tokio::time::timeout;
 use super::{example, wait_for_status};
 use crate::child::{Child, in_child};
 use crate::fixtures::thread_name;
+use crate::support::MILLI;
 
 const STOPS: u64 = 200;
 const AT_ONCE: u64 = 4;
@@ -71,7 +72,7 @@ async fn client(address: SocketAddr, mut rng: Rng, is_over: Latch, seen: Arc<Mut
             reqwest::Result::Ok(())
         };
         // The first kinds would never end. Of the others, about half stay for their answer.
-        let patience = if kind < 6 { rng.u64(..40_000) } else { u64::MAX };
+        let patience = if kind < 6 { rng.u64(..20_000) } else { u64::MAX };
         let patience = Duration::from_micros(patience);
         let ended = match kind {
             1 | 2 => timeout(patience, listen).await,
@@ -117,8 +118,12 @@ fn stop_once(mut child: Child, seed: u64) -> Seen {
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let load = thread::spawn(move || tokio.block_on(futures::future::join_all(clients)));
 
-    // This sleep chooses the moment. Nothing depends on what has happened by then.
-    thread::sleep(Duration::from_micros(rng.u64(..250_000)));
+    // The moment is a random time after a random number of sales, so the load is real on any machine.
+    let sales = rng.usize(..13);
+    while seen.lock().unwrap().accepted.len() < sales {
+        thread::sleep(MILLI);
+    }
+    thread::sleep(Duration::from_micros(rng.u64(..10_000)));
     child.signal("TERM");
     let start = Instant::now();
     is_over.count_down();
