@@ -9,7 +9,7 @@ use axum::http::{Request, Response};
 use axum::routing::{get, post};
 use fibrant::stream::from_producer;
 use fibrant::sync::Latch;
-use fibrant::{FiberHandle, fork_linked, future, sleep};
+use fibrant::{FiberHandle, channel, fork_linked, future, sleep};
 use fibrant_http::Server;
 use futures::{StreamExt, stream};
 use http_body_util::BodyExt;
@@ -158,6 +158,28 @@ fn a_body_that_fails_is_sent_up_to_its_error() {
         let mut client = server.connect(version).await;
         let mut response = client.get("/").await;
         assert_eq!(next_text(&mut response).await.unwrap(), "first");
+        assert_eq!(next_text(&mut response).await, None);
+        server.stop().await;
+    });
+}
+
+#[test]
+fn an_interrupted_body_does_not_pass_for_complete_when_its_source_ends_too() {
+    on_virtual_time(|version| async move {
+        let (started, requests) = channel::unbounded();
+        let handler = async move || {
+            let (source, body) = channel::unbounded::<&str>();
+            started.try_send((FiberHandle::current().unwrap(), source)).unwrap();
+            stream_of(body)
+        };
+        let server = Running::start(Router::new().route("/", get(handler))).await;
+        let mut client = server.connect(version).await;
+        let mut response = client.get("/").await;
+
+        // A runtime's shutdown does this, when it interrupts a request and its fork together.
+        let (request, source) = requests.recv().await.unwrap();
+        request.interrupt();
+        drop(source);
         assert_eq!(next_text(&mut response).await, None);
         server.stop().await;
     });

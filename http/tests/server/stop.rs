@@ -5,9 +5,10 @@ use std::io;
 use axum::Router;
 use axum::routing::get;
 use fibrant::sync::Latch;
-use fibrant::{Effect, Pool, Runtime, channel, fork, future, now, sleep, wait_for_cleanup};
+use fibrant::{Effect, Pool, Runtime, fork, future, now, sleep, wait_for_cleanup};
 use fibrant_http::{Server, stopping};
 use futures::{FutureExt, StreamExt, stream};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
 
 use crate::support::{
@@ -135,14 +136,40 @@ fn a_download_that_began_before_the_stop_arrives_whole() {
 
 #[test]
 fn a_slow_reader_has_the_whole_grace() {
-    const SIZE: usize = 8 << 20;
+    const SIZE: usize = 4 << 20;
     on_virtual_time(|version| async move {
-        let app = Router::new().route("/", get(async || vec![b'x'; SIZE]));
-        let server = Running::start(app).await;
-        let mut client = server.connect(version).await;
-        let response = client.get("/").await;
-        let ((), body) = futures::join!(server.stop(), sleep(HOUR / 2).then(|()| text(response)));
-        assert_eq!(body.len(), SIZE);
+        // With `writev`, hyper keeps the body's own data until it is written. Without, it keeps a copy.
+        for writev in [true, false] {
+            let app = Router::new().route("/", get(async || vec![b'x'; SIZE]));
+            let server = Running::with(app, |server| {
+                server.grace(HOUR).http1(move |http1| _ = http1.writev(writev)).run()
+            });
+            let server = server.await;
+            let mut client = server.connect(version).await;
+            let response = client.get("/").await;
+            let read_late = sleep(HOUR / 2).then(|()| text(response));
+            assert_eq!(futures::join!(server.stop(), read_late).1.len(), SIZE);
+        }
+    });
+}
+
+#[test]
+fn an_http2_client_can_still_write_while_it_reads_the_last_response() {
+    on_virtual_time(|_| async move {
+        let server = Running::start(app(&Events::new())).await;
+        let mut socket = raw::send(&server, Version::Http2, &[]).await;
+        sleep(SECOND).await;
+        server.signal.count_down();
+        raw::answer_ping(&mut socket).await;
+        raw::read_to_end(&mut socket).await;
+
+        sleep(MILLI).await;
+        let window_update = raw::frame(8, 0, 0, &1000_u32.to_be_bytes());
+        socket.write_all(&window_update).await.unwrap();
+        let start = now();
+        drop(socket);
+        server.stop().await;
+        assert_eq!(now(), start);
     });
 }
 
@@ -256,30 +283,22 @@ fn a_server_that_tokio_drops_stops_in_the_background() {
 fn a_runtime_that_shuts_down_cuts_the_grace_short_and_breaks_no_cleanup() {
     watchdog(|| {
         let events = Events::new();
-        let log = events.clone();
-        // Its fork is interrupted at the same moment as it is, which closes the channel.
-        let fed = async move || {
-            let (chunks, body) = channel::unbounded::<&str>();
-            fork(Effect::infallible(async move { (log.hang::<()>().await, chunks).0 }));
-            stream_of(body)
-        };
-        let app = app(&events).route("/fed", get(fed));
         let runtime = Runtime::builder().workers(2).enable_tokio().build().unwrap();
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
-        runtime.spawn(Server::new(listener, app).grace(HOUR).run());
+        runtime.spawn(Server::new(listener, app(&events)).grace(HOUR).run());
 
         with_tokio(async move {
             let client = reqwest::Client::builder().no_proxy().http2_prior_knowledge();
             let client = client.build().unwrap();
             let hung = tokio::spawn(client.get(format!("http://{address}/hang")).send());
-            let fed = client.get(format!("http://{address}/fed")).send().await.unwrap();
+            let streaming = client.get(format!("http://{address}/stream")).send().await.unwrap();
             events.wait_for_count("entered", 2).await;
-            let shutdown = tokio::task::spawn_blocking(|| runtime.shutdown(4 * SECOND));
+            let shutdown = tokio::task::spawn_blocking(|| runtime.shutdown(6 * SECOND));
             shutdown.await.unwrap().unwrap();
             assert_eq!(events.count("cleaned up"), 2);
             assert_eq!(hung.await.unwrap().unwrap().status(), 503);
-            assert!(fed.bytes().await.is_err());
+            assert!(streaming.bytes().await.is_err());
         });
     });
 }

@@ -8,6 +8,8 @@ pub const HEADERS: u8 = 1;
 pub const RST_STREAM: u8 = 3;
 pub const GOAWAY: u8 = 7;
 const SETTINGS: u8 = 4;
+const PING: u8 = 6;
+const ACK: u8 = 1;
 const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
 
@@ -54,6 +56,19 @@ pub async fn read_to_end(socket: &mut Socket) -> Vec<u8> {
     let mut bytes = Vec::new();
     let _ = socket.read_to_end(&mut bytes).await;
     bytes
+}
+
+/// Skips frames until there is a ping, and answers that.
+pub async fn answer_ping(socket: &mut Socket) {
+    loop {
+        let mut head = [0; 9];
+        socket.read_exact(&mut head).await.unwrap();
+        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+        socket.read_exact(&mut payload).await.unwrap();
+        if head[3] == PING {
+            return socket.write_all(&frame(PING, ACK, 0, &payload)).await.unwrap();
+        }
+    }
 }
 
 /// The kinds of the HTTP/2 frames in `bytes`.
