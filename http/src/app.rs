@@ -5,10 +5,11 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 use fibrant::{Effect, FiberHandle, sleep, yield_now};
 use futures_util::FutureExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::{Body, Frame, Incoming};
+use hyper::header::CONTENT_LENGTH;
 use hyper::http::response::Parts;
 use hyper::upgrade::OnUpgrade;
 use hyper::{Method, Request, Response, StatusCode};
@@ -66,9 +67,9 @@ where
 }
 
 async fn send<B: Body<Error: Into<BoxError>>>(parts: Parts, body: B, mut sender: Sender) {
-    let head = Head { parts, sequel: Sequel::Body(body.size_hint()) };
+    let head = Head { parts, sequel: Sequel::Body(body.size_hint().exact()) };
     let mut batch = Batch { head: Some(head), ..Batch::default() };
-    let mut body = pin!(Some(body));
+    let (mut body, mut last) = (pin!(Some(body)), LastFrame::default());
     poll_fn(|cx| {
         if batch.head.is_none() {
             // What feeds the body may have been interrupted too, and that must not pass for its end.
@@ -77,7 +78,11 @@ async fn send<B: Body<Error: Into<BoxError>>>(parts: Parts, body: B, mut sender:
             }
             ready!(sender.poll_room(cx));
         }
+        batch.frames.extend(last.frame.take());
         fill(&mut batch, body.as_mut().as_pin_mut().expect("it has not ended"), cx);
+        if !matches!(batch.end, Some(End::Complete)) {
+            last.hold_back(&mut batch);
+        }
         if batch.end.is_some() {
             // So what it has borrowed is back before the client can send its next request.
             body.set(None);
@@ -92,6 +97,32 @@ async fn send<B: Body<Error: Into<BoxError>>>(parts: Parts, body: B, mut sender:
     drop(sender);
     if let Some(body) = body.as_pin_mut() {
         discard(body).await;
+    }
+}
+
+/// The frame that completes a body of known length. It waits for the body's end, since with it the client
+/// takes the response for a success, and hyper would give up the work that is left, such as a commit.
+#[derive(Default)]
+struct LastFrame {
+    frame: Option<Frame<Bytes>>,
+    /// What is missing to that length.
+    missing: Option<u64>,
+}
+
+impl LastFrame {
+    fn hold_back(&mut self, batch: &mut Batch) {
+        if let Some(Head { parts, sequel: Sequel::Body(length) }) = &batch.head {
+            let declared = || parts.headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+            self.missing = length.or_else(declared);
+        }
+        let size = |frame: &Frame<Bytes>| frame.data_ref().map_or(0, |data| data.len() as u64);
+        self.missing =
+            self.missing.and_then(|it| it.checked_sub(batch.frames.iter().map(size).sum()));
+        if self.missing == Some(0) {
+            batch.frames.retain(|frame| size(frame) > 0);
+            self.frame = batch.frames.pop_back();
+            self.missing = self.frame.as_ref().map(size);
+        }
     }
 }
 

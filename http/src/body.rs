@@ -3,26 +3,16 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use fibrant::{Effect, Fiber, fork};
 use hyper::StatusCode;
 use hyper::body::{Body, Frame, SizeHint};
 
 use crate::BoxError;
 use crate::exchange::{Batch, End, Head, Receiver};
-
-/// Everything that a connection still owes its client holds a clone.
-#[derive(Clone, Default)]
-pub(crate) struct Unsent(Arc<()>);
-
-impl Unsent {
-    pub(crate) fn is_any(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
-    }
-}
+use crate::output::{Chunk, Unsent};
 
 /// A request that has started, seen from its connection.
 pub(crate) struct Reply {
@@ -78,8 +68,7 @@ impl Reply {
             ready!(self.poll_batch(cx));
         }
         if let Some(frame) = self.frames.pop_front() {
-            let chunk = |bytes| Chunk { bytes, _unsent: self.unsent.clone() };
-            return Poll::Ready(Some(Ok(frame.map_data(chunk))));
+            return Poll::Ready(Some(Ok(frame.map_data(|bytes| self.unsent.chunk(bytes)))));
         }
         let error = match self.end.take_if(|end| !matches!(end, End::Complete)) {
             None => return Poll::Ready(None),
@@ -104,7 +93,7 @@ impl Drop for Reply {
 
 pub(crate) enum ResponseBody {
     Empty,
-    Streaming(Reply, SizeHint),
+    Streaming(Reply, Option<u64>),
     /// hyper discards what it has buffered when a body fails, so it first gets a turn to send that.
     Failing(BoxError),
 }
@@ -144,28 +133,8 @@ impl Body for ResponseBody {
     // hyper asks only before the first frame.
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Streaming(_, size) => size.clone(),
+            Self::Streaming(_, Some(length)) => SizeHint::with_exact(*length),
             _ => SizeHint::default(),
         }
-    }
-}
-
-/// Data that counts as unsent until hyper drops it. HTTP/2 can hold it long after its body has ended.
-pub(crate) struct Chunk {
-    bytes: Bytes,
-    _unsent: Unsent,
-}
-
-impl Buf for Chunk {
-    fn remaining(&self) -> usize {
-        self.bytes.remaining()
-    }
-
-    fn chunk(&self) -> &[u8] {
-        self.bytes.chunk()
-    }
-
-    fn advance(&mut self, count: usize) {
-        self.bytes.advance(count);
     }
 }

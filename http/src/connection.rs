@@ -11,8 +11,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fibrant::sync::Permit;
-use fibrant::{Effect, future, sleep, yield_now};
+use fibrant::{Effect, future, now, sleep, yield_now};
+use futures_util::StreamExt;
 use futures_util::future::{BoxFuture, Either, select};
+use futures_util::stream::FuturesUnordered;
 use tokio::io::AsyncReadExt;
 use tracing::debug;
 
@@ -24,8 +26,12 @@ use crate::settings::Settings;
 use crate::socket::{Io, Socket};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-/// How long, within the grace, a client gets to react to the stop when nothing is owed to it.
+/// How long a client gets to react to the end of its connection, if it has nothing left to read.
 const ROUND_TRIP: Duration = Duration::from_secs(1);
+/// A client's kernel takes this much even if the client does not read. More may still be in ours.
+const RECEIVE_BUFFER: u64 = 64 << 10;
+/// How many header timeouts a client gets to read what may be in the kernel.
+const SLOW_READER: u32 = 10;
 /// How long an interrupted request gets to give its own response, as one does that was committing.
 const LAST_CALL: Duration = Duration::from_millis(250);
 /// Enough turns to write the last responses, even if a budget cuts some of those turns short.
@@ -74,6 +80,7 @@ struct Connection {
     version: Version,
     socket: Socket,
     requests: Arc<Requests>,
+    header_timeout: Duration,
 }
 
 impl Connection {
@@ -83,7 +90,8 @@ impl Connection {
         let socket = Socket::new(io);
         let requests = Arc::new(Requests::new(app, settings.max_streams as usize));
         let protocol = protocol::start(version, socket.lend(first_bytes), &requests, settings);
-        Self { protocol: Some(protocol), version, socket, requests }
+        let header_timeout = settings.header_timeout;
+        Self { protocol: Some(protocol), version, socket, requests, header_timeout }
     }
 
     // This file has `select` in place of `future::until` and `future::timeout`. Those are scopes, so
@@ -105,31 +113,41 @@ impl Connection {
     }
 
     async fn serve(&mut self) {
-        if !self.closes_before(stopping()).await {
-            // The boxes keep what only a stop needs out of the memory of an idle connection.
+        let has_closed = {
+            let serving = pin!(self.closes_before_idle(|it| it.header_timeout));
+            matches!(select(serving, when_woken(stopping())).await, Either::Left((true, _)))
+        };
+        if !has_closed {
+            // The boxes keep what only the end needs out of the memory of an idle connection.
             Box::pin(self.drain()).await;
         }
     }
 
-    /// Finishes the requests that have begun.
+    /// Finishes the requests that have begun, and takes no more.
     async fn drain(&mut self) {
         if let Some(protocol) = &mut self.protocol {
             protocol.begin_stop();
         }
-        // hyper would wait for a client that is in the middle of a header, or does not answer a GOAWAY.
-        let mut was_idle = self.is_idle();
-        while !self.closes_before(sleep(ROUND_TRIP)).await {
-            let is_idle = self.is_idle();
-            if was_idle && is_idle {
-                return;
-            }
-            was_idle = is_idle;
-        }
+        // hyper would wait for ever for the rest of a first header, or for the answer to a GOAWAY.
+        let has_closed = self.closes_before_idle(Self::patience).await;
         // An HTTP/2 client writes while it reads. If that met a closed socket, the reset would discard
         // the end of its last response.
-        if self.version == Version::Http2 {
+        if has_closed && self.version == Version::Http2 {
             let (mut input, mut nowhere) = (self.socket.lend(Bytes::new()), tokio::io::sink());
-            future::timeout(ROUND_TRIP, tokio::io::copy(&mut input, &mut nowhere)).await;
+            future::timeout(self.patience(), tokio::io::copy(&mut input, &mut nowhere)).await;
+        }
+    }
+
+    /// How long to wait for a client that has been told of the end, once nothing is left to send it.
+    fn patience(&self) -> Duration {
+        let output = &self.requests.output;
+        match self.version {
+            // hyper closes this as soon as it has written its buffer.
+            Version::Http1 if output.finished_at().is_some() => Duration::MAX,
+            Version::Http2 if output.bytes() > RECEIVE_BUFFER => {
+                self.header_timeout.saturating_mul(SLOW_READER)
+            }
+            _ => ROUND_TRIP,
         }
     }
 
@@ -145,8 +163,22 @@ impl Connection {
         }
     }
 
-    fn is_idle(&self) -> bool {
-        !self.requests.owes_client() && !self.socket.is_write_blocked()
+    /// Runs the connection until it has closed or has had nothing to send for `limit`, and says whether
+    /// it has closed. Its timer is set once for each such period, and not for each request.
+    async fn closes_before_idle(&mut self, limit: fn(&Self) -> Duration) -> bool {
+        let start = now();
+        loop {
+            let output = &self.requests.output;
+            let idle_since = output.finished_at().map_or(start, |finished| finished.max(start));
+            let idle = if output.has_unsent() { Duration::ZERO } else { idle_since.elapsed() };
+            let left = limit(self).saturating_sub(idle);
+            if left.is_zero() {
+                return false;
+            }
+            if self.closes_before(when_woken(sleep(left))).await {
+                return true;
+            }
+        }
     }
 
     /// Runs the connection until it has closed or `event` is ready, and says whether it has closed.
@@ -174,4 +206,10 @@ impl Connection {
         }
         self.socket.poll_returned(cx)
     }
+}
+
+/// Polls `event` only when that has woken the fiber. Otherwise each request would read the clock, and take
+/// a lock that all connections share.
+fn when_woken(event: impl Future) -> impl Future + Unpin {
+    FuturesUnordered::from_iter([event]).into_future()
 }

@@ -5,8 +5,6 @@ use std::sync::Arc;
 
 use fibrant::service;
 use fibrant::sync::Latch;
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
 
 /// A service of each connection's fiber, which its requests inherit.
 pub(crate) struct ConnectionContext {
@@ -36,8 +34,7 @@ pub(crate) struct ConnectionContext {
 /// Outside a request of a [`Server`](crate::Server).
 #[track_caller]
 pub fn stopping() -> impl Future<Output = ()> + Send + Sync + Unpin + 'static {
-    // Polling the wait takes a lock that all connections share. In a set, it is polled only when woken.
-    FuturesUnordered::from_iter([current("stopping").stopping.wait()]).into_future().map(drop)
+    current("stopping").stopping.wait()
 }
 
 /// The address of the running request's client, or `None` if its listener has no such addresses, as a

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
-use hyper::body::{Frame, SizeHint};
+use hyper::body::Frame;
 use hyper::http::response::Parts;
 
 use crate::{BoxError, lock};
@@ -29,7 +29,8 @@ pub(crate) struct Head {
 
 /// What follows a head.
 pub(crate) enum Sequel {
-    Body(SizeHint),
+    /// With its length, if that is known.
+    Body(Option<u64>),
     /// Another protocol, for which the application takes the connection.
     Upgrade,
 }

@@ -7,6 +7,7 @@ mod connection;
 mod context;
 mod exchange;
 mod listener;
+mod output;
 mod protocol;
 mod requests;
 mod server;

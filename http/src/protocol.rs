@@ -101,6 +101,8 @@ impl<S: Service> Http2<S> {
 
     fn poll_tasks(&mut self, cx: &mut Context<'_>) {
         while self.tasks.poll_next_unpin(cx) == Poll::Ready(Some(())) {}
+        // hyper has given up on any upgrade that it did not start at once, as after a reset.
+        drop(self.executor.0.requests.take_upgraded());
     }
 }
 

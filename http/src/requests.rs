@@ -13,9 +13,10 @@ use hyper::{Request, Response, StatusCode, Version};
 use tracing::info_span;
 
 use crate::app::App;
-use crate::body::{Reply, ResponseBody, Unsent};
+use crate::body::{Reply, ResponseBody};
 use crate::exchange::{self, Deadline, Head, Sequel};
 use crate::lock;
+use crate::output::{Output, Unsent};
 
 const NAME: &str = "request";
 
@@ -25,7 +26,7 @@ pub(crate) struct Requests {
     /// Keeps requests in order while they wait for room, and has only the first watch for it.
     turn: fibrant::sync::Mutex<()>,
     limit: usize,
-    unsent: Unsent,
+    pub(crate) output: Output,
 }
 
 struct State {
@@ -39,7 +40,7 @@ struct State {
 impl Requests {
     pub(crate) fn new(app: Box<dyn App>, limit: usize) -> Self {
         let state = Mutex::new(State { app: Some(app), started: VecDeque::new(), upgraded: None });
-        Self { state, turn: Default::default(), limit, unsent: Unsent::default() }
+        Self { state, turn: Default::default(), limit, output: Output::default() }
     }
 
     /// What hyper calls for each request.
@@ -49,7 +50,7 @@ impl Requests {
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> {
         async move {
-            let unsent = self.unsent.clone();
+            let unsent = self.output.begin_response();
             if self.turn.try_lock().is_none() || self.ends_if_full().is_some() {
                 Box::pin(self.wait_for_room()).await;
             }
@@ -57,8 +58,8 @@ impl Requests {
                 return Ok(bare(StatusCode::SERVICE_UNAVAILABLE));
             };
             Ok(match reply.head().await {
-                Ok(Head { parts, sequel: Sequel::Body(size) }) => {
-                    Response::from_parts(parts, ResponseBody::Streaming(reply, size))
+                Ok(Head { parts, sequel: Sequel::Body(length) }) => {
+                    Response::from_parts(parts, ResponseBody::Streaming(reply, length))
                 }
                 Ok(Head { parts, sequel: Sequel::Upgrade }) => {
                     lock(&self.state).upgraded = Some(reply);
@@ -115,11 +116,6 @@ impl Requests {
     /// The request whose upgrade hyper has just been given. It lasts as long as the result does.
     pub(crate) fn take_upgraded(&self) -> Option<Reply> {
         lock(&self.state).upgraded.take()
-    }
-
-    /// Whether any request is unanswered, or any of a response has not been written.
-    pub(crate) fn owes_client(&self) -> bool {
-        self.unsent.is_any()
     }
 
     /// Interrupts every request. Any that has yet to start gets a 503.

@@ -23,9 +23,6 @@ use crate::protocol::Executor;
 use crate::settings::Settings;
 use crate::{BoxError, connection};
 
-/// As good as endless, and yet safe for hyper to add to an instant.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
-
 /// Serves `app` on `listener` until the effect is interrupted or dropped.
 ///
 /// It is short for `Server::new(listener, app).run()`. The [crate's page](crate) has examples.
@@ -156,16 +153,15 @@ impl Server {
     /// Sets how long a client may take over its handshake, and over each request's header. The default is
     /// thirty seconds.
     ///
-    /// On HTTP/1 the time for a header begins at the end of the previous response, so this also closes
-    /// idle connections. An HTTP/2 client that has been silent for half of it is sent a ping, and has the
-    /// other half to answer.
+    /// The time for a header begins when the connection has no request left, so this also closes idle
+    /// connections. It does so in good order, as a stop does, and cuts no response short.
     ///
     /// # Panics
     /// If `limit` is zero. For no limit, pass `Duration::MAX`.
     #[track_caller]
     pub fn header_timeout(mut self, limit: Duration) -> Self {
         assert!(!limit.is_zero(), "`header_timeout` must be more than zero");
-        self.settings.header_timeout = limit.min(LONGEST_TIMEOUT);
+        self.settings.header_timeout = limit;
         self
     }
 

@@ -38,7 +38,8 @@ impl Settings {
         let mut builder = http1::Builder::new();
         builder
             .timer(Timer)
-            .header_read_timeout(self.header_timeout)
+            // The connection keeps this limit itself, for both protocols.
+            .header_read_timeout(None)
             .max_header_size(MAX_HEADER_BYTES as usize);
         self.http1.iter().for_each(|adjust| adjust(&mut builder));
         builder
@@ -48,9 +49,6 @@ impl Settings {
         let mut builder = http2::Builder::new(executor);
         builder
             .timer(Timer)
-            // A client that is silent in the middle of a header cannot answer a ping.
-            .keep_alive_interval(self.header_timeout / 2)
-            .keep_alive_timeout(self.header_timeout / 2)
             .max_header_list_size(MAX_HEADER_BYTES)
             .max_concurrent_streams(self.max_streams)
             .enable_connect_protocol();

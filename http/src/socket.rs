@@ -86,11 +86,6 @@ impl Socket {
     pub(crate) fn has_read_end(&self) -> bool {
         self.0.has_read_end.load(Relaxed)
     }
-
-    /// Whether output is waiting for the client to read.
-    pub(crate) fn is_write_blocked(&self) -> bool {
-        lock(&self.0.state).writer.is_some()
-    }
 }
 
 impl Drop for Socket {

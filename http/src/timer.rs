@@ -1,4 +1,4 @@
-//! hyper's time limits, on the fibers' clock.
+//! The time limits that users set in hyper, on the fibers' clock.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -21,12 +21,6 @@ impl rt::Timer for Timer {
 
     fn now(&self) -> Instant {
         fibrant::now().into()
-    }
-
-    // hyper does this for each request, and the default would make a new timer.
-    fn reset(&self, sleep: &mut Pin<Box<dyn rt::Sleep>>, deadline: Instant) {
-        let sleep = sleep.as_mut().downcast_mut_pin::<Sleep>().expect("this timer made it");
-        sleep.get_mut().0.reset(deadline.into());
     }
 }
 

@@ -60,12 +60,12 @@ impl Client {
     }
 
     fn run(self, url: &str) -> io::Result<Report> {
-        let (arguments, parse): (&[&str], fn(&str) -> Option<Report>) = match self {
-            Self::Wrk => (&["-t1", "-c64", "-d1s", "--latency"], parse_wrk),
+        let (arguments, parse): (_, fn(&str) -> _) = match self {
+            Self::Wrk => ("-t1 -c64 -d1s --latency", parse_wrk),
             // Only its log of each request gives percentiles.
-            Self::H2load => (&["-t1", "-c8", "-m8", "-D1", "--log-file=/dev/stderr"], parse_h2load),
+            Self::H2load => ("-t1 -c8 -m8 -D1 --log-file=/dev/stderr", parse_h2load),
         };
-        let output = Command::new(self.program()).args(arguments).arg(url).output()?;
+        let output = Command::new(self.program()).args(arguments.split(' ')).arg(url).output()?;
         let report = String::from_utf8_lossy(&output.stdout);
         parse(&(report.clone() + String::from_utf8_lossy(&output.stderr)))
             .ok_or_else(|| io::Error::other(format!("{} said: {report}", self.program())))

@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 
 use axum::body::{Body, Bytes};
-use axum::http::{HeaderMap, Request};
+use axum::http::{HeaderMap, Request, Uri};
 use axum::routing::{get, post};
 use fibrant::sleep;
+use fibrant::stream::from_producer;
 use fibrant::sync::Ref;
 use futures::{Stream, StreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
@@ -91,6 +92,31 @@ fn a_known_length_is_sent_and_head_gets_no_body() {
             assert_eq!(response.headers()["content-length"], "5");
             assert_eq!(text(response).await, body);
         }
+        server.stop().await;
+    });
+}
+
+#[test]
+fn a_body_of_known_length_is_complete_only_once_its_work_has_ended() {
+    on_virtual_time(|version| async move {
+        let events = Events::new();
+        let log = events.clone();
+        let handler = async move |uri: Uri| {
+            let rows = from_producer(1, async move |out| {
+                for row in ["two ", "rows", ""] {
+                    out.emit(row).await;
+                    sleep(SECOND).await;
+                }
+                log.push("ended");
+                if uri.path() == "/commit" { Ok(()) } else { Err("could not commit") }
+            });
+            ([("content-length", "8")], Body::from_stream(rows))
+        };
+        let server = Running::start(app(&events).fallback(handler)).await;
+        let mut client = server.connect(version).await;
+        assert_eq!(text(client.get("/commit").await).await, "two rows");
+        assert_eq!(events.all(), ["ended"]);
+        assert!(client.get("/fail").await.collect().await.is_err());
         server.stop().await;
     });
 }

@@ -109,6 +109,25 @@ fn a_stream_that_is_reset_interrupts_only_its_own_request() {
 }
 
 #[test]
+fn an_upgrade_that_hyper_gives_up_ends_its_request() {
+    on_virtual_time(|_| async move {
+        let events = Events::new();
+        let log = events.clone();
+        // hyper refuses this answer to a CONNECT, as it does any answer after a reset.
+        let handler = async move || {
+            fibrant::fork(log.when_stopped("cleaned up"));
+            [("content-length", "5")]
+        };
+        let server = Running::start(Router::new().fallback(handler)).await;
+        let mut client = server.connect(Version::Http2).await;
+        let response = client.send(Request::connect("/").body(Body::empty()).unwrap()).await;
+        assert!(response.await.is_err());
+        assert!(future::timeout(SECOND, events.wait_for("cleaned up")).await.is_some());
+        server.stop().await;
+    });
+}
+
+#[test]
 fn a_panic_gives_a_500_after_its_cleanup_and_is_reported_once() {
     everywhere(|version| async move {
         let events = Events::new();

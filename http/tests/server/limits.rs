@@ -28,10 +28,40 @@ async fn time_to_close(mut socket: Socket) -> Duration {
 fn a_client_has_thirty_seconds_for_its_header() {
     on_virtual_time(|version| async move {
         let server = Running::start(app(&Events::new())).await;
-        let whole = raw::get(version, 1, "/");
-        for bytes in [&[][..], &raw::half_a_header(version), &whole] {
-            assert_eq!(time_to_close(raw::send(&server, version, bytes).await).await, 30 * SECOND);
+        // One that has been told of the end, and does not react, gets a second more.
+        let silent = if version == Version::Http2 { 31 * SECOND } else { 30 * SECOND };
+        let (half, whole) = (raw::half_a_header(version), raw::get(version, 1, "/"));
+        for (bytes, limit) in [(Vec::new(), silent), (half, 31 * SECOND), (whole, silent)] {
+            assert_eq!(time_to_close(raw::send(&server, version, &bytes).await).await, limit);
         }
+        server.stop().await;
+    });
+}
+
+#[test]
+fn the_time_for_a_header_begins_anew_after_each_response() {
+    on_virtual_time(|version| async move {
+        let server = Running::start(app(&Events::new())).await;
+        let mut client = server.connect(version).await;
+        for _ in 0..5 {
+            sleep(29 * SECOND).await;
+            assert_eq!(text(client.get("/").await).await, "hello");
+        }
+        sleep(30 * SECOND + MILLI).await;
+        assert!(client.ask("/").await.await.is_err());
+        server.stop().await;
+    });
+}
+
+#[test]
+fn a_reader_may_pause_for_longer_than_a_header_may_take() {
+    on_virtual_time(|version| async move {
+        let app =
+            Router::new().route("/", get(async || [vec![b'x'; 1 << 20], b"end".into()].concat()));
+        let server = Running::start(app).await;
+        let mut socket = raw::send(&server, version, &raw::get_all(version, "/")).await;
+        sleep(HOUR).await;
+        assert!(raw::read_to_end(&mut socket).await.windows(3).any(|it| it == b"end"));
         server.stop().await;
     });
 }
@@ -161,7 +191,7 @@ fn accept_pauses_when_it_runs_out_of_files() {
     on_virtual_time(|version| async move {
         let server = Running::start(app(&Events::new())).await;
         let start = now();
-        (0..3).for_each(|_| server.address.fail_accept(io::Error::other("too many open files")));
+        (0..3).for_each(|_| server.address.offer(Err(io::Error::other("too many open files"))));
         assert_eq!(text(server.connect(version).await.get("/").await).await, "hello");
         assert_eq!(start.elapsed(), 300 * MILLI);
         server.stop().await;
@@ -177,7 +207,7 @@ fn a_listener_that_is_broken_stops_the_server_in_good_order() {
         let mut client = server.connect(version).await;
         let response = client.ask("/hang").await;
         events.wait_for("entered").await;
-        server.address.fail_accept(ErrorKind::InvalidInput.into());
+        server.address.offer(Err(ErrorKind::InvalidInput.into()));
         assert_eq!(server.fiber.join().await.unwrap_err().kind(), ErrorKind::InvalidInput);
         assert_eq!(events.all(), ["entered", "cleaned up"]);
         assert_eq!(response.await.unwrap().status(), 503);

@@ -12,8 +12,8 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
 
 use crate::support::{
-    Events, HOUR, MILLI, Running, SECOND, Version, app, everywhere, next_text, on_virtual_time,
-    raw, stream_of, text, watchdog, with_tokio,
+    Events, HOUR, MILLI, Running, SECOND, Socket, Version, app, everywhere, in_memory, next_text,
+    on_virtual_time, raw, stream_of, text, watchdog, with_tokio,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -164,12 +164,34 @@ fn an_http2_client_can_still_write_while_it_reads_the_last_response() {
         raw::read_to_end(&mut socket).await;
 
         sleep(MILLI).await;
-        let window_update = raw::frame(8, 0, 0, &1000_u32.to_be_bytes());
-        socket.write_all(&window_update).await.unwrap();
+        socket.write_all(&raw::window_update(0, 1000)).await.unwrap();
         let start = now();
         drop(socket);
         server.stop().await;
         assert_eq!(now(), start);
+    });
+}
+
+#[test]
+fn an_http2_response_that_has_been_written_and_not_read_keeps_its_connection() {
+    on_virtual_time(|_| async move {
+        // The pipe takes the whole response, as a kernel's buffer would.
+        let ((listener, address), (ours, theirs)) = (in_memory(), tokio::io::duplex(4 << 20));
+        let app = Router::new().route("/", get(async || vec![b'x'; 1 << 20]));
+        let server = Running::of(Server::new(listener, app), address, Server::run);
+        server.address.offer(Ok(theirs));
+        let mut socket: Socket = Box::new(ours);
+        let request = [raw::greeting(Version::Http2), raw::get_all(Version::Http2, "/")];
+        socket.write_all(&request.concat()).await.unwrap();
+        sleep(SECOND).await;
+
+        server.signal.count_down();
+        sleep(4 * SECOND).await;
+        raw::answer_ping(&mut socket).await;
+        sleep(4 * SECOND).await;
+        socket.write_all(&raw::window_update(0, 1000)).await.unwrap();
+        drop(socket);
+        server.stop().await;
     });
 }
 

@@ -56,9 +56,10 @@ impl Address {
         }
     }
 
-    pub fn fail_accept(&self, error: io::Error) {
+    /// Sets what the next `accept` gives.
+    pub fn offer(&self, accepted: io::Result<DuplexStream>) {
         let Self::InMemory(dial) = self else { panic!("only the listener in memory can do that") };
-        dial.try_send(Err(error)).unwrap();
+        dial.try_send(accepted).unwrap();
     }
 }
 

@@ -9,6 +9,7 @@ pub const RST_STREAM: u8 = 3;
 pub const GOAWAY: u8 = 7;
 const SETTINGS: u8 = 4;
 const PING: u8 = 6;
+const WINDOW_UPDATE: u8 = 8;
 const ACK: u8 = 1;
 const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
@@ -35,6 +36,19 @@ pub fn get(version: Version, stream: u32, path: &str) -> Vec<u8> {
     // In HPACK: GET, http, the authority "x", and a literal path.
     let fields = [&[0x82, 0x86, 0x01, 1, b'x', 0x04, path.len() as u8], path.as_bytes()].concat();
     frame(HEADERS, END_STREAM | END_HEADERS, stream, &fields)
+}
+
+/// A request whose response, however large, HTTP/2 may send without waiting.
+pub fn get_all(version: Version, path: &str) -> Vec<u8> {
+    let request = get(version, 1, path);
+    if version == Version::Http1 {
+        return request;
+    }
+    [request, window_update(0, 1 << 30), window_update(1, 1 << 30)].concat()
+}
+
+pub fn window_update(stream: u32, bytes: u32) -> Vec<u8> {
+    frame(WINDOW_UPDATE, 0, stream, &bytes.to_be_bytes())
 }
 
 /// The start of a request, which stops in the middle of its header.
