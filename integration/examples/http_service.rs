@@ -22,7 +22,7 @@ use axum::response::{IntoResponse, Sse, sse::Event};
 use axum::{Router, http::StatusCode, routing::get, routing::post};
 use fibrant::stream::from_producer;
 use fibrant::sync::{Mutex, Watch};
-use fibrant::{Effect, Outcome, Pool, Runtime, Schedule, fork, future};
+use fibrant::{Effect, Outcome, Pool, Runtime, Schedule, fork, future, sleep};
 use fibrant_http::{Server, stopping};
 use futures::{FutureExt, StreamExt, TryFutureExt};
 use sqlx::query::Query;
@@ -198,9 +198,11 @@ async fn open(path: PathBuf) -> Result<SqliteConnection> {
     .await
 }
 
-/// When the client disconnects, the server interrupts this.
+/// When the client disconnects, the server interrupts this. When the server stops, an order has half the
+/// grace to finish, which leaves time to tell its client why it failed.
 async fn order(State(shop): State<Arc<Shop>>, items: String) -> (StatusCode, String) {
-    match future::until(stopping(), shop.place_order(&items)).await {
+    let too_late = stopping().then(|()| sleep(GRACE / 2));
+    match future::until(too_late, shop.place_order(&items)).await {
         Some(Ok(total)) => (StatusCode::CREATED, total.to_string()),
         Some(Err(error)) => (StatusCode::BAD_GATEWAY, error.to_string()),
         None => (StatusCode::SERVICE_UNAVAILABLE, "shutting down".to_owned()),

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use fibrant::sync::Latch;
+use futures::future::{join, join_all};
 use rusqlite::Connection;
 use tokio::time::timeout;
 
-use super::{example, wait_for_status};
+use super::{example, order, wait_for_status};
 use crate::child::{Child, in_child};
 use crate::fixtures::thread_name;
 use crate::support::MILLI;
@@ -46,10 +47,26 @@ struct Seen {
     events: usize,
 }
 
+fn either_protocol(rng: &mut Rng) -> reqwest::Client {
+    let http = reqwest::Client::builder().no_proxy();
+    if rng.bool() { http.http2_prior_knowledge() } else { http }.build().unwrap()
+}
+
+async fn listen(
+    http: &reqwest::Client,
+    address: SocketAddr,
+    seen: &Mutex<Seen>,
+) -> reqwest::Result<()> {
+    let mut response = http.get(format!("http://{address}/sales")).send().await?;
+    while response.chunk().await?.is_some() {
+        seen.lock().unwrap().events += 1;
+    }
+    Ok(())
+}
+
 /// Orders, listens and gives up at random, until `is_over` opens.
 async fn client(address: SocketAddr, mut rng: Rng, is_over: Latch, seen: Arc<Mutex<Seen>>) {
-    let http = reqwest::Client::builder().no_proxy();
-    let http = if rng.bool() { http.http2_prior_knowledge() } else { http }.build().unwrap();
+    let http = either_protocol(&mut rng);
     while !is_over.is_open() {
         let (kind, name) = (rng.u8(..10), format!("item{}", rng.u64(..)));
         let items = if kind == 0 { format!("{name} slow") } else { format!("tea {name}") };
@@ -64,18 +81,11 @@ async fn client(address: SocketAddr, mut rng: Rng, is_over: Latch, seen: Arc<Mut
             }
             reqwest::Result::Ok(())
         };
-        let listen = async {
-            let mut response = http.get(format!("http://{address}/sales")).send().await?;
-            while response.chunk().await?.is_some() {
-                seen.lock().unwrap().events += 1;
-            }
-            reqwest::Result::Ok(())
-        };
         // The first kinds would never end. Of the others, about half stay for their answer.
         let patience = if kind < 6 { rng.u64(..20_000) } else { u64::MAX };
         let patience = Duration::from_micros(patience);
         let ended = match kind {
-            1 | 2 => timeout(patience, listen).await,
+            1 | 2 => timeout(patience, listen(&http, address, &seen)).await,
             _ => timeout(patience, order).await,
         };
         match ended {
@@ -116,7 +126,10 @@ fn stop_once(mut child: Child, seed: u64) -> Seen {
     let clients: Vec<_> =
         (0..CLIENTS).map(|_| client(address, rng.fork(), is_over.clone(), seen.clone())).collect();
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let load = thread::spawn(move || tokio.block_on(futures::future::join_all(clients)));
+    let (http, heard) = (either_protocol(&mut rng), Arc::clone(&seen));
+    // One more listens to the end.
+    let load = async move { join(join_all(clients), listen(&http, address, &heard)).await };
+    let load = thread::spawn(move || drop(tokio.block_on(load)));
 
     // The moment is a random time after a random number of sales, so the load is real on any machine.
     let sales = rng.usize(..13);
@@ -124,6 +137,8 @@ fn stop_once(mut child: Child, seed: u64) -> Seen {
         thread::sleep(MILLI);
     }
     thread::sleep(Duration::from_micros(rng.u64(..10_000)));
+    // This keeps its transaction open, and the orders behind it waiting, until the shop gives up.
+    let _slow = (seed % 10 == 5).then(|| order(address, "slow"));
     child.signal("TERM");
     let start = Instant::now();
     is_over.count_down();
