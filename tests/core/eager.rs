@@ -43,7 +43,8 @@ fn every_wait_of_the_first_turn_still_wakes_the_child() {
         );
         assert_eq!(child.name(), Some("child"));
         sleep(2 * MILLI).await;
-        (ours.try_send(1).unwrap(), foreign.send(2).unwrap());
+        ours.try_send(1).unwrap();
+        foreign.send(2).unwrap();
         assert_eq!(child.await, Ok((Some(1), Ok(2), Ok(()), (), ())));
     });
 }
