@@ -210,14 +210,16 @@ pub const IN_A_TOKIO_TASK: &[Pair] = &[
         "a request: timeout, finalizer, two forks",
         |n| {
             let both = async move {
-                let (left, right) = (fork(ok(n)), fork(ok(0)));
+                let (left, right) = (fork(wait_then_ok(n)), fork(wait_then_ok(0)));
                 Ok::<_, Infallible>(left.join().await? + right.join().await?)
             };
             Effect::new(both).ensuring(finalizer()).timeout(HOUR).await.unwrap().unwrap()
         },
         {
             let _guard = Guard;
-            tokio::time::timeout(HOUR, zip_tasks(n)).await.unwrap()
+            let (left, right) = (tokio::spawn(wait_once(n)), tokio::spawn(wait_once(0)));
+            let both = async { left.await.unwrap() + right.await.unwrap() };
+            tokio::time::timeout(HOUR, both).await.unwrap()
         },
     ),
 ];
