@@ -36,7 +36,7 @@ pub use task::{Ended, Fiber, FiberHandle, Interrupting, SharedFiber};
 #[cfg(feature = "tower")]
 pub(crate) use task::{InPlace, Prepared};
 pub(crate) use tree::{
-    ActivitySnapshot, Host, Key, Merge, Record, Roots, RuntimeRef, RuntimeShared, Settings, Value,
-    ambient_roots,
+    ActivitySnapshot, CleanupGuard, Host, Key, Merge, Record, Roots, RuntimeRef, RuntimeShared,
+    Settings, Value, ambient_roots,
 };
 pub use tree::{Executor, FiberStatus, Job};

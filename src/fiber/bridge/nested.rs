@@ -394,7 +394,8 @@ pub(crate) fn skipped_cleanup(name: &str, site: Site) -> Cause<AnyError> {
     let message = format!(
         "`{name}` at {site} was dropped before it had finished, so its cleanup or masked work was \
          skipped. Stop it with `future::timeout`, `future::until` or `future::race` in place of a \
-         foreign `select!` or timeout, or put `Effect::new` between it and the code that drops it"
+         foreign `select!` or timeout, or put `Effect::new` between it and the code that drops it. \
+         Code that is not `Send` takes `host::local` there, whose executor must outlive the cleanup"
     );
     Defect::new(message, site).into_cause()
 }

@@ -5,6 +5,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use futures_core::FusedFuture;
+
 use super::{Ended, Fiber, FiberHandle};
 use crate::cause::Exit;
 use crate::fiber::run::Effect;
@@ -30,6 +32,8 @@ pub struct SharedFiber<A, E = Infallible> {
     result: Arc<Mutex<Cache<A, E>>>,
     handle: FiberHandle,
     ended: Option<Ended>,
+    /// Whether this clone has given the exit as a future.
+    is_done: bool,
 }
 
 /// The exit stays with the fiber until it is first read, so an unread failure is still reported.
@@ -56,6 +60,7 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Fiber<A, E> {
             result: Arc::new(Mutex::new(Cache { fiber: self, exit: None })),
             handle,
             ended: None,
+            is_done: false,
         }
     }
 }
@@ -108,13 +113,27 @@ impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> Future for Sh
         ready!(
             Pin::new(ended.get_or_insert_with(|| Ended::new(Arc::clone(&handle.0), site))).poll(cx)
         );
+        self.is_done = true;
         Poll::Ready(self.try_exit().expect("the fiber has ended"))
+    }
+}
+
+impl<A: Clone + Send + 'static, E: Clone + Debug + Send + 'static> FusedFuture
+    for SharedFiber<A, E>
+{
+    fn is_terminated(&self) -> bool {
+        self.is_done
     }
 }
 
 impl<A, E> Clone for SharedFiber<A, E> {
     fn clone(&self) -> Self {
-        Self { result: Arc::clone(&self.result), handle: self.handle.clone(), ended: None }
+        Self {
+            result: Arc::clone(&self.result),
+            handle: self.handle.clone(),
+            ended: None,
+            is_done: false,
+        }
     }
 }
 
