@@ -48,7 +48,6 @@
 //! | let fibers talk | [`channel`], [`select`], [`sync`] | [channels](manual::channels) |
 //! | build a pipeline | [`stream`], [`supervisor`] | [streams](manual::streams) |
 //! | pass context down | [`FiberRef`], [`service`] | [scopes](manual::scopes#fiber-refs) |
-//! | serve requests | `host::FiberLayer`, [`Pool`] | [services](manual/services/index.html) |
 //! | test and debug | [`testing`], [`diagnostics`] | [testing](manual::testing), [debugging](manual::debugging) |
 //!
 //! Workflows that survive a crash are in the crate `fibrant-durable`, whose manual is `docs/durable.md`.
@@ -97,7 +96,8 @@ mod upkeep;
 mod wait;
 
 pub use cause::{
-    Cause, Defect, Exit, FiberId, ForkPoint, Interruption, Outcome, Reason, UnobservedFailure,
+    Cause, Defect, Exit, FiberId, ForkPoint, Interruption, InterruptionKind, Outcome, Reason,
+    UnobservedFailure,
 };
 pub use concurrent::CancelGroup;
 pub use diagnostics::Dump;

@@ -15,6 +15,26 @@ pub struct Interruption {
     level: u32,
 }
 
+/// What asked for a stop, from [`Interruption::kind`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum InterruptionKind {
+    /// A call such as [`Fiber::interrupt`](crate::Fiber::interrupt) or the cancelling of a group.
+    Requested,
+    /// A timeout ran out.
+    Timeout,
+    /// The runtime, or the executor under it, is shutting down.
+    Shutdown,
+    /// The future of the effect was dropped, or so was the owner of the fiber.
+    Dropped,
+    /// The scope that the fiber was forked in has ended.
+    ScopeEnded,
+    /// A combinator stopped one of its branches, as a race does to the loser.
+    Combinator,
+    /// A [linked](crate::fork_linked) fiber has failed.
+    LinkedFailure,
+}
+
 /// What made a request. Combinators tell their own interruptions from others by it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
@@ -31,6 +51,35 @@ pub(crate) enum Origin {
 }
 
 impl Interruption {
+    /// What asked for the stop.
+    ///
+    /// A forked fiber sees what stopped it, and not what stopped its parent. So under a timeout, a child
+    /// sees [`ScopeEnded`](InterruptionKind::ScopeEnded), and a branch of `zip_par` sees
+    /// [`Combinator`](InterruptionKind::Combinator).
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::{Effect, InterruptionKind, testing::TestRuntime};
+    ///
+    /// let query = Effect::<()>::never().on_exit(|exit| {
+    ///     let why = exit.as_ref().unwrap_err().interruption().unwrap();
+    ///     assert_eq!(why.kind(), InterruptionKind::Timeout);
+    ///     Effect::unit()
+    /// });
+    /// assert_eq!(TestRuntime::new(0).block_on(query.timeout(Duration::from_secs(1))), Ok(None));
+    /// ```
+    pub fn kind(&self) -> InterruptionKind {
+        match self.origin {
+            Origin::Request => InterruptionKind::Requested,
+            Origin::Timeout => InterruptionKind::Timeout,
+            Origin::Shutdown => InterruptionKind::Shutdown,
+            Origin::Dropped => InterruptionKind::Dropped,
+            Origin::ScopeEnd => InterruptionKind::ScopeEnded,
+            Origin::Combinator | Origin::Discarded => InterruptionKind::Combinator,
+            Origin::Linked => InterruptionKind::LinkedFailure,
+        }
+    }
+
     /// The fiber that asked, if it was a fiber.
     pub fn by(&self) -> Option<FiberId> {
         self.by

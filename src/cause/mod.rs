@@ -14,8 +14,8 @@ use std::convert::Infallible;
 
 pub use defect::Defect;
 pub(crate) use erased::{AnyError, Erasable};
-pub use interruption::Interruption;
 pub(crate) use interruption::Origin;
+pub use interruption::{Interruption, InterruptionKind};
 use list::ReasonList;
 pub(crate) use stored::StoredExit;
 pub(crate) use trace::Lineage;

@@ -27,6 +27,7 @@ mod reserve;
 mod send;
 mod sender;
 mod shared;
+mod sink;
 mod slot;
 mod state;
 
@@ -39,6 +40,7 @@ pub use reserve::{Reserve, ReserveOwned};
 pub use send::SendFuture;
 pub use sender::{Closed, Sender};
 pub(crate) use shared::refuse_inside_filter;
+pub use sink::SenderSink;
 pub use slot::{OwnedSlot, Slot};
 
 /// Makes a channel without a buffer: a send waits for a receive.

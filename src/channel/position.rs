@@ -19,6 +19,8 @@ pub(super) enum RecvPosition {
     Head,
     Queued(Key),
     Watching(Key),
+    /// Nowhere, and its future has given its output.
+    Done,
 }
 
 impl Default for RecvPosition {
@@ -52,7 +54,7 @@ impl RecvPosition {
                         Ok(received) => return received.inspect(|_| *self = Self::default()),
                         Err(key) => *self = Self::Queued(key),
                     },
-                    Self::Queued(_) | Self::Watching(_) => {}
+                    Self::Queued(_) | Self::Watching(_) | Self::Done => {}
                 }
                 self.receive(state, Caller::plain(waker), wakes)
             },
@@ -122,7 +124,7 @@ impl RecvPosition {
             shared.with(|state, wakes| place.cancel(state, wakes));
             shared.forget_wait(WaitKind::Receive);
         }
-        if !matches!(self, Self::Nowhere(_)) {
+        if !matches!(self, Self::Nowhere(_) | Self::Done) {
             leave_now(self, shared);
         }
     }
@@ -130,7 +132,7 @@ impl RecvPosition {
     #[inline]
     fn cancel<T>(&mut self, state: &mut State<T>, wakes: &mut Wakes) {
         match std::mem::take(self) {
-            Self::Nowhere(_) => {}
+            Self::Nowhere(_) | Self::Done => {}
             Self::Head => state.cancel_head(wakes),
             Self::Queued(key) | Self::Watching(key) => state.cancel_receiver(key, wakes),
         }

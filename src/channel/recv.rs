@@ -2,6 +2,8 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use futures_core::FusedFuture;
+
 use super::position::RecvPosition;
 use super::shared::Shared;
 use super::state::State;
@@ -38,6 +40,9 @@ impl<T> Future for Recv<'_, T> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { shared, site, place } = self.get_mut();
+        if let RecvPosition::Done = place {
+            *place = RecvPosition::default();
+        }
         let mut has_waited = true;
         if let RecvPosition::Nowhere(refused) = place {
             ready!(refused.poll_allowed(site, cx));
@@ -50,7 +55,14 @@ impl<T> Future for Recv<'_, T> {
         if !has_waited {
             turn::charge();
         }
+        *place = RecvPosition::Done;
         Poll::Ready(item)
+    }
+}
+
+impl<T> FusedFuture for Recv<'_, T> {
+    fn is_terminated(&self) -> bool {
+        matches!(self.place, RecvPosition::Done)
     }
 }
 

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use futures_core::{FusedFuture, Stream};
+use futures_core::{FusedFuture, FusedStream, Stream};
 
 use crate::cause::{Exit, Interruption, Origin, StoredExit};
 use crate::fiber::{
@@ -41,6 +41,8 @@ pub struct FiberSet<A, E = Infallible> {
     fibers: Branches<A, E, ()>,
     /// The first fiber to have ended, if a select has taken it out of `fibers` and has not had its exit.
     ended: Option<Arc<Record>>,
+    /// Whether the stream has given `None`, and no fiber has been added since.
+    is_terminated: bool,
     site: Site,
 }
 
@@ -48,7 +50,8 @@ impl<A, E> FiberSet<A, E> {
     /// An empty set.
     #[track_caller]
     pub fn new() -> Self {
-        Self { fibers: Branches::default(), ended: None, site: Location::caller() }
+        let site = Location::caller();
+        Self { fibers: Branches::default(), ended: None, is_terminated: false, site }
     }
 
     /// The number of fibers whose exits have not been taken, running or not.
@@ -119,6 +122,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> FiberSet<A, E> {
             handle.id()
         );
         self.fibers.insert(fiber, ());
+        self.is_terminated = false;
         handle
     }
 
@@ -273,11 +277,19 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Stream for FiberSet<A, E> {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Exit<A, E>>> {
         let site = self.site;
-        self.poll_exit(site, cx)
+        let exit = ready!(self.poll_exit(site, cx));
+        self.is_terminated = exit.is_none();
+        Poll::Ready(exit)
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
         (self.len(), Some(self.len()))
+    }
+}
+
+impl<A: Send + 'static, E: Debug + Send + 'static> FusedStream for FiberSet<A, E> {
+    fn is_terminated(&self) -> bool {
+        self.is_terminated
     }
 }
 

@@ -6,7 +6,7 @@ use super::clock::{ORIGIN, Ticks, ticks_at, ticks_now};
 /// A moment on the runtime's clock, which is virtual under
 /// [`TestRuntime`](crate::testing::TestRuntime) and on a paused tokio runtime.
 ///
-/// It converts to and from [`std::time::Instant`].
+/// It converts to and from [`std::time::Instant`] and, with the feature `tokio`, tokio's `Instant`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Instant(std::time::Instant);
 
@@ -66,6 +66,20 @@ impl From<std::time::Instant> for Instant {
 impl From<Instant> for std::time::Instant {
     fn from(instant: Instant) -> Self {
         instant.0
+    }
+}
+
+#[cfg(feature = "tokio")]
+impl From<tokio::time::Instant> for Instant {
+    fn from(instant: tokio::time::Instant) -> Self {
+        Self(instant.into_std())
+    }
+}
+
+#[cfg(feature = "tokio")]
+impl From<Instant> for tokio::time::Instant {
+    fn from(instant: Instant) -> Self {
+        Self::from_std(instant.0)
     }
 }
 

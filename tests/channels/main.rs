@@ -6,6 +6,7 @@ pub mod support;
 mod allocation;
 mod budget;
 mod channel;
+mod futures_traits;
 mod hub;
 mod in_fibers;
 mod promise;

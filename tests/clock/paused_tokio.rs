@@ -202,3 +202,15 @@ fn the_time_can_be_read_while_a_threads_locals_are_destroyed() {
     });
     read.recv().unwrap();
 }
+
+#[test]
+fn an_instant_of_tokio_is_the_same_moment_here() {
+    let tokio =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    tokio.unwrap().block_on(async {
+        let deadline = tokio::time::Instant::now() + crate::support::HOUR;
+        fibrant::sleep_until(deadline.into()).await;
+        assert_eq!(tokio::time::Instant::from(fibrant::now()), tokio::time::Instant::now());
+        assert!(fibrant::now() >= deadline.into());
+    });
+}

@@ -13,6 +13,7 @@ mod endless;
 mod executor;
 mod fibers;
 mod interruption;
+mod interruption_kinds;
 mod lifecycle;
 mod lost_selects;
 mod panics;
