@@ -48,6 +48,8 @@
 //! | let fibers talk | [`channel`], [`select`], [`sync`] | [channels](manual::channels) |
 //! | build a pipeline | [`stream`], [`supervisor`] | [streams](manual::streams) |
 //! | pass context down | [`FiberRef`], [`service`] | [scopes](manual::scopes#fiber-refs) |
+//! | serve requests | `host::FiberLayer`, [`Effect::on`] | [services](manual/services/index.html) |
+//! | share connections, or batch queries | [`Pool`], [`RcMap`], [`Batcher`] | [pools](manual::pools) |
 //! | test and debug | [`testing`], [`diagnostics`] | [testing](manual::testing), [debugging](manual::debugging) |
 //!
 //! Workflows that survive a crash are in the crate `fibrant-durable`, whose manual is `docs/durable.md`.
@@ -68,6 +70,7 @@
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+mod batcher;
 mod cause;
 pub mod channel;
 mod concurrent;
@@ -80,6 +83,7 @@ pub mod host;
 #[cfg(any(doc, test))]
 pub mod manual;
 mod pool;
+mod rc_map;
 mod runtime;
 mod schedule;
 pub mod select;
@@ -95,6 +99,7 @@ mod turn;
 mod upkeep;
 mod wait;
 
+pub use batcher::Batcher;
 pub use cause::{
     Cause, Defect, Exit, FiberId, ForkPoint, Interruption, InterruptionKind, Outcome, Reason,
     UnobservedFailure,
@@ -107,6 +112,7 @@ pub use fiber::{
     IntoEffect, Registration, SharedFiber, fork, fork_daemon, fork_linked, spawn, wait_for_cleanup,
 };
 pub use pool::{Pool, PoolBuilder, PoolCounts, PoolError, Pooled};
+pub use rc_map::{RcMap, RcRef};
 pub use runtime::{Builder, Handle, Runtime, run_main};
 pub use schedule::{Memo, Recurrence, Schedule, Task};
 pub use support::either::Either;

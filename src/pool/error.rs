@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::fmt::{self, Debug, Display};
 
-/// The error of [`Pool::get`](crate::Pool::get).
+/// The error of [`Pool::get`](crate::Pool::get) and of [`RcMap::get`](crate::RcMap::get).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PoolError<E> {
@@ -11,6 +11,9 @@ pub enum PoolError<E> {
     Open(E),
     /// The pool has been closed.
     Closed,
+    /// No resource was idle, and opening one took longer than the pool's
+    /// [`open_timeout`](crate::PoolBuilder::open_timeout).
+    OpenTimedOut,
 }
 
 impl<E: Display> Display for PoolError<E> {
@@ -21,6 +24,7 @@ impl<E: Display> Display for PoolError<E> {
                 error.fmt(f)
             }
             Self::Closed => f.write_str("the pool is closed"),
+            Self::OpenTimedOut => f.write_str("the pool timed out opening a resource"),
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::held::close;
 use super::resource::Resource;
-use super::shared::Shared;
+use super::shared::{Place, Shared};
 use crate::time::Instant;
 use crate::upkeep::{Alarm, Home};
 
@@ -18,36 +18,46 @@ impl<R: Send + 'static> Shared<R> {
     /// Sees to it that the idle resources are looked at by `expiry`.
     pub(super) fn expire_at(self: &Arc<Self>, expiry: Instant, home: Home) {
         let mut state = self.state.lock();
-        if state.is_closed || state.next_expiry.is_some_and(|next| next <= expiry) {
+        if state.is_closed || state.expiry.as_ref().is_some_and(|set| set.deadline() <= expiry) {
             return;
         }
-        state.next_expiry = Some(expiry);
-        drop(state);
         let pool = Arc::downgrade(self);
-        let mut alarm = Some(Alarm::set(home, expiry, move |home| {
+        let (alarm, unarmed) = Alarm::new(expiry, home, move |home| {
             pool.upgrade().inspect(|pool| pool.close_expired(home));
-        }));
-        let mut state = self.state.lock();
-        // Meanwhile the pool may have been closed, or an earlier alarm may have been set.
-        if !state.is_closed && state.next_expiry == Some(expiry) {
-            std::mem::swap(&mut state.expiry_alarm, &mut alarm);
-        }
+        });
+        let _later = state.expiry.replace(alarm);
+        drop(state);
+        unarmed.arm();
     }
 
     fn close_expired(self: &Arc<Self>, home: Home) {
-        self.state.lock().next_expiry = None;
+        let _rung = self.state.lock().expiry.take();
         let now = home.now();
-        let has_expired = |idle: &Resource<R>| idle.expires_at.is_some_and(|at| at <= now);
-        let pick = |idle: &mut Vec<_>| Some(idle.remove(idle.iter().position(has_expired)?));
-        // A resource counts towards the limit until it has been closed.
-        while let Some(permit) = self.permits.try_acquire(1)
-            && let Some((place, Some(resource))) = self.claim(permit, pick)
-        {
+        while let Some((place, resource)) = self.take_expired(now) {
             close(place, resource);
         }
-        let next = self.state.lock().idle.iter().filter_map(|idle| idle.expires_at).min();
+        let state = self.state.lock();
+        let is_spare = state.idle.len() > self.settings.min_idle;
+        let next = state.idle.iter().filter_map(|idle| idle.expiry(is_spare)).min();
+        drop(state);
         if let Some(next) = next {
             self.expire_at(if next <= now { now + SECOND_LOOK } else { next }, home);
         }
+    }
+
+    /// It needs a turn, as a caller does, so it takes nothing that a waiter has been promised.
+    fn take_expired(self: &Arc<Self>, now: Instant) -> Option<(Place<R>, Resource<R>)> {
+        if !self.queue.try_take_turn() {
+            return None;
+        }
+        let mut state = self.state.lock();
+        let is_spare = state.idle.len() > self.settings.min_idle;
+        let has_expired = |idle: &Resource<R>| idle.expiry(is_spare).is_some_and(|at| at <= now);
+        if let Some(position) = state.idle.iter().position(has_expired) {
+            return Some((Place::new(self, &mut state), state.idle.remove(position)));
+        }
+        drop(state);
+        self.queue.add_turn();
+        None
     }
 }

@@ -4,21 +4,19 @@ use std::fmt::{self, Debug};
 use std::future::poll_fn;
 use std::panic::Location;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::task::Poll;
-
-use futures_util::future::{Either, select};
+use std::task::{Poll, Waker};
 
 use super::held::{Fate, Held, close};
+use super::queue::Front;
 use super::resource::Resource;
 use super::settings::{Open, Settings};
 use super::shared::{Place, Shared};
+use super::waiter::{Claim, Waiter};
 use super::{PoolCounts, PoolError, Pooled};
-use crate::channel;
 use crate::fiber::Effect;
 use crate::future::named;
 use crate::support::site::Site;
-use crate::sync::Permit;
+use crate::upkeep::Home;
 
 /// Lends out resources such as connections, and opens them as they are needed. Clones share them.
 ///
@@ -29,7 +27,7 @@ use crate::sync::Permit;
 ///
 /// It works in fibers, finalizers and plain tasks alike. Dropping the last clone closes it in the
 /// background, which [`wait_for_cleanup`](crate::wait_for_cleanup) and a shutdown wait for.
-/// [`builder`](Self::builder) adds a reset, a health check and lifetimes.
+/// [`builder`](Self::builder) adds a reset, a health check, lifetimes and opening in the background.
 ///
 /// ```
 /// use fibrant::{Pool, PoolError, Runtime};
@@ -70,19 +68,25 @@ impl<R: Send + 'static, E> Drop for Owner<R, E> {
 
 impl<R: Send + 'static, E: Debug + Send + 'static> Pool<R, E> {
     pub(super) fn from_parts(settings: Settings<R>, open: Open<R, E>) -> Self {
-        Self(Arc::new(Owner { shared: Shared::new(settings), open }))
+        let shared = Shared::new(settings);
+        // Anywhere else, an opening could not know which runtime and clock the pool will be used with.
+        if Home::is_any_here() {
+            shared.replenish_from_here();
+        }
+        Self(Arc::new(Owner { shared, open }))
     }
 
     /// Waits for its turn, and takes an idle resource or opens one.
     ///
     /// The opening and the health check run as part of the caller, so a timeout around this covers them.
+    /// With an [`open_timeout`](crate::PoolBuilder::open_timeout), the pool does the opening instead.
     ///
     /// # Errors
     /// If the resource that it opens fails to open, which frees its place, or if the pool is closed.
     ///
     /// # Cancel safety
-    /// Dropping it gives up its turn and loses no resource. An opening is interrupted, and a resource
-    /// whose check was under way is reset or closed.
+    /// Dropping it gives up its turn and loses no resource. Its own opening is interrupted, and a
+    /// resource whose check was under way is reset or closed.
     #[track_caller]
     pub fn get(&self) -> impl Future<Output = Result<Pooled<R>, PoolError<E>>> + Send + '_ {
         let site = Location::caller();
@@ -95,10 +99,45 @@ impl<R: Send + 'static, E: Debug + Send + 'static> Pool<R, E> {
         })
     }
 
+    /// Takes an idle resource, if there is one that no caller is waiting for.
+    ///
+    /// It opens none for the caller, and does not run the [health check](crate::PoolBuilder::check), since
+    /// both would have to wait. A closed pool gives `None`.
+    ///
+    /// ```
+    /// use fibrant::{Effect, Pool};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let pool = Pool::new(1, || Effect::<_>::succeed("connection"), |_| Effect::unit());
+    /// assert!(pool.try_get().is_none());
+    /// drop(pool.get().await);
+    /// assert_eq!(*pool.try_get().unwrap(), "connection");
+    /// # });
+    /// ```
+    #[doc(alias = "try_acquire")]
+    pub fn try_get(&self) -> Option<Pooled<R>> {
+        let shared = &self.0.shared;
+        let mut found = None;
+        while found.is_none() && shared.queue.try_take_turn() {
+            let claim = shared.claim_idle(&mut shared.state.lock(), u64::MAX);
+            match claim {
+                Some(Claim::Expired(mut held)) => held.fate = Fate::Close,
+                Some(Claim::Idle(held)) => found = Some(held),
+                _ => {
+                    shared.queue.add_turn();
+                    break;
+                }
+            }
+        }
+        shared.replenish_from_here();
+        Pooled::lend(found?, Waker::noop())
+    }
+
     /// Refuses further loans, and waits until every resource has come back and has been closed.
     ///
-    /// Callers that are waiting get [`PoolError::Closed`]. It may be called more than once. A caller that
-    /// itself holds a resource waits for ever, which the deadlock detector reports.
+    /// Callers that are waiting get [`PoolError::Closed`], and the pool's own openings are interrupted. It may
+    /// be called more than once. A caller that itself holds a resource waits for ever, which the
+    /// deadlock detector reports.
     ///
     /// # Cancel safety
     /// Once it has been polled, the closing goes on. Dropping the future only ends the wait.
@@ -123,63 +162,56 @@ impl<R: Send + 'static, E: Debug + Send + 'static> Pool<R, E> {
 
     async fn take(&self, site: Site) -> Result<Held<R>, PoolError<E>> {
         let shared = &self.0.shared;
-        let mut permit = counted(&shared.waiting, shared.permits.acquire_at(1, site)).await;
+        let (mut number, mut front) = (None, None::<Front<'_>>);
         loop {
-            let (place, idle) = shared.claim(permit, Vec::pop).ok_or(PoolError::Closed)?;
-            let Some(resource) = idle else {
-                return self.open(place).await.map_err(PoolError::Open);
-            };
-            // This is its fate if the check is cut off.
-            let mut held = Held::new(place, resource, Fate::Reset);
-            let is_fit = !held.resource().has_expired()
-                && match &shared.settings.check {
-                    Some(check) => check(held.value_mut()).await,
-                    None => true,
-                };
-            if is_fit {
-                held.fate = Fate::Keep;
-                return Ok(held);
+            let waiter = Waiter::new(shared, &mut number);
+            match front.take() {
+                Some(front) => front.take_turn(site).await,
+                None => shared.queue.take_turn(site).await,
             }
-            permit = counted(&shared.waiting, self.replace(held, site)).await;
+            let unfit = match waiter.claim() {
+                Claim::Fresh(held) => return Ok(held),
+                Claim::Idle(mut held) => match self.check(&mut held).await {
+                    true => return Ok(held),
+                    false => Some(held),
+                },
+                Claim::Expired(held) => Some(held),
+                Claim::Room(place) => return self.open(place).await.map_err(PoolError::Open),
+                Claim::Failed(cause) => {
+                    let cause = cause.retype(|_| None).expect("it is the pool's own error");
+                    return Effect::from_exit(Err(cause)).await;
+                }
+                Claim::Nothing => None,
+                Claim::Closed => return Err(PoolError::Closed),
+            };
+            // Before the close begins, so that the room which it frees goes to this caller.
+            front = Some(shared.queue.go_to_front());
+            if let Some(mut unfit) = unfit {
+                unfit.fate = Fate::Close;
+            }
         }
+    }
+
+    async fn check(&self, held: &mut Held<R>) -> bool {
+        let Some(check) = &self.0.shared.settings.check else { return true };
+        // This is its fate if the check is cut off.
+        held.fate = Fate::Reset;
+        let is_fit = check(held.value_mut()).await;
+        held.fate = Fate::Keep;
+        is_fit
     }
 
     fn open(&self, place: Place<R>) -> Effect<Held<R>, E> {
-        let (opening, lifetime) = ((self.0.open)(), self.0.shared.settings.max_lifetime);
+        let opening = (self.0.open)();
         // The effect owns the place, which so outlasts the cleanup of an opening whose caller is gone.
         // The mask keeps an interruption from coming between the resource and its guard.
         Effect::uninterruptible_mask(move |restore| {
-            let guard = move |value| Held::new(place, Resource::new(value, lifetime), Fate::Keep);
-            restore.apply(opening).map(guard)
+            restore.apply(opening).map(move |value| {
+                let resource = Resource::new(value, &place.shared.settings);
+                Held::new(place, resource, Fate::Keep)
+            })
         })
     }
-
-    /// Has `unfit` closed, and gives the permit with which to try again.
-    async fn replace(&self, mut unfit: Held<R>, site: Site) -> Permit {
-        // The caller keeps its turn by getting the same permit back.
-        let (successor, freed) = channel::bounded(1);
-        (unfit.place().successor, unfit.fate) = (Some(successor), Fate::Close);
-        drop(unfit);
-        // It queues as well, so that a slow close does not keep it from another resource.
-        let queued = self.0.shared.permits.acquire_at(1, site);
-        match select(std::pin::pin!(freed.recv()), queued).await {
-            Either::Left((Some(permit), _)) | Either::Right((permit, _)) => permit,
-            Either::Left((None, queued)) => queued.await,
-        }
-    }
-}
-
-/// Has `count` include `wait` while that lasts.
-async fn counted<F: Future>(count: &AtomicUsize, wait: F) -> F::Output {
-    struct Counted<'a>(&'a AtomicUsize);
-    impl Drop for Counted<'_> {
-        fn drop(&mut self) {
-            self.0.fetch_sub(1, Ordering::Relaxed);
-        }
-    }
-    count.fetch_add(1, Ordering::Relaxed);
-    let _counted = Counted(count);
-    wait.await
 }
 
 impl<R: Send + 'static, E> Clone for Pool<R, E> {

@@ -6,8 +6,9 @@
 use std::sync::Arc;
 
 use super::resource::Resource;
-use super::shared::Place;
+use super::shared::{Place, State};
 use crate::fiber::Effect;
+use crate::support::shim::MutexGuard;
 
 /// What dropping a [`Held`] does.
 #[derive(Clone, Copy)]
@@ -52,32 +53,46 @@ impl<R: Send + 'static> Drop for Held<R> {
     }
 }
 
-fn keep<R: Send + 'static>(mut place: Place<R>, mut resource: Resource<R>) {
+fn keep<R: Send + 'static>(place: Place<R>, mut resource: Resource<R>) {
     let shared = Arc::clone(&place.shared);
     resource.begin_idling(shared.settings.idle_timeout);
-    if resource.has_expired() {
+    let state = shared.state.lock();
+    if resource.has_expired(state.idle.len() >= shared.settings.min_idle) {
+        drop(state);
         return close(place, resource);
     }
-    let expiry = resource.expires_at.map(|expiry| (expiry, resource.opener.home.nearest()));
-    let mut state = shared.state.lock();
+    make_idle(state, place, resource);
+}
+
+/// Makes `resource` idle under the lock that the caller holds, or closes it if the pool is closed.
+pub(super) fn make_idle<R: Send + 'static>(
+    mut state: MutexGuard<'_, State<R>>,
+    mut place: Place<R>,
+    resource: Resource<R>,
+) {
     // Under the lock, as a close takes the idle resources only once.
     if state.is_closed {
         drop(state);
         return close(place, resource);
     }
+    let is_spare = state.idle.len() >= place.shared.settings.min_idle;
+    // The one that has been idle longest may only now have become spare.
+    let changed = state.idle.first().into_iter().chain([&resource]);
+    let expiry = changed.filter_map(|idle| idle.expiry(is_spare)).min();
+    let expiry = expiry.map(|at| (Arc::clone(&place.shared), at, resource.opener.home.nearest()));
     place.leave(&mut state, resource);
     drop(state);
     drop(place);
-    if let Some((expiry, home)) = expiry {
+    if let Some((shared, expiry, home)) = expiry {
         shared.expire_at(expiry, home);
     }
 }
 
-fn reset<R: Send + 'static>(place: Place<R>, mut resource: Resource<R>) {
+fn reset<R: Send + 'static>(place: Place<R>, resource: Resource<R>) {
     let shared = Arc::clone(&place.shared);
     // It has not been idle, so only its age counts.
-    resource.expires_at = resource.end_of_life;
-    if shared.settings.reset.is_none() || shared.state.lock().is_closed || resource.has_expired() {
+    let is_too_old = resource.has_expired(false);
+    if shared.settings.reset.is_none() || shared.state.lock().is_closed || is_too_old {
         return close(place, resource);
     }
     let (opener, pool) = (resource.opener.clone(), Arc::clone(&shared));

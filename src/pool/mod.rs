@@ -1,7 +1,7 @@
 //! A pool of resources that are opened and closed asynchronously.
 //!
 //! A resource is either idle or has a *place*, which it has while it is being opened, checked, used,
-//! reset or closed. Each place holds one permit of a semaphore, which gives the limit and the fair queue.
+//! reset or closed. Callers wait in one queue, for a *turn* to take what has become free.
 
 mod builder;
 mod counts;
@@ -10,9 +10,12 @@ mod expiry;
 mod handle;
 mod held;
 mod pooled;
+mod queue;
 mod resource;
 mod settings;
 mod shared;
+mod supply;
+mod waiter;
 
 pub use builder::PoolBuilder;
 pub use counts::PoolCounts;

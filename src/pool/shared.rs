@@ -1,27 +1,24 @@
 //! The books of a pool: its idle resources, and the places of all the others.
 //!
-//! The limit holds because a resource is opened only by a place that found none idle, and a place
-//! gives up its permit only after its resource has become idle or has been closed.
+//! The limit holds because a resource is opened only in a place for which there was room, and a place
+//! is given up only after its resource has become idle or has been closed.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::PoolCounts;
+use super::queue::Queue;
 use super::resource::Resource;
 use super::settings::Settings;
-use crate::channel::Sender;
+use super::supply::Supply;
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
-use crate::sync::{Permit, Semaphore};
-use crate::time::Instant;
 use crate::turn::{Wait, WaitKind};
 use crate::upkeep::{Alarm, Fibers};
 use crate::wait::Condition;
 
 pub(super) struct Shared<R> {
     pub(super) settings: Settings<R>,
-    pub(super) permits: Semaphore,
-    pub(super) waiting: AtomicUsize,
+    pub(super) queue: Queue,
     /// No user code, not even a destructor, runs while this is locked.
     pub(super) state: Mutex<State<R>>,
     pub(super) fibers: Fibers,
@@ -34,25 +31,36 @@ pub(super) struct State<R> {
     pub(super) idle: Vec<Resource<R>>,
     places: usize,
     pub(super) in_use: usize,
+    pub(super) waiting: usize,
+    /// How many waits have begun so far. A caller takes this as its number.
+    pub(super) arrivals: u64,
     pub(super) is_closed: bool,
-    /// When the idle resources are next looked at.
-    pub(super) next_expiry: Option<Instant>,
-    pub(super) expiry_alarm: Option<Alarm>,
+    /// Set for the earliest expiry of an idle resource.
+    pub(super) expiry: Option<Alarm>,
+    pub(super) supply: Supply,
 }
 
-impl<R> Shared<R> {
+impl<R> State<R> {
+    /// How many resources there are, counting those that are being opened or closed.
+    pub(super) fn len(&self) -> usize {
+        self.idle.len() + self.places
+    }
+}
+
+impl<R: Send + 'static> Shared<R> {
     pub(super) fn new(settings: Settings<R>) -> Arc<Self> {
         Arc::new(Self {
-            permits: Semaphore::new(settings.size),
+            queue: Queue::new(if settings.callers_open() { settings.size } else { 0 }),
             settings,
-            waiting: AtomicUsize::new(0),
             state: Mutex::new(State {
                 idle: Vec::new(),
                 places: 0,
                 in_use: 0,
+                waiting: 0,
+                arrivals: 0,
                 is_closed: false,
-                next_expiry: None,
-                expiry_alarm: None,
+                expiry: None,
+                supply: Supply::default(),
             }),
             fibers: Fibers::default(),
             emptied: Condition::default(),
@@ -66,37 +74,22 @@ impl<R> Shared<R> {
             idle: state.idle.len(),
             in_use: state.in_use,
             changing: state.places - state.in_use,
-            waiting: self.waiting.load(Ordering::Relaxed),
+            waiting: state.waiting,
         }
     }
 
-    /// Turns `permit` into a place, with the idle resource that `pick` takes. `None` if it is closed.
-    pub(super) fn claim(
-        self: &Arc<Self>,
-        permit: Permit,
-        pick: impl FnOnce(&mut Vec<Resource<R>>) -> Option<Resource<R>>,
-    ) -> Option<(Place<R>, Option<Resource<R>>)> {
-        let mut state = self.state.lock();
-        // Under the same lock as the count, so that a close that has seen no places never gets one.
-        if state.is_closed {
-            return None;
-        }
-        Some((Place::new(self, &mut state, Some(permit)), pick(&mut state.idle)))
-    }
-
-    /// Refuses further claims, and gives the idle resources for the caller to close.
+    /// Refuses further places, and gives the idle resources for the caller to close.
     pub(super) fn stop_lending(self: &Arc<Self>) -> Vec<(Place<R>, Resource<R>)> {
         let mut state = self.state.lock();
         if std::mem::replace(&mut state.is_closed, true) {
             return Vec::new();
         }
-        // These need no permits, as nothing more is opened.
         let idle = std::mem::take(&mut state.idle).into_iter();
-        let idle = idle.map(|idle| (Place::new(self, &mut state, None), idle)).collect();
-        let _alarm = state.expiry_alarm.take();
+        let idle = idle.map(|idle| (Place::new(self, &mut state), idle)).collect();
+        let (_alarm, supply) = (state.expiry.take(), std::mem::take(&mut state.supply));
         drop(state);
-        // Every waiter gets a permit at once, and is then refused.
-        self.permits.add_permits(usize::MAX - self.settings.size);
+        supply.cancel();
+        self.queue.release_all(self.settings.size);
         idle
     }
 
@@ -110,42 +103,46 @@ impl<R> Shared<R> {
 }
 
 /// The room for one resource that is not idle.
-pub(super) struct Place<R> {
+pub(super) struct Place<R: Send + 'static> {
     pub(super) shared: Arc<Shared<R>>,
-    permit: Option<Permit>,
-    /// Who gets the permit next, ahead of the queue.
-    pub(super) successor: Option<Sender<Permit>>,
-    is_counted: bool,
+    has_left_idle: bool,
 }
 
-impl<R> Place<R> {
-    fn new(shared: &Arc<Shared<R>>, state: &mut State<R>, permit: Option<Permit>) -> Self {
+impl<R: Send + 'static> Place<R> {
+    /// Check under the same lock that the pool is open, so that a close that has seen no places never
+    /// gets one.
+    pub(super) fn new(shared: &Arc<Shared<R>>, state: &mut State<R>) -> Self {
         state.places += 1;
-        Self { shared: Arc::clone(shared), permit, successor: None, is_counted: true }
+        Self { shared: Arc::clone(shared), has_left_idle: false }
     }
 
     /// Makes `resource` idle, in one step so that it is never counted twice. Drop the place afterwards.
     pub(super) fn leave(&mut self, state: &mut State<R>, resource: Resource<R>) {
         state.idle.push(resource);
         state.places -= 1;
-        self.is_counted = false;
+        self.has_left_idle = true;
     }
 }
 
-impl<R> Drop for Place<R> {
+impl<R: Send + 'static> Drop for Place<R> {
     fn drop(&mut self) {
-        if self.is_counted {
-            let mut state = self.shared.state.lock();
-            state.places -= 1;
-            let is_last = state.is_closed && state.places == 0;
-            drop(state);
+        let shared = &self.shared;
+        if self.has_left_idle {
+            return shared.queue.add_turn();
+        }
+        let mut state = shared.state.lock();
+        state.places -= 1;
+        let (is_closed, is_last) = (state.is_closed, state.places == 0);
+        drop(state);
+        if is_closed {
             if is_last {
-                self.shared.emptied.notify();
+                shared.emptied.notify();
             }
+            return;
         }
-        if let (Some(permit), Some(successor)) = (self.permit.take(), &self.successor) {
-            // If it has left, the permit goes to the queue.
-            drop(successor.try_send(permit));
+        if shared.settings.callers_open() {
+            shared.queue.add_turn();
         }
+        shared.replenish();
     }
 }

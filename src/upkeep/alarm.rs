@@ -24,19 +24,32 @@ struct Pending {
 }
 
 impl Alarm {
-    /// Sets an alarm on the clock of `home`. If that clock ends first, the alarm moves to the real one.
+    /// Makes an alarm on the clock of `home`. If that clock ends first, the alarm moves to the real one.
     ///
     /// `ring` gets the home on whose clock the deadline has come. It runs as a waker, so it must be brief
-    /// and leave the user's code to a fiber. It may run before this returns, so hold no lock that it takes.
-    pub(crate) fn set(
-        home: Home,
+    /// and leave the user's code to a fiber. It may run while the alarm is being armed, so an owner stores
+    /// the alarm under its lock, and arms it afterwards.
+    pub(crate) fn new(
         deadline: Instant,
+        home: Home,
         ring: impl FnOnce(Home) + Send + 'static,
-    ) -> Self {
+    ) -> (Self, Unarmed) {
         let pending = Pending { home: home.clone(), ring: Box::new(ring), timers: Vec::new() };
         let shared = Arc::new(Shared { deadline, pending: Mutex::new(Some(pending)) });
-        shared.arm(&home);
-        Self(shared)
+        (Self(Arc::clone(&shared)), Unarmed(shared, home))
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.0.deadline
+    }
+}
+
+#[must_use = "the alarm does not ring unless it is armed"]
+pub(crate) struct Unarmed(Arc<Shared>, Home);
+
+impl Unarmed {
+    pub(crate) fn arm(self) {
+        self.0.arm(&self.1);
     }
 }
 

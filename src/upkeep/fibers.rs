@@ -33,7 +33,7 @@ impl Fibers {
         }
     }
 
-    fn add_running(&self) {
+    pub(super) fn add_running(&self) {
         let mut fibers = self.0.lock();
         if fibers.len() == fibers.capacity() {
             fibers.retain(|fiber| !fiber.is_done());

@@ -6,7 +6,8 @@
 //! runtime refuses, because it has ended, goes to those threads too.
 
 use crate::fiber::{
-    Current, Effect, Host, IntoEffect, Launch, RuntimeRef, ambient_roots, clean_up_later,
+    Current, Effect, FiberHandle, Host, IntoEffect, Launch, RuntimeRef, ambient_roots,
+    clean_up_later,
 };
 use crate::support::site::Site;
 use crate::support::span;
@@ -24,6 +25,11 @@ pub(crate) struct Home {
 impl Home {
     pub(crate) fn here() -> Self {
         Self { runtime: running().unwrap_or_else(ambient), tokio: TokioContext::current() }
+    }
+
+    /// Whether the running code is in a fiber or has a tokio context.
+    pub(crate) fn is_any_here() -> bool {
+        running().is_some() || TokioContext::current().is_some()
     }
 
     /// Prefers the running fiber's runtime, so that its shutdown waits for the work that it sets off.
@@ -54,6 +60,16 @@ impl Home {
         }
     }
 
+    /// Runs `work` in a fiber that a shutdown interrupts last. A runtime that has ended drops `work`.
+    pub(super) fn spawn(&self, work: Effect<()>, site: Site) {
+        self.workplace().launch(|runtime| spawn_daemon(runtime, work, site));
+    }
+
+    /// Interrupts a fiber from [`spawn`](Self::spawn), and has `wait_for_cleanup` wait for its end.
+    pub(super) fn dismiss(fiber: &FiberHandle, site: Site) {
+        fiber.0.dismiss(site);
+    }
+
     /// Runs `work` as a finalizer: masked, and waited for by a shutdown and by `wait_for_cleanup`.
     pub(crate) fn clean_up(&self, name: &'static str, work: Effect<()>, site: Site) {
         let work = work.named(name);
@@ -70,9 +86,7 @@ impl Home {
     fn watch(&self, name: &'static str, work: Effect<()>, site: Site) -> Effect<()> {
         let outcome = Promise::new();
         let watcher = Effect::<()>::unit().ensuring(outcome.wait_effect().named(name));
-        let daemons = self.runtime.owned_daemons();
-        let watcher = span::hidden(|| watcher.into_fiber(Launch::new(&daemons, site, None)));
-        if watcher.is_done() {
+        if self.launch(|runtime| spawn_daemon(runtime, watcher, site)).is_done() {
             return work;
         }
         work.exit().map(move |exit| _ = outcome.complete_exit(exit))
@@ -118,6 +132,10 @@ impl Home {
         self.runtime.env().clock.is_virtual()
             || self.on_clock(|| !is_time_real() && is_off_real_time())
     }
+}
+
+fn spawn_daemon(runtime: &RuntimeRef, work: Effect<()>, site: Site) -> FiberHandle {
+    work.into_fiber(Launch::new(&runtime.owned_daemons(), site, None)).handle()
 }
 
 fn running() -> Option<RuntimeRef> {

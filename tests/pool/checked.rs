@@ -1,12 +1,14 @@
 //! Many users at once, under every schedule and interruption that the checker tries.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use fibrant::sync::Ref;
 use fibrant::testing::Checker;
-use fibrant::{Effect, Task, future, sleep, yield_now};
+use fibrant::{Effect, Pool, PoolError, Task, future, sleep, yield_now};
 
 use crate::database::{Connections, Database};
-use crate::support::{MILLI, on_every_host, watchdog};
+use crate::support::{HOUR, MILLI, on_every_host, watchdog};
 
 const SIZE: usize = 2;
 
@@ -85,6 +87,69 @@ fn the_limit_holds_and_all_is_closed_once_under_load() {
         for resets in [false, true] {
             let database = Database::default();
             crowd(&database, 150, resets).await.unwrap();
+            database.assert_settled(SIZE);
+        }
+    });
+}
+
+/// With and without an `open_timeout` and a `min_idle`, and with openings that sometimes fail.
+fn crowd_with_own_openings(database: &Database, users: usize, variant: usize) -> Effect<Vec<()>> {
+    let (opener, closer, attempts) = (database.clone(), database.clone(), Ref::new(0));
+    let open = move || match attempts.update(|n| std::mem::replace(n, *n + 1)) % 4 {
+        1 => Effect::fail("down".to_owned()),
+        _ => opener.open(),
+    };
+    let builder = Pool::builder(SIZE, open, move |it| closer.close(it)).min_idle(variant % 2);
+    let builder = builder.idle_timeout(MILLI).max_lifetime(3 * MILLI);
+    let builder = builder.check(|connection| Box::pin(async { connection.id % 3 != 0 }));
+    let builder = if variant > 1 { builder.open_timeout(HOUR) } else { builder };
+    Effect::suspend(move || {
+        let pool = builder.build();
+        let closer = pool.clone();
+        let user = move |number: usize| {
+            let pool = pool.clone();
+            Effect::from_future(async move {
+                let patience = if number % 3 == 0 { Duration::ZERO } else { HOUR };
+                match future::timeout(patience, pool.get()).await {
+                    Some(Ok(connection)) if number % 4 == 1 => connection.discard(),
+                    Some(Ok(mut connection)) => connection.query(sleep(MILLI)).await,
+                    Some(Err(error)) => assert_eq!(error, PoolError::Open("down".to_owned())),
+                    None => assert!(patience.is_zero()),
+                }
+                drop(pool.try_get());
+            })
+        };
+        Effect::for_each_par_n(0..users, 8, user)
+            .ensuring(Effect::from_future(async move { closer.close().await }))
+    })
+}
+
+#[test]
+fn the_limit_holds_for_the_pools_own_openings_whatever_is_interrupted() {
+    watchdog(|| {
+        for variant in 1..4 {
+            let latest = Ref::new(Database::default());
+            let current = latest.clone();
+            let task = Task::new(move || {
+                current.set(Database::default());
+                crowd_with_own_openings(&current.get(), 6, variant)
+            });
+            let is_settled = |_: &_| {
+                latest.get().assert_settled(SIZE);
+                true
+            };
+            Checker::new().seeds(0..30).schedules(&task).unwrap();
+            Checker::new().seeds(0..1).interruptions(&task, is_settled).unwrap();
+        }
+    });
+}
+
+#[test]
+fn the_limit_holds_for_the_pools_own_openings_under_load() {
+    on_every_host(|| async {
+        for variant in 1..4 {
+            let database = Database::default();
+            crowd_with_own_openings(&database, 100, variant).await.unwrap();
             database.assert_settled(SIZE);
         }
     });

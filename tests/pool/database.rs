@@ -1,12 +1,24 @@
 //! A stand-in for a database, which keeps count of its connections.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use fibrant::{Effect, Pool, PoolBuilder, yield_now};
 
 use crate::support::Log;
 
 pub type Connections = Pool<Connection, String>;
+
+/// The start of an opening that takes `time`.
+pub fn takes(time: Duration) -> Effect<(), String> {
+    Effect::succeed(()).delay(time)
+}
+
+/// The start of an opening that fails after `time`.
+pub fn fails_after(time: Duration) -> Effect<(), String> {
+    Effect::fail("down".to_owned()).delay(time)
+}
 
 #[derive(Debug)]
 pub struct Connection {
@@ -26,6 +38,7 @@ impl Connection {
 #[derive(Clone, Default)]
 pub struct Database {
     books: Arc<Mutex<Books>>,
+    attempts: Arc<AtomicUsize>,
     pub log: Log,
 }
 
@@ -46,6 +59,25 @@ impl Database {
     pub fn builder(&self, size: usize) -> PoolBuilder<Connection, String> {
         let (opener, closer) = (self.clone(), self.clone());
         Pool::builder(size, move || opener.open(), move |connection| closer.close(connection))
+    }
+
+    /// `before` gets the number of each attempt to open, from zero, and may delay it or fail it.
+    pub fn builder_with(
+        &self,
+        size: usize,
+        before: impl Fn(usize) -> Effect<(), String> + Send + Sync + 'static,
+    ) -> PoolBuilder<Connection, String> {
+        let (opener, closer) = (self.clone(), self.clone());
+        let open = move || {
+            let open = opener.open();
+            before(opener.attempts.fetch_add(1, Ordering::SeqCst)).flat_map(|()| open)
+        };
+        Pool::builder(size, open, move |connection| closer.close(connection))
+    }
+
+    /// The calls of `open` in pools from [`builder_with`](Self::builder_with).
+    pub fn attempts(&self) -> usize {
+        self.attempts.load(Ordering::SeqCst)
     }
 
     pub fn pool_with_reset(&self, size: usize) -> Connections {

@@ -201,3 +201,25 @@ fn the_detector_finds_a_caller_that_waits_for_its_own_loan() {
         assert!(finding.contains(file!()), "{finding}");
     }
 }
+
+#[test]
+fn try_get_takes_only_what_is_idle_and_passes_no_waiter() {
+    on_virtual_time(|| async {
+        let database = Database::default();
+        let pool = database.pool(1);
+        assert!(pool.try_get().is_none());
+        drop(pool.get().await);
+        let held = pool.try_get().unwrap();
+        assert!(pool.try_get().is_none());
+
+        let getter = pool.clone();
+        let waiter = fork(async move { getter.get().await });
+        sleep(MILLI).await;
+        drop(held);
+        assert!(pool.try_get().is_none());
+        drop(waiter.await);
+        pool.close().await;
+        assert!(pool.try_get().is_none());
+        database.assert_settled(1);
+    });
+}

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use fibrant::testing::TestRuntime;
-use fibrant::{Dump, sleep};
+use fibrant::{Dump, future, sleep};
 
 use crate::database::Database;
 use crate::support::{HOUR, MILLI, SECOND, on_virtual_time};
@@ -79,5 +79,21 @@ fn limits_of_zero_and_for_ever_work() {
         drop(pool.get().await);
         sleep(HOUR).await;
         assert_eq!(pool.get().await.unwrap().id, 3);
+    });
+}
+
+#[test]
+fn jitter_spreads_lifetimes_below_the_limit() {
+    on_virtual_time(|| async {
+        let database = Database::default();
+        let builder = database.builder(40).max_lifetime(100 * SECOND);
+        let pool = builder.lifetime_jitter(20 * SECOND).build();
+        drop(future::for_each_n(0..40, 40, |_| pool.get()).await);
+        sleep(80 * SECOND - MILLI).await;
+        assert_eq!(database.closed(), []);
+        sleep(10 * SECOND).await;
+        assert!((5..=35).contains(&database.closed().len()), "{:?}", database.closed());
+        sleep(10 * SECOND + 2 * MILLI).await;
+        database.assert_settled(40);
     });
 }

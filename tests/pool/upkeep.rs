@@ -1,16 +1,17 @@
 //! A pool's background work belongs to no request, and to no runtime that may rest or end.
 
+use std::collections::HashMap;
 use std::sync::mpsc;
 
-use fibrant::sync::Latch;
-use fibrant::{Effect, Pool, PoolBuilder, Runtime, future, sleep};
+use fibrant::sync::{Latch, Ref};
+use fibrant::{Batcher, Effect, Pool, PoolBuilder, RcMap, Runtime, future, sleep};
 use futures::executor::block_on;
 use tokio::runtime::Builder;
 
 use crate::database::Database;
 use crate::support::{HOUR, MILLI, SECOND, watchdog, workers};
 
-pub fn one_thread_tokio() -> tokio::runtime::Runtime {
+fn one_thread_tokio() -> tokio::runtime::Runtime {
     Builder::new_current_thread().enable_time().build().unwrap()
 }
 
@@ -120,6 +121,66 @@ fn expiry_follows_a_tokio_clock_that_is_paused_after_the_resource_became_idle() 
     });
 }
 
+#[test]
+fn shared_work_goes_on_while_the_runtime_of_its_first_caller_rests() {
+    watchdog(|| {
+        let gate = Latch::new(1);
+        let (a, b, c) = (gate.clone(), gate.clone(), gate.clone());
+        let wait = |gate: &Latch| Effect::<_>::from_future(gate.wait());
+        let pool = Pool::builder(1, move || wait(&a), |()| Effect::unit());
+        let pool = pool.open_timeout(HOUR).build();
+        let map = RcMap::new(move |()| wait(&b), |()| Effect::unit());
+        let batcher = Batcher::new(2, HOUR, move |_| wait(&c).map(|()| HashMap::from([(2, ())])));
+
+        let resting = one_thread_tokio();
+        let _first_callers = resting.block_on(async {
+            assert!(future::timeout(MILLI, pool.get()).await.is_none());
+            let mut calls = (Box::pin(map.get(())), Box::pin(batcher.get(1)));
+            assert!(futures::poll!(&mut calls.0).is_pending());
+            assert!(futures::poll!(&mut calls.1).is_pending());
+            calls
+        });
+        gate.count_down();
+        one_thread_tokio().block_on(async {
+            assert!(pool.get().await.is_ok() && map.get(()).await.is_ok());
+            assert_eq!(batcher.get(2).await, Ok(Some(())));
+        });
+    });
+}
+
+#[test]
+fn shared_work_starts_again_if_its_runtime_ends_while_others_wait() {
+    for is_tokio in [false, true] {
+        watchdog(move || {
+            let (began, attempts) = (Latch::new(1), Ref::new(0));
+            let signal = began.clone();
+            let open = move |(): &()| match attempts.update(|n| std::mem::replace(n, *n + 1)) {
+                0 => {
+                    signal.count_down();
+                    Effect::<_>::never()
+                }
+                attempt => Effect::succeed(attempt),
+            };
+            let map = RcMap::new(open, |_| Effect::unit());
+            let used = map.clone();
+            let first = async move { used.get(()).await.map(drop) };
+            let runtime: Box<dyn Send> = if is_tokio {
+                let tokio = Builder::new_multi_thread().worker_threads(1).build().unwrap();
+                tokio.spawn(first);
+                Box::new(tokio)
+            } else {
+                let runtime = workers(1);
+                runtime.spawn(first);
+                Box::new(runtime)
+            };
+            began.wait_blocking();
+            let second = crate::support::polling::park(Box::pin(map.get(())));
+            drop(runtime);
+            assert_eq!(*block_on(second.future).unwrap(), 1);
+        });
+    }
+}
+
 #[cfg(feature = "tracing")]
 #[test]
 fn background_work_keeps_no_span_of_a_request() {
@@ -131,7 +192,9 @@ fn background_work_keeps_no_span_of_a_request() {
     let (in_close, in_reset) = (log.clone(), log.clone());
     let span = |work| format!("{work} in {:?}", Span::current().metadata().map(|it| it.name()));
     let close = move |()| in_close.note(span("close"));
-    let pool = Pool::builder(1, || Effect::<_>::succeed(()), close).idle_timeout(SECOND);
+    let in_open = log.clone();
+    let pool = Pool::builder(1, move || in_open.note(span("open")), close);
+    let pool = pool.open_timeout(HOUR).idle_timeout(SECOND);
     let pool = pool.reset(move |()| {
         in_reset.push(span("reset"));
         Box::pin(async { true })
@@ -149,5 +212,7 @@ fn background_work_keeps_no_span_of_a_request() {
         let request = Effect::<_>::from_future(request.instrument(info_span!("request")));
         fibrant::testing::TestRuntime::new(0).block_on(request).unwrap();
     });
-    assert_eq!(log.take(), ["close in None", "reset in None", "close in None"]);
+    let expected =
+        ["open", "close", "open", "reset", "close"].map(|work| format!("{work} in None"));
+    assert_eq!(log.take(), expected);
 }
