@@ -4,6 +4,7 @@ mod builder;
 mod handle;
 mod helpers;
 mod main;
+mod on;
 mod reactors;
 mod shutdown;
 #[cfg(all(feature = "signal", unix))]
