@@ -20,6 +20,7 @@ mod errors;
 mod foreign_executor;
 #[cfg(feature = "tokio")]
 mod inside_tokio;
+mod local;
 mod on_runtime;
 #[cfg(all(feature = "async-executor", feature = "signal", unix))]
 mod on_smol;
