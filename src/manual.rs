@@ -37,7 +37,7 @@ macro_rules! pages {
 pages! {
     architecture "../docs/architecture.md" [];
     borrowing "../docs/borrowing.md" ["cleanup"];
-    channels "../docs/channels.md" ["select", "waits-that-are-no-longer-polled", "what-is-safe-to-cancel"];
+    channels "../docs/channels.md" ["select", "waits-that-are-no-longer-polled", "what-is-safe-to-cancel", "what-to-take-from-other-crates"];
     debugging "../docs/debugging.md" ["dumps"];
     guarantees "../docs/guarantees.md" [];
     guide "../docs/guide.md" ["effects-among-futures"];
@@ -50,6 +50,8 @@ pages! {
     scopes "../docs/scopes.md" ["bounding-cleanup", "races-timeouts-and-parallel-work", "resources"];
     // Its code needs axum and hyper, so the package `fibrant-integration` tests it.
     services "../docs/services.md" [] if any();
+    // Its code needs async-stm, so the package `fibrant-integration` tests it too.
+    stm "../docs/stm.md" [] if any();
     streams "../docs/streams.md" ["callbacks"];
     testing "../docs/testing.md" [];
     time "../docs/time.md" ["paused-tokio"] if feature = "tokio";

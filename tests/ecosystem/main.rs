@@ -34,4 +34,5 @@ mod spans;
 mod stalls;
 #[cfg(feature = "tokio")]
 mod tokio_executor;
+mod tokio_sync;
 mod wait_for_cleanup;
