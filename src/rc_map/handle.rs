@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
-use std::future::poll_fn;
 use std::hash::Hash;
 use std::ops::Deref;
 use std::panic::Location;
@@ -12,9 +11,8 @@ use std::time::Duration;
 use super::entry::{Found, User};
 use super::shared::Shared;
 use crate::fiber::{Effect, IntoEffect};
-use crate::future::named;
+use crate::future::{checkpoint, named};
 use crate::pool::PoolError;
-use crate::turn;
 
 /// Shares one resource for each key, such as a connection for each tenant. Clones share the resources.
 ///
@@ -109,8 +107,8 @@ where
     pub fn get(&self, key: K) -> impl Future<Output = Result<RcRef<V>, PoolError<E>>> + Send + '_ {
         let site = Location::caller();
         named("RcMap::get", site, async move {
-            // A closed map never waits, and a loop over it must still yield.
-            poll_fn(turn::poll_budget).await;
+            // A closed map never waits, and a loop over it must still stop.
+            checkpoint(site).await;
             loop {
                 let entry = self.0.shared.entry(&key).ok_or(PoolError::Closed)?;
                 let user = entry.join();

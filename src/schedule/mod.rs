@@ -5,9 +5,11 @@ mod memo;
 mod memoize;
 mod policy;
 mod recur;
+mod recurrence;
 mod task;
 
 pub use memo::Memo;
-pub use policy::{Recurrence, Schedule};
+pub use policy::Schedule;
 pub(crate) use recur::again_or_fail;
+pub use recurrence::Recurrence;
 pub use task::Task;

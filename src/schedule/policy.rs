@@ -2,18 +2,18 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Recurrence;
 use crate::support::random;
-use crate::time::{Instant, now};
 
 /// Given how the last run ended and when, the delay before the next.
-type Decide<T> = Box<dyn FnMut(&T, LastRun) -> Option<Duration> + Send>;
+pub(super) type Decide<T> = Box<dyn FnMut(&T, LastRun) -> Option<Duration> + Send>;
 
 /// The times of the last run, counted from the start of the first.
 #[derive(Clone, Copy)]
-struct LastRun {
+pub(super) struct LastRun {
     /// When it was to start. In a combination, this tells a schedule whether its own delay was taken.
-    planned: Duration,
-    ended: Duration,
+    pub(super) planned: Duration,
+    pub(super) ended: Duration,
 }
 
 /// When to run a [`Task`](crate::Task) again, and when to stop.
@@ -38,23 +38,6 @@ struct LastRun {
 #[doc(alias("backoff", "RetryPolicy"))]
 #[must_use = "a schedule does nothing until it is given to `retry` or `repeat`"]
 pub struct Schedule<T>(Arc<dyn Fn() -> Decide<T> + Send + Sync>);
-
-/// One use of a [`Schedule`], for loops of your own.
-pub struct Recurrence<T> {
-    decide: Decide<T>,
-    start: Instant,
-    planned: Duration,
-}
-
-impl<T> Recurrence<T> {
-    /// The delay before the next run, given how the last one ended. `None` means stop.
-    pub fn next_delay(&mut self, last: &T) -> Option<Duration> {
-        let ended = self.start.elapsed();
-        let delay = (self.decide)(last, LastRun { planned: self.planned, ended })?;
-        self.planned = ended.saturating_add(delay);
-        Some(delay)
-    }
-}
 
 impl<T: 'static> Schedule<T> {
     /// A schedule of your own. For each use, `start` makes a closure. After each run, that is given how
@@ -90,7 +73,7 @@ impl<T: 'static> Schedule<T> {
 
     /// Begins a use of the schedule. Elapsed time counts from here.
     pub fn start(&self) -> Recurrence<T> {
-        Recurrence { decide: (self.0)(), start: now(), planned: Duration::ZERO }
+        Recurrence::new((self.0)())
     }
 
     /// Again at once, without end.
@@ -240,6 +223,29 @@ impl<T: 'static> Schedule<T> {
                 moved_to = run.ended.saturating_add(jittered);
                 Some(jittered)
             }
+        })
+    }
+
+    /// Calls `f` before each delay, with how the last run ended and the delay. It is not called when the
+    /// schedule stops.
+    ///
+    /// `f` sees what this schedule decides. Add it last, or a later [`jittered`](Self::jittered) or
+    /// [`max_attempts`](Self::max_attempts) may change that delay or leave it out.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fibrant::Schedule;
+    ///
+    /// let backoff = Schedule::exponential(Duration::from_secs(1))
+    ///     .max_attempts(5)
+    ///     .inspect(|error: &&str, delay| eprintln!("{error}; trying again in {delay:?}"));
+    /// assert_eq!(backoff.start().next_delay(&"busy"), Some(Duration::from_secs(1)));
+    /// ```
+    #[doc(alias("notify", "onDecision", "tap"))]
+    pub fn inspect(self, f: impl Fn(&T, Duration) + Send + Sync + 'static) -> Self {
+        self.adjust(move |delay, last, _| {
+            f(last, delay);
+            Some(delay)
         })
     }
 
@@ -427,11 +433,5 @@ impl<T> Clone for Schedule<T> {
 impl<T> fmt::Debug for Schedule<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Schedule").finish_non_exhaustive()
-    }
-}
-
-impl<T> fmt::Debug for Recurrence<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Recurrence").field("start", &self.start).finish_non_exhaustive()
     }
 }

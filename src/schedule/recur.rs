@@ -67,7 +67,8 @@ impl<E: 'static> Schedule<E> {
     /// stops first, it returns the last error.
     ///
     /// `attempt` may borrow. Panics and interruption are not retried. This is [`Task::retry`] for
-    /// [code that borrows](crate::future).
+    /// [code that borrows](crate::future). For an attempt that borrows mutably, write a loop with
+    /// [`Recurrence::wait`].
     ///
     /// Once the caller has been asked to stop, no attempt starts and the `.await` never returns. An
     /// attempt that is running then may still end it with a value or with the schedule's last error.

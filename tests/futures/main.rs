@@ -14,5 +14,6 @@ mod loops;
 mod many_bodies;
 mod moves;
 mod parts;
+mod retries;
 mod sendable;
 mod wrappers;
