@@ -52,7 +52,11 @@ impl<R: Send + 'static> Shared<R> {
         }
         let mut state = self.state.lock();
         let is_spare = state.idle.len() > self.settings.min_idle;
-        let has_expired = |idle: &Resource<R>| idle.expiry(is_spare).is_some_and(|at| at <= now);
+        let has_expired = |idle: &Resource<R>| {
+            // The waiter that it was opened for may not have joined the queue yet.
+            let is_awaited = idle.opened_for > 0 && state.waiting > 0;
+            !is_awaited && idle.expiry(is_spare).is_some_and(|at| at <= now)
+        };
         if let Some(position) = state.idle.iter().position(has_expired) {
             return Some((Place::new(self, &mut state), state.idle.remove(position)));
         }

@@ -181,6 +181,26 @@ fn shared_work_starts_again_if_its_runtime_ends_while_others_wait() {
     }
 }
 
+#[test]
+fn shared_work_follows_a_paused_tokio_clock() {
+    watchdog(|| {
+        let tokio = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+        tokio.block_on(async {
+            let slow = || Effect::<()>::from_future(tokio::time::sleep(HOUR));
+            let start = tokio::time::Instant::now();
+            let pool = Pool::builder(1, slow, |()| Effect::unit()).open_timeout(2 * HOUR).build();
+            drop(pool.get().await.unwrap());
+            let map = RcMap::new(move |()| slow(), move |()| slow()).idle_timeout(HOUR);
+            drop(map.get(()).await.unwrap());
+            tokio::time::sleep(HOUR + HOUR / 2).await;
+            map.close().await;
+            let batcher = Batcher::new(2, HOUR, move |_| slow().map(|()| [((), ())].into()));
+            batcher.get(()).await.unwrap();
+            assert_eq!(start.elapsed().as_secs(), 6 * HOUR.as_secs());
+        });
+    });
+}
+
 #[cfg(feature = "tracing")]
 #[test]
 fn background_work_keeps_no_span_of_a_request() {
