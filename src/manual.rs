@@ -41,7 +41,7 @@ pages! {
     debugging "../docs/debugging.md" ["dumps"];
     guarantees "../docs/guarantees.md" [];
     guide "../docs/guide.md" ["effects-among-futures"];
-    hosts "../docs/hosts.md" ["a-whole-program", "when-the-host-dies-first"] if all(feature = "tokio", feature = "tracing");
+    hosts "../docs/hosts.md" ["a-whole-program", "code-that-is-not-send", "when-the-host-dies-first"] if all(feature = "tokio", feature = "tracing");
     interruption "../docs/interruption.md" ["where-a-value-can-be-dropped"];
     limits "../docs/limits.md" ["borrowing", "dumps", "testing", "the-deadlock-detector", "unpolled-waits"];
     migration "../MIGRATION.md" [] if feature = "tokio-util";

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::atomic::Ordering::SeqCst;
 
 use fibrant::{Schedule, future, now};
-use futures::FutureExt;
+use futures::{FutureExt, StreamExt, stream};
 
 use super::effect::{add, ticks};
 use super::foreign::{Output, Running};
@@ -33,6 +33,17 @@ impl Place {
                 let both = future::zip(at.clone().run(a), at.run(b));
                 both.map(|both| Some(both.map(|(a, b)| add(a, b))))
             }),
+            Form::All(a, b, c) => self.in_scope(|at| {
+                let all = future::all((at.clone().run(a), at.clone().run(b), at.run(c)));
+                all.map(|all| Some(all.map(|(a, b, c)| add(add(a, b), c))))
+            }),
+            Form::ForEachConcurrent(read, parts) => self.in_scope(move |at| async move {
+                let last = parts.len().saturating_sub(1);
+                let late = at.clone().run(read).into_stream().map(move |_| last);
+                let items = stream::iter(0..last).chain(late).take(parts.len());
+                let job = |n: usize| at.clone().run(&parts[n]).map(|output| output.map(drop));
+                future::for_each_concurrent(items, 2, job).await.err().map(Err)
+            }),
             Form::ForEach(parts) => self.in_scope(move |at| async move {
                 let each = future::for_each_n(0..parts.len(), 2, |n| at.clone().run(&parts[n]));
                 each.await.map(|values| values.into_iter().reduce(add)).transpose()
@@ -41,6 +52,12 @@ impl Place {
                 let ((inside, has_begun), duty) = (self.in_body().before_finalizer(), Duty::owed());
                 let cleanup = self.clean_up(cleanup, has_begun, duty.begin());
                 let form = future::ensuring(inside.run(body), cleanup.map(drop));
+                duty.watch(&self, form).await
+            }),
+            Form::TryEnsuring(body, cleanup) => Box::pin(async move {
+                let ((inside, has_begun), duty) = (self.in_body().before_finalizer(), Duty::owed());
+                let cleanup = self.clean_up(cleanup, has_begun, duty.begin());
+                let form = future::try_ensuring(inside.run(body), cleanup.map(|it| it.map(drop)));
                 duty.watch(&self, form).await
             }),
             Form::Settle(body, cleanup) => Box::pin(async move {

@@ -49,8 +49,12 @@ pub enum Form {
     Race(Part, Part),
     RaceFirst(Part, Part),
     Zip(Part, Part),
+    All(Part, Part, Part),
     ForEach(Vec<Program>),
+    /// The stream runs the first part before its last item.
+    ForEachConcurrent(Part, Vec<Program>),
     Ensuring(Part, Part),
+    TryEnsuring(Part, Part),
     Settle(Part, Part),
     Uninterruptible(Part),
     /// Masked, but stops the part when it hears of an interruption.
@@ -174,6 +178,7 @@ pub fn foreign_nodes(part: &Programs, quiet: &Programs) -> Vec<Programs> {
 }
 
 pub fn borrowing_nodes(part: &Programs) -> Vec<Programs> {
+    let (part_of, parts) = (|| part.clone().prop_map(Box::new), vec(part.clone(), 0..4));
     vec![
         timed(part, Form::Timeout),
         timed(part, Form::TimeoutAt),
@@ -181,8 +186,11 @@ pub fn borrowing_nodes(part: &Programs) -> Vec<Programs> {
         two(part, part, Form::Race),
         two(part, part, Form::RaceFirst),
         two(part, part, Form::Zip),
+        forms([part_of(), part_of(), part_of()].prop_map(|[a, b, c]| Form::All(a, b, c))),
         many(part, Form::ForEach),
+        forms((part_of(), parts).prop_map(|(a, parts)| Form::ForEachConcurrent(a, parts))),
         two(part, part, Form::Ensuring),
+        two(part, part, Form::TryEnsuring),
         two(part, part, Form::Settle),
         one(part, Form::Uninterruptible),
         one(part, Form::UntilInterrupted),

@@ -52,6 +52,43 @@ pub fn ensuring<T, F: Future<Output = T>>(
     Borrowing::new(ENSURING, form, site)
 }
 
+/// Like [`ensuring`], for a cleanup that can fail.
+///
+/// If only the cleanup fails, its error is the result. If both fail, the result is the body's error, and the
+/// cleanup's goes to [`Builder::on_unobserved`](crate::Builder::on_unobserved). After a panic or an
+/// interruption, the cleanup's error is added to the cause. That is why it must be `Send` and `'static`.
+///
+/// ```
+/// use fibrant::future;
+///
+/// # futures::executor::block_on(async {
+/// let write = async { Ok("written") };
+/// let flush = async { Err("disk full") };
+/// assert_eq!(future::try_ensuring(write, flush).await, Err("disk full"));
+/// # });
+/// ```
+///
+/// # Cancel safety
+/// As for [`ensuring`].
+#[track_caller]
+pub fn try_ensuring<A, E, F, C>(
+    body: impl IntoFuture<Output = Result<A, E>, IntoFuture = F>,
+    cleanup: impl IntoFuture<Output = Result<(), E>, IntoFuture = C>,
+) -> impl Future<Output = Result<A, E>>
+where
+    E: Debug + Send + 'static,
+    F: Future<Output = Result<A, E>>,
+    C: Future<Output = Result<(), E>>,
+{
+    let site = Location::caller();
+    let cleanup = NestedBlock::new(cleanup.into_future(), site);
+    let form = TryEnsuring {
+        body: NestedBlock::new(body.into_future(), site),
+        rest: Finally { cleanup, result: None, due: Due::new(site) },
+    };
+    Borrowing::new(TRY_ENSURING, form, site)
+}
+
 /// Runs `body`, and comes back however it ends: with a value, an error, a panic or an interruption.
 ///
 /// By then `body` has been dropped, so what it borrowed is free for the cleanup, which
@@ -97,10 +134,13 @@ pub fn settle<A, E, F: Future<Output = Result<A, E>>>(
 }
 
 const ENSURING: &str = "future::ensuring";
+const TRY_ENSURING: &str = "future::try_ensuring";
 const SETTLE: &str = "future::settle";
 
 struct EnsuringBody;
 struct EnsuringCleanup;
+struct TryEnsuringBody;
+struct TryEnsuringCleanup;
 struct SettleBody;
 struct SettleCleanup;
 
@@ -110,6 +150,14 @@ impl Ruled for EnsuringBody {
 
 impl Ruled for EnsuringCleanup {
     const RULES: Rules = Rules::cleanup(ENSURING);
+}
+
+impl Ruled for TryEnsuringBody {
+    const RULES: Rules = Rules::guarded(TRY_ENSURING, false);
+}
+
+impl Ruled for TryEnsuringCleanup {
+    const RULES: Rules = Rules::cleanup(TRY_ENSURING);
 }
 
 impl Ruled for SettleBody {
@@ -180,7 +228,8 @@ impl<A, E> Settled<A, E> {
         let (outcome, Self { result, due, .. }) = (self.outcome(), self);
         let site = due.site;
         let cleanup = NestedBlock::new(async move { cleanup(outcome).await }, site);
-        Borrowing::new("Settled::finally", Finally { cleanup, result, due }, site)
+        let form = Finally::<_, _, _, SettleCleanup> { cleanup, result, due };
+        Borrowing::new("Settled::finally", form, site)
     }
 }
 
@@ -256,6 +305,42 @@ impl<T, F: Future<Output = T>, C: Future<Output = ()>> Form for Ensuring<F, T, C
 }
 
 pin_project! {
+    struct TryEnsuring<F, C, A, E> {
+        #[pin]
+        body: NestedBlock<F, Result<A, E>, TryEnsuringBody>,
+        #[pin]
+        rest: Finally<C, A, E, TryEnsuringCleanup>,
+    }
+}
+
+impl<F, C, A, E> Form for TryEnsuring<F, C, A, E>
+where
+    E: Debug + Send + 'static,
+    F: Future<Output = Result<A, E>>,
+    C: Future<Output = Result<(), E>>,
+{
+    type Output = Result<A, E>;
+
+    const MAY_YIELD: bool = false;
+
+    fn poll(
+        self: Pin<&mut Self>,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Result<A, E>, Cause<AnyError>>> {
+        let mut this = self.project();
+        if !this.body.is_done() {
+            let rest = this.rest.as_mut().project();
+            match ready!(this.body.poll(fiber, cx)).into_output() {
+                Ok(result) => *rest.result = Some(result),
+                Err(cause) => rest.due.cause = Some(cause),
+            }
+        }
+        this.rest.poll(fiber, cx)
+    }
+}
+
+pin_project! {
     struct Settle<F, A, E> {
         #[pin]
         body: NestedBlock<F, Result<A, E>, SettleBody>,
@@ -284,15 +369,19 @@ impl<A, E, F: Future<Output = Result<A, E>>> Form for Settle<F, A, E> {
 }
 
 pin_project! {
-    struct Finally<C, A, E> {
+    struct Finally<C, A, E, R> {
         #[pin]
-        cleanup: NestedBlock<C, Result<(), E>, SettleCleanup>,
+        cleanup: NestedBlock<C, Result<(), E>, R>,
         result: Option<Result<A, E>>,
         due: Due,
     }
 }
 
-impl<A, E: Debug + Send + 'static, C: Future<Output = Result<(), E>>> Form for Finally<C, A, E> {
+impl<C, A, E, R: Ruled> Form for Finally<C, A, E, R>
+where
+    E: Debug + Send + 'static,
+    C: Future<Output = Result<(), E>>,
+{
     type Output = Result<A, E>;
 
     const MAY_YIELD: bool = false;
@@ -317,7 +406,12 @@ impl<A, E: Debug + Send + 'static, C: Future<Output = Result<(), E>>> Form for F
                 fiber.record.report(failed(later));
                 Ok(Err(error))
             }
-            (Ok(result), Err(cause)) => Err(cause.after(result.err().map(failed))),
+            (Ok(Ok(value)), Err(cause)) => {
+                // It is dropped with the form, where a guard sees a panic of the cleanup as one.
+                *this.result = Some(Ok(value));
+                Err(cause)
+            }
+            (Ok(Err(error)), Err(cause)) => Err(failed(error).then(cause)),
             (Err(cause), Ok(Ok(()))) => Err(cause),
             (Err(cause), Ok(Err(error))) => Err(cause.then(failed(error))),
             (Err(earlier), Err(cause)) => Err(earlier.then(cause)),

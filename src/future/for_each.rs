@@ -34,7 +34,7 @@ use crate::turn::{self, Wait, WaitKind};
 ///
 /// # Cancel safety
 /// Dropping it drops the running bodies, and the values so far.
-#[doc(alias("try_join_all", "for_each_concurrent"))]
+#[doc(alias = "try_join_all")]
 #[track_caller]
 pub fn for_each_n<T, B, E, I, F>(
     items: impl IntoIterator<Item = T>,
@@ -52,31 +52,91 @@ where
     {
         values.expect(most);
     }
-    let form = ForEach::<_, _, F, B, E> {
-        items: Some(items),
-        f,
-        limit,
-        started: 0,
-        running: Bodies::new(site),
-        values,
-        failures: Failures::default(),
-        is_stopping: false,
-        was_audited: false,
-        heard: None,
-        hold: Hold::default(),
-        site,
-    };
+    let form = ForEach::<_, _, F, B, E, _>::new(Iterated(items), limit, f, values, site);
     Borrowing::new("future::for_each_n", form, site)
 }
 
-struct ForEach<I, M, F, B, E> {
-    /// `None` once no more will start.
+/// Where the items come from.
+pub(super) trait Items {
+    type Item;
+
+    fn may_have_more(&self) -> bool;
+
+    /// Gives the next item if one `is_wanted`. `None` and a cause are both the end.
+    fn poll_next(
+        &mut self,
+        is_wanted: bool,
+        fiber: &Current,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Self::Item>, Cause<AnyError>>>;
+
+    /// Says whether it must still be polled to its end.
+    fn stop(&mut self, fiber: &Current) -> bool;
+}
+
+struct Iterated<I>(I);
+
+impl<I: Iterator> Items for Iterated<I> {
+    type Item = I::Item;
+
+    #[inline]
+    fn may_have_more(&self) -> bool {
+        self.0.size_hint().1 != Some(0)
+    }
+
+    #[inline]
+    fn poll_next(
+        &mut self,
+        is_wanted: bool,
+        _: &Current,
+        _: &mut Context<'_>,
+    ) -> Poll<Result<Option<I::Item>, Cause<AnyError>>> {
+        if is_wanted { Poll::Ready(Ok(self.0.next())) } else { Poll::Pending }
+    }
+
+    fn stop(&mut self, _: &Current) -> bool {
+        false
+    }
+}
+
+/// What becomes of the values of the bodies.
+pub(super) trait Values<B> {
+    type Output;
+
+    fn insert(&mut self, index: usize, value: B);
+
+    fn take(&mut self) -> Self::Output;
+}
+
+impl<B> Values<B> for InOrder<B> {
+    type Output = Vec<B>;
+
+    #[inline]
+    fn insert(&mut self, index: usize, value: B) {
+        self.insert(index, value);
+    }
+
+    fn take(&mut self) -> Vec<B> {
+        self.take()
+    }
+}
+
+impl Values<()> for () {
+    type Output = ();
+
+    fn insert(&mut self, _: usize, (): ()) {}
+
+    fn take(&mut self) {}
+}
+
+pub(super) struct ForEach<I, M, F, B, E, V> {
+    /// `None` once they have ended.
     items: Option<I>,
     f: M,
     limit: usize,
     started: usize,
     running: Bodies<F, Result<B, E>>,
-    values: InOrder<B>,
+    values: V,
     failures: Failures<E>,
     is_stopping: bool,
     was_audited: bool,
@@ -86,16 +146,36 @@ struct ForEach<I, M, F, B, E> {
     site: Site,
 }
 
-impl<I, M, F, B, E> Unpin for ForEach<I, M, F, B, E> {}
+impl<I, M, F: Future<Output = Result<B, E>>, B, E, V> ForEach<I, M, F, B, E, V> {
+    pub(super) fn new(items: I, limit: usize, f: M, values: V, site: Site) -> Self {
+        Self {
+            items: Some(items),
+            f,
+            limit,
+            started: 0,
+            running: Bodies::new(site),
+            values,
+            failures: Failures::default(),
+            is_stopping: false,
+            was_audited: false,
+            heard: None,
+            hold: Hold::default(),
+            site,
+        }
+    }
+}
 
-impl<I, M, G, F, B, E> Form for ForEach<I, M, F, B, E>
+impl<I, M, F, B, E, V> Unpin for ForEach<I, M, F, B, E, V> {}
+
+impl<I, M, G, F, B, E, V> Form for ForEach<I, M, F, B, E, V>
 where
-    I: Iterator,
+    I: Items,
+    V: Values<B>,
     M: FnMut(I::Item) -> G,
     G: IntoFuture<IntoFuture = F>,
     F: Future<Output = Result<B, E>>,
 {
-    type Output = Result<Vec<B>, E>;
+    type Output = Result<V::Output, E>;
 
     const MAY_YIELD: bool = true;
 
@@ -132,9 +212,10 @@ where
     }
 }
 
-impl<I, M, G, F, B, E> ForEach<I, M, F, B, E>
+impl<I, M, G, F, B, E, V> ForEach<I, M, F, B, E, V>
 where
-    I: Iterator,
+    I: Items,
+    V: Values<B>,
     M: FnMut(I::Item) -> G,
     G: IntoFuture<IntoFuture = F>,
     F: Future<Output = Result<B, E>>,
@@ -159,14 +240,14 @@ where
         loop {
             if self.failures.any() && !std::mem::replace(&mut self.is_stopping, true) {
                 self.running.stop_all(Origin::Discarded, fiber);
-                self.items = None;
+                self.items.take_if(|items| !items.stop(fiber));
             }
-            let has_budget = self.start_jobs(fiber, cx).is_ready();
+            let has_no_more = self.start_jobs(fiber, cx).is_ready();
             if self.failures.any() && !self.is_stopping {
                 continue;
             }
             let Some((index, ending)) = self.running.next_ending(fiber, shared_waker) else {
-                let is_over = has_budget && self.running.len() == 0;
+                let is_over = has_no_more && self.running.len() == 0;
                 return if is_over { Poll::Ready(()) } else { Poll::Pending };
             };
             if let Some(value) = self.failures.value_of(ending) {
@@ -175,22 +256,29 @@ where
         }
     }
 
+    /// Ready if the items have ended, or if the caller must first act on a failure.
     #[inline]
     fn start_jobs(&mut self, fiber: &Current, cx: &mut Context<'_>) -> Poll<()> {
-        while let Some(items) = self.items.as_mut().filter(|_| self.running.len() < self.limit) {
-            if items.size_hint().1 != Some(0) {
+        while let Some(items) = &mut self.items {
+            let is_wanted = !self.is_stopping && self.running.len() < self.limit;
+            if is_wanted && items.may_have_more() {
                 if let Some(why) = fiber.check(self.site) {
                     self.failures.halt(why.into_cause());
                     break;
                 }
                 ready!(turn::poll_budget(cx));
             }
-            let Some(item) = items.next() else {
-                self.items = None;
-                break;
-            };
-            self.running.push(self.started, (self.f)(item).into_future());
-            self.started += 1;
+            match ready!(items.poll_next(is_wanted, fiber, cx)) {
+                Ok(Some(item)) => {
+                    self.running.push(self.started, (self.f)(item).into_future());
+                    self.started = self.started.wrapping_add(1);
+                }
+                Ok(None) => self.items = None,
+                Err(cause) => {
+                    self.failures.halt(cause);
+                    self.items = None;
+                }
+            }
         }
         Poll::Ready(())
     }

@@ -27,9 +27,9 @@
 //!
 //! # What is protected
 //!
-//! Cleanup in [`ensuring`] and [`Settled::finally`] cannot be interrupted, and runs after a value,
-//! an error, a panic, an interruption and a stop by any combinator of this crate. It also runs when
-//! an [`Effect`](crate::Effect) around it is dropped.
+//! Cleanup in [`ensuring`], [`try_ensuring`] and [`Settled::finally`] cannot be interrupted. It runs after
+//! a value, an error, a panic, an interruption and a stop by any combinator of this crate. It also runs
+//! when an [`Effect`](crate::Effect) or a [`host::local_with`](crate::host::local_with) around it is dropped.
 //!
 //! It cannot run if other code drops the borrowing future itself, as `tokio::select!` does to a loser,
 //! since what it borrows may be gone by then. Each such drop is reported to
@@ -45,10 +45,12 @@
 // Each signature names the future and the output as type parameters. With `F::IntoFuture` in a return
 // type, rustc cannot prove `Send` for a block that awaits an effect whose error is `&'static str`.
 
+mod all;
 mod bodies;
 mod checkpoint;
 mod cleanup;
 mod for_each;
+mod for_each_concurrent;
 mod mask;
 mod named;
 mod pair;
@@ -56,9 +58,11 @@ mod race;
 mod timeout;
 mod zip;
 
+pub use all::all;
 pub(crate) use checkpoint::{checkpoint, pending_stop};
-pub use cleanup::{Settled, ensuring, settle};
+pub use cleanup::{Settled, ensuring, settle, try_ensuring};
 pub use for_each::for_each_n;
+pub use for_each_concurrent::for_each_concurrent;
 pub use mask::{interrupted, uninterruptible};
 pub(crate) use named::named;
 pub use race::{race, race_first};

@@ -15,7 +15,8 @@ use crate::support::either::Either;
 ///
 /// The first failure interrupts the other side, and is returned once that has cleaned up. If `a` fails
 /// at once, `b` never starts. Each side is a scope. This is [`Effect::zip_par`](crate::Effect::zip_par)
-/// for bodies that borrow: they share one task, so they are concurrent and not parallel.
+/// for bodies that borrow: they share one task, so they are concurrent and not parallel. For three or
+/// more, use [`all`](super::all()).
 ///
 /// ```
 /// use fibrant::future;

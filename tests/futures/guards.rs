@@ -3,7 +3,7 @@
 use std::future::{pending, ready};
 use std::panic::resume_unwind;
 
-use fibrant::{Effect, Schedule, fork, future, stream, yield_now};
+use fibrant::{Batcher, Effect, RcMap, Schedule, fork, future, stream, yield_now};
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 
@@ -50,6 +50,16 @@ fn a_guard_sees_a_panic_in_whatever_its_block_awaits() {
             step(future::zip(breaks(), pending::<Result<(), String>>())),
             step(future::race_first(breaks(), pending())),
             step(future::for_each_n(0..2, 1, |_| breaks())),
+            step(future::all((ready(Ok(())), breaks(), pending::<Result<(), String>>()))),
+            step(future::for_each_concurrent(futures::stream::iter(0..2), 1, |_| breaks())),
+            step(future::for_each_concurrent(breaks().into_stream(), 1, ready)),
+            step(future::try_ensuring(breaks(), ready(Ok(())))),
+            step(future::try_ensuring(ready(Ok(())), breaks())),
+            step(async { RcMap::new(|()| breaks(), |()| Effect::unit()).get(()).await.is_ok() }),
+            step(async {
+                let load = |_| breaks().map(|_| Ok::<_, ()>([((), ())].into()));
+                Batcher::new(1, HOUR, load).get(()).await
+            }),
             step(future::ensuring(breaks(), ready(()))),
             step(future::ensuring(ready(()), breaks().map(drop))),
             step(future::uninterruptible(breaks())),
@@ -83,6 +93,19 @@ fn a_guard_that_one_side_of_a_zip_has_given_sees_the_panic_of_the_other() {
         let both = future::zip(ready(Ok(Transaction(log.clone()))), breaks());
         assert!(fork(both).await.is_err());
         assert_eq!(log.take(), ["rolled back"]);
+    });
+}
+
+#[test]
+fn a_guard_that_a_body_has_given_sees_the_panic_of_its_cleanup_or_of_a_sibling() {
+    on_every_host(|| async {
+        let log = Log::default();
+        let guard = || ready(Ok(Transaction(log.clone())));
+        assert!(fork(future::all((guard(), guard(), breaks()))).await.is_err());
+        assert!(fork(future::try_ensuring(guard(), breaks())).await.is_err());
+        let settled = future::settle(guard()).then(|settled| settled.finally(|_| breaks()));
+        assert!(fork(settled).await.is_err());
+        assert_eq!(log.take(), ["rolled back"; 4]);
     });
 }
 

@@ -8,10 +8,10 @@ use fibrant::supervisor::{FiberSet, Supervisor};
 use fibrant::sync::{Hub, Latch, Mutex, Promise, Ref, Semaphore, Watch};
 use fibrant::testing::{Checker, TestRuntime};
 use fibrant::{
-    CancelGroup, Effect, FiberHandle, Pool, Schedule, Task, channel, fork, future, host, now,
-    sleep_until, wait_for_cleanup, yield_now,
+    Batcher, CancelGroup, Effect, FiberHandle, Pool, RcMap, Schedule, Task, channel, fork, future,
+    host, now, sleep_until, wait_for_cleanup, yield_now,
 };
-use futures::{FutureExt, StreamExt};
+use futures::{FutureExt, SinkExt, StreamExt};
 
 use crate::support::{HOUR, Log, SECOND, on_virtual_time, watchdog};
 
@@ -76,7 +76,13 @@ fn a_loop_round_any_borrowing_form_can_be_stopped() {
         future::zip(Effect::succeed(()).ensuring(Effect::from_future(yield_now())), fails()),
         future::timeout(HOUR, Effect::<()>::unit().ensuring(Effect::from_future(yield_now()))),
         future::for_each_n([(); 0], 1, |()| fails()),
+        future::for_each_concurrent(futures::stream::empty::<()>(), 1, |()| fails()),
+        future::for_each_concurrent(futures::stream::repeat(()), 2, |()| fails()),
+        future::all((fails(), fails(), fails())),
         future::ensuring(fails(), ready(())),
+        future::try_ensuring(fails(), fails().map(|_| Ok(()))),
+        Schedule::recurs(0).start().wait(()),
+        Schedule::forever().start().wait(()),
         future::settle(fails()).await.finally(|_| ready(Ok(()))),
         future::uninterruptible(fails()),
         host::graceful(fails(), HOUR, |_| {}),
@@ -107,6 +113,11 @@ fn a_loop_round_any_primitive_that_is_closed_or_ready_can_be_stopped() {
         let pool = Pool::builder(1, failing, |()| Effect::unit()).build();
         pool.close().await;
         assert!(pool.get().await.is_err());
+    }
+    async fn closed_map() {
+        let map = RcMap::new(|()| failing(), |()| Effect::unit());
+        map.close().await;
+        assert!(map.get(()).await.is_err());
     }
     async fn settled_promise() {
         let promise = Promise::<()>::new();
@@ -146,6 +157,11 @@ fn a_loop_round_any_primitive_that_is_closed_or_ready_can_be_stopped() {
         CancelGroup::new().cancel_and_wait(),
         FiberSet::<()>::new().next_exit(),
         closed_pool(),
+        closed_map(),
+        Pool::builder(1, failing, |()| Effect::unit()).open_timeout(HOUR).build().get(),
+        RcMap::new(|()| failing(), |()| Effect::unit()).get(()),
+        Batcher::<_, (), _>::new(1, HOUR, |_| Effect::fail(())).get(()),
+        sender().into_sink().send(()),
         wait_for_cleanup(),
         stream::from_producer::<(), _, _>(1, |_| fails()).next(),
         futures::stream::repeat(()).batched(2, HOUR).next(),

@@ -12,6 +12,7 @@ mod guards;
 mod joins;
 mod loops;
 mod many_bodies;
+mod more_forms;
 mod moves;
 mod parts;
 mod retries;

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use fibrant::{Effect, Outcome, Schedule, future, now, yield_now};
+use futures::stream;
 
 use crate::support::{HOUR, run};
 
@@ -102,4 +103,34 @@ fn an_effect_whose_error_is_a_static_str_fits_in_every_form() {
         Ok::<_, &'static str>(all)
     }));
     assert_eq!(exit, Ok([1; 10]));
+}
+
+impl Shop {
+    async fn restock(&self, connection: &mut Connection, ids: &[String]) -> Result<usize> {
+        let mut retries = self.backoff.start();
+        while let Err(error) = connection.begin().await.map(drop) {
+            retries.wait(error).await?;
+        }
+        let check = |id| async move { self.price(id).await.map(drop) };
+        let each = future::for_each_concurrent(stream::iter(ids), 8, |id| check(id.as_str()));
+        let all = future::all((self.price(&ids[0]), each, connection.begin()));
+        let (price, (), _) = future::try_ensuring(all, check("closing")).await?;
+        Ok(price)
+    }
+}
+
+#[test]
+fn tuples_streams_and_retry_loops_that_borrow_fit_in_a_tokio_task() {
+    fn work<A: Send + 'static>(value: A) -> Effect<A, &'static str> {
+        Effect::succeed(value)
+    }
+    let tokio = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let task = tokio.spawn(async {
+        future::all((work(1), work("two"), work(3.0))).await.unwrap();
+        future::try_ensuring(work(1), work(())).await.unwrap();
+        future::for_each_concurrent(stream::iter([()]), 1, work).await.unwrap();
+        let (shop, ids) = (Shop { backoff: Schedule::recurs(2) }, ["tea".to_owned()]);
+        shop.restock(&mut Connection::default(), &ids).await
+    });
+    assert_eq!(tokio.block_on(task).unwrap().unwrap(), 3);
 }
