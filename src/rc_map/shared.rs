@@ -15,6 +15,8 @@ use crate::wait::Condition;
 
 type Open<K, V, E> = Box<dyn Fn(&K) -> Effect<V, E> + Send + Sync>;
 type Close<V> = Box<dyn Fn(V) -> Effect<()> + Send + Sync>;
+/// Entries are closed in the order of their numbers, which a test can replay.
+type Numbered<K, V, E> = (u64, Arc<Entry<K, V, E>>);
 
 pub(super) struct Shared<K, V, E> {
     pub(super) open: Open<K, V, E>,
@@ -29,8 +31,7 @@ pub(super) struct Shared<K, V, E> {
 }
 
 pub(super) struct State<K, V, E> {
-    /// Each has a number, so that they are closed in an order which a test can replay.
-    pub(super) entries: HashMap<K, (u64, Arc<Entry<K, V, E>>)>,
+    pub(super) entries: HashMap<K, Numbered<K, V, E>>,
     added: u64,
     pub(super) idle_timeout: Duration,
     pub(super) is_closed: bool,

@@ -29,7 +29,7 @@ fn an_interruption_says_what_asked_for_it() {
     assert_eq!(seen_under(|work| future::timeout(MILLI, work)), Kind::Timeout);
     assert_eq!(seen_under(Effect::into_future), Kind::Shutdown);
     assert_eq!(seen_under(|work| async { fork(work).interrupt().await }), Kind::Requested);
-    assert_eq!(seen_under(|work| async { fork(work) }), Kind::ScopeEnded);
+    assert_eq!(seen_under(|work| async { drop(fork(work)) }), Kind::ScopeEnded);
     let soon = || Effect::unit().delay(MILLI);
     assert_eq!(seen_under(|work| work.race(soon()).into_future()), Kind::Combinator);
     assert_eq!(seen_under(|work| future::race(work, soon())), Kind::Combinator);

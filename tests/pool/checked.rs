@@ -109,7 +109,7 @@ fn crowd_with_own_openings(database: &Database, users: usize, variant: usize) ->
         let user = move |number: usize| {
             let pool = pool.clone();
             Effect::from_future(async move {
-                let patience = if number % 3 == 0 { Duration::ZERO } else { HOUR };
+                let patience = if number.is_multiple_of(3) { Duration::ZERO } else { HOUR };
                 match future::timeout(patience, pool.get()).await {
                     Some(Ok(connection)) if number % 4 == 1 => connection.discard(),
                     Some(Ok(mut connection)) => connection.query(sleep(MILLI)).await,

@@ -203,7 +203,7 @@ fn crowd(databases: &[Database; 2], users: usize, idle_timeout: Duration) -> Eff
     let user = move |number: usize| {
         let (map, database) = (map.clone(), databases[number % 2].clone());
         Effect::from_future(async move {
-            if number % 3 == 0 {
+            if number.is_multiple_of(3) {
                 return drop(future::until(yield_now(), map.get(number % 2)).await);
             }
             let value = map.get(number % 2).await.unwrap();
