@@ -70,6 +70,17 @@ enum Next<T> {
     Unwanted,
     Wanted,
     Taken(T),
+    /// The stream is being stopped, and is polled only for the cleanup inside it.
+    Draining,
+}
+
+impl<S: Stream<Item = T>, T> Streamed<S, T> {
+    /// A stream with no cleanup is left unpolled, so that one which is borrowed keeps its items.
+    fn drain_if_needed(&self) {
+        if self.reader.needs_cleanup() {
+            let _unwanted = std::mem::replace(&mut *self.next.lock(), Next::Draining);
+        }
+    }
 }
 
 impl<S: Stream<Item = T>, T> Items for Streamed<S, T> {
@@ -87,6 +98,8 @@ impl<S: Stream<Item = T>, T> Items for Streamed<S, T> {
     ) -> Poll<Result<Option<T>, Cause<AnyError>>> {
         if is_wanted {
             *self.next.lock() = Next::Wanted;
+        } else if fiber.interruption().is_some() {
+            self.drain_if_needed();
         }
         if let Poll::Ready(ending) = self.reader.as_mut().poll(fiber, cx) {
             return Poll::Ready(ending.into_result().map(|_| None));
@@ -100,6 +113,7 @@ impl<S: Stream<Item = T>, T> Items for Streamed<S, T> {
     }
 
     fn stop(&mut self, fiber: &Current) -> bool {
+        self.drain_if_needed();
         self.reader.as_mut().stop(Origin::Discarded, fiber);
         !self.reader.is_done()
     }
@@ -120,9 +134,16 @@ impl<S: Stream<Item = T>, T> Future for Reader<S, T> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.project();
-        if matches!(*this.next.lock(), Next::Wanted) {
-            let Some(item) = ready!(this.stream.poll_next(cx)) else { return Poll::Ready(()) };
+        let is_wanted = match *this.next.lock() {
+            Next::Wanted => true,
+            Next::Draining => false,
+            Next::Unwanted | Next::Taken(_) => return Poll::Pending,
+        };
+        let Some(item) = ready!(this.stream.poll_next(cx)) else { return Poll::Ready(()) };
+        if is_wanted {
             *this.next.lock() = Next::Taken(item);
+        } else {
+            cx.waker().wake_by_ref();
         }
         Poll::Pending
     }

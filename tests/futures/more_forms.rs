@@ -7,7 +7,8 @@ use allocation_counter::measure;
 use fibrant::sync::{Latch, Ref};
 use fibrant::testing::TestRuntime;
 use fibrant::{Effect, channel, fork, future, now, sleep, yield_now};
-use futures::{StreamExt, stream};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt, stream};
 
 use crate::support::polling::assert_panics;
 use crate::support::{HOUR, Log, MILLI, SECOND, on_every_host, on_virtual_time, watchdog};
@@ -165,6 +166,21 @@ fn for_each_concurrent_can_be_stopped_with_room_or_without() {
         }
         let endless = future::for_each_concurrent(stream::repeat(()), 4, |()| ready(Done::Ok(())));
         assert_eq!(future::until(yield_now(), endless).await, None);
+    });
+}
+
+#[test]
+fn work_in_flight_in_the_stream_cleans_up_even_if_there_is_no_room_for_an_item() {
+    on_virtual_time(|| async {
+        for times_out in [false, true] {
+            let log = Log::default();
+            let quick = sleep(MILLI).map(Ok).boxed();
+            let items = FuturesUnordered::from_iter([slow_to_stop(&log, "stream").boxed(), quick]);
+            let each = future::for_each_concurrent(items, 1, |_| fails_after_a_second());
+            let result = future::timeout(if times_out { SECOND / 2 } else { HOUR }, each).await;
+            assert_eq!(result, (!times_out).then_some(Err("down")));
+            assert_eq!(log.take(), ["stream"]);
+        }
     });
 }
 
