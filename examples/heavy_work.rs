@@ -19,7 +19,7 @@ fn digest(blocks: u64) -> Effect<u64> {
     let work = Effect::from_future(async move {
         let mut hasher = DefaultHasher::new();
         for block in 0..blocks {
-            (0..200_000).for_each(|word| (block, word).hash(&mut hasher));
+            (0..10_000).for_each(|word| (block, word).hash(&mut hasher));
             yield_now().await;
         }
         hasher.finish()

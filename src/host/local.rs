@@ -82,7 +82,8 @@ pub fn local<T: 'static, F: Future<Output = T> + 'static>(
 /// ```
 ///
 /// # Cancel safety
-/// Dropping the future interrupts `body`, and its output is lost. Its cleanup still runs.
+/// Dropping the future interrupts `body`, and its output is lost. Its cleanup still runs. Unlike an
+/// effect, `body` stops only at the executor's next turn, so a `send` that it had queued may yet be delivered.
 #[track_caller]
 pub fn local_with<T: 'static, F: Future<Output = T> + 'static>(
     spawn: impl FnOnce(Pin<Box<dyn Future<Output = ()>>>),

@@ -26,7 +26,8 @@ use crate::upkeep::Home;
 /// - A resource whose holder was cancelled is reset or closed before anybody else gets it. See [`Pooled`].
 ///
 /// It works in fibers, finalizers and plain tasks alike. Dropping the last clone closes it in the
-/// background, which [`wait_for_cleanup`](crate::wait_for_cleanup) and a shutdown wait for.
+/// background, which [`wait_for_cleanup`](crate::wait_for_cleanup) and a shutdown wait for. A pool that is
+/// provided as a service needs [`close`](Self::close), since it keeps its callers' services, and so itself.
 /// [`builder`](Self::builder) adds a reset, a health check, lifetimes and opening in the background.
 ///
 /// ```
@@ -103,6 +104,9 @@ impl<R: Send + 'static, E: Debug + Send + 'static> Pool<R, E> {
     ///
     /// It opens none for the caller, and does not run the [health check](crate::PoolBuilder::check), since
     /// both would have to wait. A closed pool gives `None`.
+    ///
+    /// Outside a fiber and a tokio task, the pool cannot tell which task has taken the loan, and so would miss
+    /// [a timeout around its use](Pooled#what-the-pool-cannot-see). There, use the loan inside an effect.
     ///
     /// ```
     /// use fibrant::{Effect, Pool};

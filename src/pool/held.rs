@@ -111,9 +111,10 @@ fn reset<R: Send + 'static>(place: Place<R>, resource: Resource<R>) {
 pub(super) fn close<R: Send + 'static>(place: Place<R>, resource: Resource<R>) {
     let (shared, Resource { value, opener, .. }) = (Arc::clone(&place.shared), resource);
     let work = Effect::new(async move {
-        // A local outlives the finalizers of what the block awaits, so the place does.
+        // A local outlives the finalizers and the forks of the scope, so the place does.
         let place = place;
-        (place.shared.settings.close)(value).await
+        let close = (place.shared.settings.close)(value);
+        Effect::scoped(|_| close).await
     });
     shared.fibers.clean_up("Pool close", &opener, work, shared.settings.site);
 }

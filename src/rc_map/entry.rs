@@ -206,9 +206,10 @@ where
         let value = Arc::into_inner(value).expect("users drop the value before they leave");
         let closing = Closing(Arc::clone(self));
         let work = Effect::new(async move {
-            // A local outlives the finalizers of what the block awaits, so the entry does.
+            // A local outlives the finalizers and the forks of the scope, so the entry does.
             let closing = closing;
-            (closing.0.map.close)(value).await
+            let close = (closing.0.map.close)(value);
+            Effect::scoped(|_| close).await
         });
         self.map.fibers.clean_up("RcMap close", &opener, work, self.map.site);
     }

@@ -21,7 +21,8 @@ use crate::pool::PoolError;
 /// - A key never has two values, counting one that is being opened or closed.
 ///
 /// It works in fibers, finalizers and plain tasks alike. Dropping the last clone closes it in the
-/// background, which [`wait_for_cleanup`](crate::wait_for_cleanup) and a shutdown wait for.
+/// background, which [`wait_for_cleanup`](crate::wait_for_cleanup) and a shutdown wait for. A map that is
+/// provided as a service needs [`close`](Self::close), since an idle value keeps its opener's services.
 ///
 /// ```
 /// use fibrant::{PoolError, RcMap, Runtime};

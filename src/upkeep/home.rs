@@ -5,6 +5,7 @@
 //! caller's tokio if that is multi-threaded, and otherwise on the process's global threads. Work that a
 //! runtime refuses, because it has ended, goes to those threads too.
 
+use crate::cause::InterruptionKind;
 use crate::fiber::{
     Current, Effect, FiberHandle, Host, IntoEffect, Launch, RuntimeRef, ambient_roots,
     clean_up_later,
@@ -68,6 +69,16 @@ impl Home {
     /// Interrupts a fiber from [`spawn`](Self::spawn), and has `wait_for_cleanup` wait for its end.
     pub(super) fn dismiss(fiber: &FiberHandle, site: Site) {
         fiber.0.dismiss(site);
+    }
+
+    /// Whether the running fiber has been dismissed, or has lost its runtime. Work that has interrupted
+    /// itself would do so again on any other.
+    pub(super) fn has_stopped_running_fiber() -> bool {
+        let why = FiberHandle::current().and_then(|fiber| fiber.0.interruption());
+        matches!(
+            why.map(|why| why.kind()),
+            Some(InterruptionKind::Dropped | InterruptionKind::Shutdown)
+        )
     }
 
     /// Runs `work` as a finalizer: masked, and waited for by a shutdown and by `wait_for_cleanup`.

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use super::{Fibers, Home, Surroundings};
-use crate::cause::{Cause, Exit, InterruptionKind};
+use crate::cause::Exit;
 use crate::fiber::{Effect, FiberHandle};
 use crate::support::shim::Mutex;
 use crate::support::site::Site;
@@ -94,7 +94,8 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Attempt<A, E> {
                 return Effect::unit();
             }
             let make = Arc::clone(&self.make);
-            let exit = restore.apply(Effect::suspend(move || make())).exit();
+            // In a scope, so that its forks have ended before `done`, and a linked one's failure is its own.
+            let exit = restore.apply(Effect::scoped(move |_| make())).exit();
             exit.flat_map(|exit| self.conclude(exit))
         });
         surroundings.home.spawn(surroundings.apply(body, site).named(name), site);
@@ -103,7 +104,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Attempt<A, E> {
     fn conclude(mut self, exit: Exit<A, E>) -> Effect<()> {
         match exit {
             // An error may be how the work answers an interruption, so it is no result for a caller.
-            Err(cause) if was_stopped(&cause) => {
+            Err(cause) if Home::has_stopped_running_fiber() => {
                 Effect::from_exit(cause.filter_map(|_| None).map_or(Ok(()), Err))
             }
             exit => {
@@ -126,11 +127,4 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Drop for Attempt<A, E> {
         let (work, fibers, make) = (self.work.clone(), self.fibers.clone(), Arc::clone(&self.make));
         Self { work, fibers, surroundings, make, done: Some(done) }.launch();
     }
-}
-
-/// Whether the running fiber was cancelled, or has lost its runtime. Work that has interrupted itself
-/// would do so again on any other.
-fn was_stopped<E>(cause: &Cause<E>) -> bool {
-    FiberHandle::current().is_some_and(|fiber| fiber.is_interrupted())
-        && cause.interruption().is_none_or(|why| why.kind() != InterruptionKind::Requested)
 }

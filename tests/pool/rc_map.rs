@@ -3,8 +3,8 @@ use std::time::Duration;
 use fibrant::sync::Ref;
 use fibrant::testing::{Checker, TestRuntime};
 use fibrant::{
-    Dump, Effect, FiberHandle, FiberRef, PoolError, RcMap, Task, fork, future, now, sleep,
-    wait_for_cleanup, yield_now,
+    Dump, Effect, FiberHandle, FiberRef, PoolError, RcMap, Task, fork, fork_linked, future, now,
+    sleep, wait_for_cleanup, yield_now,
 };
 
 use crate::database::{Connection, Database};
@@ -156,6 +156,43 @@ fn an_open_that_interrupts_itself_is_not_tried_for_ever() {
         };
         let map: Map = RcMap::new(open, |_| Effect::unit());
         assert!(fork(get(&map, "a")).await.unwrap_err().is_interrupted());
+    });
+}
+
+#[test]
+fn the_failure_of_a_fiber_that_is_linked_to_open_reaches_the_callers() {
+    on_virtual_time(|| async {
+        let open = |_: &_| async {
+            fork_linked(Effect::fail("down".to_owned()));
+            Effect::never().await
+        };
+        let map: Map = RcMap::new(open, |_| Effect::unit());
+        assert_eq!(get(&map, "a").await, Err(PoolError::Open("down".to_owned())));
+    });
+}
+
+#[test]
+fn a_key_is_not_opened_while_the_forks_of_its_last_open_or_close_clean_up() {
+    on_virtual_time(|| async {
+        let log = Log::default();
+        let helper = |log: &Log, name| {
+            let helper = Effect::<()>::never().ensuring(log.note(name).delay(HOUR));
+            Effect::<()>::sync(|| drop(fork(helper)))
+        };
+        let (opens, closes) = (log.clone(), log.clone());
+        let open = move |&key: &_| {
+            opens.push("open");
+            helper(&opens, "open's fork")
+                .zip(Effect::unit().delay(SECOND))
+                .widen()
+                .map(move |_| key)
+        };
+        let map: Map = RcMap::new(open, move |_| helper(&closes, "close's fork"));
+        assert_eq!(get(&map, "a").timeout(MILLI).await, Ok(None));
+        assert_eq!(get(&map, "a").zip(get(&map, "a")).await, Ok(("a", "a")));
+        map.close().await;
+        let round = ["open", "open's fork", "close's fork"];
+        assert_eq!(log.take(), [&round[..2], &round, &round].concat());
     });
 }
 
