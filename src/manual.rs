@@ -37,11 +37,11 @@ macro_rules! pages {
 pages! {
     architecture "../docs/architecture.md" [];
     borrowing "../docs/borrowing.md" ["cleanup"];
-    channels "../docs/channels.md" ["select", "waits-that-are-no-longer-polled", "what-is-safe-to-cancel"];
+    channels "../docs/channels.md" ["select", "waits-that-are-no-longer-polled", "what-is-safe-to-cancel", "what-to-take-from-other-crates"];
     debugging "../docs/debugging.md" ["dumps"];
     guarantees "../docs/guarantees.md" [];
     guide "../docs/guide.md" ["effects-among-futures"];
-    hosts "../docs/hosts.md" ["a-whole-program", "when-the-host-dies-first"] if all(feature = "tokio", feature = "tracing");
+    hosts "../docs/hosts.md" ["a-whole-program", "code-that-is-not-send", "when-the-host-dies-first"] if all(feature = "tokio", feature = "tracing");
     interruption "../docs/interruption.md" ["where-a-value-can-be-dropped"];
     limits "../docs/limits.md" ["borrowing", "dumps", "testing", "the-deadlock-detector", "unpolled-waits"];
     migration "../MIGRATION.md" [] if feature = "tokio-util";
@@ -50,6 +50,8 @@ pages! {
     scopes "../docs/scopes.md" ["bounding-cleanup", "races-timeouts-and-parallel-work", "resources"];
     // Its code needs axum and hyper, so the package `fibrant-integration` tests it.
     services "../docs/services.md" [] if any();
+    // Its code needs async-stm, so the package `fibrant-integration` tests it too.
+    stm "../docs/stm.md" [] if any();
     streams "../docs/streams.md" ["callbacks"];
     testing "../docs/testing.md" [];
     time "../docs/time.md" ["paused-tokio"] if feature = "tokio";

@@ -7,3 +7,7 @@ mod readme {}
 #[cfg(all(doctest, feature = "tokio", feature = "tower"))]
 #[doc = include_str!("../../docs/services.md")]
 mod services {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/stm.md")]
+mod stm {}

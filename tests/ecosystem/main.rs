@@ -20,6 +20,8 @@ mod errors;
 mod foreign_executor;
 #[cfg(feature = "tokio")]
 mod inside_tokio;
+mod local;
+mod on_runtime;
 #[cfg(all(feature = "async-executor", feature = "signal", unix))]
 mod on_smol;
 mod panics;
@@ -32,4 +34,5 @@ mod spans;
 mod stalls;
 #[cfg(feature = "tokio")]
 mod tokio_executor;
+mod tokio_sync;
 mod wait_for_cleanup;

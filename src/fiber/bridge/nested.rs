@@ -98,6 +98,11 @@ impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
         }
     }
 
+    /// Whether a stop would have to poll the body, for the sake of cleanup inside it.
+    pub(crate) fn needs_cleanup(&self) -> bool {
+        self.progress.state.as_ref().is_some_and(|state| state.driver.needs_cleanup())
+    }
+
     #[inline]
     pub(crate) fn is_done(&self) -> bool {
         self.nested.driver.state == State::Done && self.nested.scope_with_fibers().is_none()
@@ -384,7 +389,8 @@ pub(crate) fn skipped_cleanup(name: &str, site: Site) -> Cause<AnyError> {
     let message = format!(
         "`{name}` at {site} was dropped before it had finished, so its cleanup or masked work was \
          skipped. Stop it with `future::timeout`, `future::until` or `future::race` in place of a \
-         foreign `select!` or timeout, or put `Effect::new` between it and the code that drops it"
+         foreign `select!` or timeout, or put `Effect::new` between it and the code that drops it. \
+         Code that is not `Send` takes `host::local` there, whose executor must outlive the cleanup"
     );
     Defect::new(message, site).into_cause()
 }
