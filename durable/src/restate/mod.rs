@@ -24,3 +24,8 @@ mod signal;
 pub use endpoint::Endpoint;
 /// The release of Restate's SDK that [`Endpoint::bind`] takes services of.
 pub use restate_sdk as sdk;
+
+/// The Rust code in the manual is compiled and run with the crate's own examples.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/restate.md")]
+mod manual {}
