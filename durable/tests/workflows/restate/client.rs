@@ -102,11 +102,23 @@ impl Server {
         }
     }
 
-    /// `cancel` or `kill`. The invocation may have finished.
+    /// `cancel`, `kill`, `pause` or `resume`. The invocation may have finished.
     pub fn control(&self, invocation: &str, verb: &str) {
         let (status, answer) =
             request(self.admin, &format!("PATCH /invocations/{invocation}/{verb}"), "").unwrap();
         assert!(status < 300 || status == 409, "{status}: {answer}");
+    }
+
+    pub fn query(&self, sql: &str) -> Vec<Value> {
+        let (_, answer) =
+            request(self.admin, "POST /query", &json!({ "query": sql }).to_string()).unwrap();
+        answer["rows"].as_array().unwrap_or_else(|| panic!("{answer}")).clone()
+    }
+
+    /// The invocation that `caller` has called.
+    pub fn callee_of(&self, caller: &str) -> String {
+        let sql = format!("SELECT id FROM sys_invocation WHERE invoked_by_id = '{caller}'");
+        eventually(|| Some(self.query(&sql).first()?["id"].as_str()?.to_owned()))
     }
 
     /// The kind and name of each command in an invocation's journal.
@@ -114,18 +126,11 @@ impl Server {
         let sql = format!(
             "SELECT entry_type, name FROM sys_journal WHERE id = '{invocation}' ORDER BY index"
         );
-        let (_, answer) =
-            request(self.admin, "POST /query", &json!({ "query": sql }).to_string()).unwrap();
         let describe = |row: &Value| {
             let kind = row["entry_type"].as_str()?.strip_prefix("Command: ")?;
             Some(format!("{kind} {}", row["name"].as_str().unwrap_or_default()).trim().to_owned())
         };
-        answer["rows"]
-            .as_array()
-            .unwrap_or_else(|| panic!("{answer}"))
-            .iter()
-            .filter_map(describe)
-            .collect()
+        self.query(&sql).iter().filter_map(describe).collect()
     }
 
     /// Waits until a column of `sys_invocation` holds `phrase`, and gives it.

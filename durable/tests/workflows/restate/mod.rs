@@ -2,7 +2,10 @@
 
 mod client;
 mod failures;
+mod fixture;
 mod protocol;
+mod proxy;
+mod wire;
 
 use std::convert::Infallible;
 use std::net::TcpListener;
@@ -13,6 +16,7 @@ use client::{Server, setting};
 use fibrant::{Fiber, Runtime};
 use fibrant_durable::restate::Endpoint;
 use fibrant_durable::{Error, Workflows};
+use proxy::Proxy;
 
 use crate::conformance::{Backend, Host, cases};
 use crate::support::{Test, World, watchdog};
@@ -43,6 +47,13 @@ impl Service {
         let service = Self::unregistered(workflows, configure);
         service.server.register(service.port());
         service
+    }
+
+    fn behind_a_proxy(workflows: Workflows) -> (Self, Proxy) {
+        let service = Self::unregistered(workflows, |it| it);
+        let proxy = Proxy::new(service.port());
+        service.server.register(proxy.port);
+        (service, proxy)
     }
 
     fn port(&self) -> u16 {
