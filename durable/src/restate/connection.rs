@@ -6,24 +6,33 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use fibrant::FiberHandle;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use restate_sdk_shared_core::error::codes;
 use restate_sdk_shared_core::{
-    AwaitResponse, CoreVM, Input, NonEmptyValue, NotificationHandle, PayloadOptions, RetryPolicy,
-    RunExitResult, TerminalFailure, UnresolvedFuture, VM, Value,
+    AwaitResponse, CoreVM, Header, Input, NonEmptyValue, NotificationHandle, PayloadOptions,
+    RetryPolicy, RunExitResult, Target, TerminalFailure, UnresolvedFuture, VM, Value,
 };
+use serde::Serialize;
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::frames::{END, OutputFinder};
 use crate::error::{Error, ErrorKind};
+use crate::journal;
 
 /// How long the server gets to close its side. Dropping the request sooner would reset the stream.
 const CLOSING_TIME: Duration = Duration::from_secs(5);
 
 pub(super) const BAD_INPUT: u16 = 400;
-pub(super) const CANCELLED: u16 = 409;
+/// A cancel, a kill, or a promise that was complete already.
+pub(super) const CONFLICT: u16 = 409;
+pub(super) const FINISHED: u16 = 410;
 pub(super) const FAILED: u16 = 422;
 pub(super) const DIED: u16 = 500;
+
+/// The name of a run whose result is the time.
+pub(super) const NOW: &str = "$now";
 
 pub(super) struct Connection {
     pub(super) vm: CoreVM,
@@ -45,8 +54,34 @@ pub(super) fn failure(code: u16, message: impl ToString) -> TerminalFailure {
     TerminalFailure { code, message: message.to_string(), metadata: Vec::new() }
 }
 
-pub(super) fn to_bytes(value: &impl serde::Serialize) -> Bytes {
+pub(super) fn to_bytes(value: &impl Serialize) -> Bytes {
     serde_json::to_vec(value).expect("an entry holds nothing that JSON cannot").into()
+}
+
+/// The result of a run that is called [`NOW`].
+pub(super) fn time() -> RunExitResult {
+    RunExitResult::Success(to_bytes(&journal::system_time()))
+}
+
+pub(super) fn header<'a>(input: &'a Input, name: &str) -> Option<&'a str> {
+    input.headers.iter().find(|header| header.key == name).map(|header| &*header.value)
+}
+
+pub(super) fn target(
+    workflow: &str,
+    handler: &str,
+    id: &str,
+    (name, value): (&'static str, impl ToString),
+) -> Target {
+    Target {
+        service: workflow.to_owned(),
+        handler: handler.to_owned(),
+        key: Some(id.to_owned()),
+        idempotency_key: None,
+        scope: None,
+        limit_key: None,
+        headers: vec![Header { key: name.into(), value: value.to_string().into() }],
+    }
 }
 
 /// Reads what this crate has journaled.
@@ -59,21 +94,31 @@ pub(super) fn read<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T, E
 }
 
 impl Connection {
-    /// Reads the journal so far, and gives its first entry.
-    pub(super) async fn begin(&mut self) -> Result<Input, Error> {
+    /// Reads the journal so far, and gives its first entry, unless there is nothing left to do.
+    pub(super) async fn begin(&mut self) -> Result<Option<Input>, Error> {
+        let mut finder = OutputFinder::default();
         while !self.vm.is_ready_to_execute().map_err(explain)? {
-            poll_fn(|cx| self.poll_read(cx)).await?;
+            finder.feed(&poll_fn(|cx| self.poll_read(cx)).await?);
         }
-        self.vm.sys_input().map_err(explain)
+        if finder.has_found {
+            // Only the end was lost. A replay would have to give the output again byte for byte, which
+            // it cannot if that holds a `HashMap`, and the state machine has no way to skip it.
+            _ = self.output.send(END);
+            return Ok(None);
+        }
+        self.vm.sys_input().map(Some).map_err(explain)
     }
 
-    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        match ready!(Pin::new(&mut self.input).poll_frame(cx)).transpose() {
-            Ok(Some(frame)) => _ = frame.into_data().map(|data| self.vm.notify_input(data)),
-            Ok(None) => self.vm.notify_input_closed(),
-            Err(error) => return Poll::Ready(Err(Error::new(ErrorKind::Io, error))),
-        }
-        Poll::Ready(Ok(()))
+    /// Passes the next bytes to the state machine, and gives them too.
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Error>> {
+        let frame = ready!(Pin::new(&mut self.input).poll_frame(cx)).transpose();
+        let Some(frame) = frame.map_err(|error| Error::new(ErrorKind::Io, error))? else {
+            self.vm.notify_input_closed();
+            return Poll::Ready(Ok(Bytes::new()));
+        };
+        let data = frame.into_data().unwrap_or_default();
+        self.vm.notify_input(data.clone());
+        Poll::Ready(Ok(data))
     }
 
     fn flush(&mut self) {
@@ -119,16 +164,49 @@ impl Connection {
         }
     }
 
-    async fn progress(&mut self, handle: NotificationHandle) -> Result<Progress, Error> {
-        poll_fn(|cx| self.poll_any([handle].into_iter(), cx)).await
+    async fn progress(&mut self, handles: &[NotificationHandle]) -> Result<Progress, Error> {
+        poll_fn(|cx| self.poll_any(handles.iter().copied(), cx)).await
     }
 
-    /// Waits for one command alone, which is not a run.
-    pub(super) async fn wait(&mut self, handle: NotificationHandle) -> Result<Value, Error> {
-        match self.progress(handle).await? {
-            Progress::Completed(_, value) => Ok(value),
+    /// Waits for the first of `handles`, none of which is a run. Of several that are complete, it takes
+    /// the one that is listed first.
+    pub(super) async fn first(
+        &mut self,
+        handles: &[NotificationHandle],
+    ) -> Result<(NotificationHandle, Value), Error> {
+        match self.progress(handles).await? {
+            Progress::Completed(handle, value) => Ok((handle, value)),
             Progress::Execute(_) => unreachable!("only a run is executed"),
         }
+    }
+
+    pub(super) async fn wait(&mut self, handle: NotificationHandle) -> Result<Value, Error> {
+        Ok(self.first(&[handle]).await?.1)
+    }
+
+    pub(super) async fn state(&mut self, key: &str) -> Result<Value, Error> {
+        let state = self.vm.sys_state_get(key.to_owned(), None, PayloadOptions::default());
+        self.wait(state.map_err(explain)?).await
+    }
+
+    pub(super) fn set_state(&mut self, key: &str, value: &impl Serialize) -> Result<(), Error> {
+        let options = PayloadOptions::default();
+        self.vm.sys_state_set(key.to_owned(), to_bytes(value), None, options).map_err(explain)
+    }
+
+    /// Sends one of Restate's own signals, which is dropped if that invocation has ended.
+    pub(super) fn notify(
+        &mut self,
+        invocation: String,
+        name: &str,
+        value: &impl Serialize,
+    ) -> Result<(), Error> {
+        let value = NonEmptyValue::Success(to_bytes(value));
+        self.vm.sys_complete_signal(invocation, name.to_owned(), value).map_err(explain)
+    }
+
+    pub(super) async fn record_time(&mut self) -> Result<Value, Error> {
+        self.record(NOW, || Ok(time())).await
     }
 
     /// Journals what `make` gives, or replays it, while nothing else is awaited.
@@ -138,7 +216,7 @@ impl Connection {
         make: impl FnOnce() -> Result<RunExitResult, Error>,
     ) -> Result<Value, Error> {
         let handle = self.vm.sys_run(name.to_owned()).map_err(explain)?.handle;
-        if let Progress::Completed(_, value) = self.progress(handle).await? {
+        if let Progress::Completed(_, value) = self.progress(&[handle]).await? {
             return Ok(value);
         }
         self.propose(handle, make()?)?;
@@ -160,8 +238,11 @@ impl Connection {
 
     /// An error is one that the server retries, so the journal is kept. After a suspension or an error
     /// of its own, the state machine ignores it.
-    pub(super) async fn close(mut self, result: Result<(), Error>) {
+    pub(super) async fn close(mut self, attempt: FiberHandle, result: Result<(), Error>) {
         if let Err(error) = result {
+            self.flush();
+            // The retry may go to another process, where it would run beside steps that are still ending.
+            attempt.ended().await;
             self.vm.notify_error(restate_sdk_shared_core::Error::internal(error.to_string()), None);
         }
         self.flush();

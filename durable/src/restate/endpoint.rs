@@ -24,13 +24,14 @@ use restate_sdk_shared_core::{
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::JoinSet;
 
+use super::attempts::Attempts;
 use super::connection::Connection;
 use super::journal::RUN_HANDLER;
+use super::signal::SIGNAL_HANDLER;
 use super::{invocation, signal};
 use crate::error::{Error, ErrorKind};
 use crate::workflows::Workflows;
 
-const SIGNAL_HANDLER: &str = "signal";
 /// The server's own default.
 const INACTIVITY_TIMEOUT: Duration = Duration::from_secs(60);
 /// The wait after a failed `accept`, which would fail again at once if descriptors have run out.
@@ -144,7 +145,14 @@ impl Endpoint {
         }
         let heartbeat =
             if inactivity_timeout.is_zero() { INACTIVITY_TIMEOUT } else { inactivity_timeout } / 3;
-        Ok(Router { workflows, runtime, heartbeat, identity, sdk: sdk.build() })
+        Ok(Router {
+            workflows,
+            runtime,
+            heartbeat,
+            identity,
+            sdk: sdk.build(),
+            attempts: Attempts::default(),
+        })
     }
 }
 
@@ -197,6 +205,7 @@ struct Router {
     heartbeat: Duration,
     identity: IdentityVerifier,
     sdk: restate_sdk::endpoint::Endpoint,
+    attempts: Attempts,
 }
 
 impl Router {
@@ -238,13 +247,10 @@ impl Router {
         let (router, (output, frames)) = (Arc::clone(self), unbounded_channel());
         let attempt = Effect::infallible(async move {
             let mut connection = Connection { vm, input, output };
-            let result = if is_run {
-                invocation::run(&mut connection, &router.workflows, name, router.heartbeat).await
-            } else {
-                signal::send(&mut connection).await
-            };
+            let result = router.attempt(&mut connection, name, is_run).await;
+            let attempt = FiberHandle::current().expect("an attempt is a fiber");
             // In a fiber of its own, so that this one ends and interrupts the steps that are left.
-            drop(router.runtime.spawn(Effect::infallible(connection.close(result))));
+            drop(router.runtime.spawn(Effect::infallible(connection.close(attempt, result))));
         });
         let fiber = self.runtime.spawn(attempt.named("durable run")).handle();
         let reply = headers
@@ -252,6 +258,20 @@ impl Router {
             .fold(Response::builder(), |reply, header| reply.header(&*header.key, &*header.value));
         let body = Output { frames, fiber }.map_err(Into::into).boxed_unsync();
         reply.body(body).unwrap_or_else(|error| refuse(StatusCode::INTERNAL_SERVER_ERROR, error))
+    }
+
+    async fn attempt(
+        &self,
+        connection: &mut Connection,
+        name: &str,
+        is_run: bool,
+    ) -> Result<(), Error> {
+        let Some(input) = connection.begin().await? else { return Ok(()) };
+        if !is_run {
+            return signal::handle(connection, name, &input).await;
+        }
+        self.attempts.replace(&input.invocation_id, &self.runtime).await;
+        invocation::run(connection, &self.workflows, name, &input, self.heartbeat).await
     }
 }
 

@@ -5,13 +5,15 @@ use std::time::Duration;
 use restate_sdk_shared_core::{Input, NonEmptyValue, RunExitResult, Value};
 use serde::{Deserialize, Serialize};
 
-use super::connection::{BAD_INPUT, Connection, failure, read, to_bytes};
+use super::connection::{BAD_INPUT, Connection, failure, header, read, to_bytes};
 use super::journal::{RestateJournal, VERSION_HEADER};
 use crate::driver;
 use crate::error::{Error, ErrorKind};
-use crate::journal::{self, FORMAT, Stamp, Start};
+use crate::journal::{self, Stamp, Start};
 use crate::payload::{self, Json};
 use crate::workflows::Workflows;
+
+const FORMAT: u32 = 2;
 
 /// The result of the first command. The input is in Restate's journal already.
 #[derive(Serialize, Deserialize)]
@@ -32,10 +34,10 @@ pub(super) async fn run(
     connection: &mut Connection,
     workflows: &Workflows,
     name: &str,
+    input: &Input,
     heartbeat: Duration,
 ) -> Result<(), Error> {
-    let input = connection.begin().await?;
-    let beginning = connection.record("$start", || begin(workflows, name, &input)).await?;
+    let beginning = connection.record("$start", || begin(workflows, name, input)).await?;
     if let Value::Failure(refusal) = beginning {
         return connection.finish(NonEmptyValue::Failure(refusal));
     }
@@ -49,17 +51,17 @@ pub(super) async fn run(
     let code = &workflows.find(name, version)?.code;
     // With the time, as an id that is used again after its retention may get the same invocation id.
     let token = format!("{}{at:x}", input.invocation_id);
-    let start = Start { at, seed, token, input: json_of(&input)? };
-    let mut journal = RestateJournal::new(connection, &start, heartbeat)?;
+    let start = Start { at, seed, token, input: json_of(input)? };
+    let mut journal = RestateJournal::new(connection, &start, format, heartbeat)?;
     driver::attempt(&mut journal, code, start, workflows.max_entries).await
 }
 
 /// Chooses the version. Bad input is refused for good here, where nothing has been done yet.
 fn begin(workflows: &Workflows, name: &str, input: &Input) -> Result<RunExitResult, Error> {
     let refuse = |why: String| Ok(RunExitResult::TerminalFailure(failure(BAD_INPUT, why)));
-    let asked = input.headers.iter().find(|header| header.key == VERSION_HEADER);
+    let asked = header(input, VERSION_HEADER);
     let highest = workflows.versions[name].keys().copied().max().unwrap_or(0);
-    let Ok(version) = asked.map_or(Ok(highest), |header| header.value.parse()) else {
+    let Ok(version) = asked.map_or(Ok(highest), str::parse) else {
         return refuse(format!("the header `{VERSION_HEADER}` must be a number"));
     };
     let definition = workflows.find(name, version)?;

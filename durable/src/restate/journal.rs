@@ -11,15 +11,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use restate_sdk_shared_core::{
-    CANCEL_NOTIFICATION_HANDLE, Header, NonEmptyValue, NotificationHandle, PayloadOptions,
-    RunExitResult, Target, VM, Value,
+    CANCEL_NOTIFICATION_HANDLE, NonEmptyValue, NotificationHandle, PayloadOptions, RunExitResult,
+    VM, Value,
 };
 use serde_json::value::RawValue;
 
 use super::connection::{
-    CANCELLED, Connection, DIED, FAILED, Progress, explain, failure, read, to_bytes,
+    CONFLICT, Connection, DIED, FAILED, NOW, Progress, explain, failure, read, target, time,
+    to_bytes,
 };
-use super::signal;
+use super::signal::{self, Posted, Signal};
 use crate::error::Error;
 use crate::journal::{self, Command, Event, Journal, Next, Op, Outcome, Stamp, Start};
 
@@ -28,6 +29,7 @@ pub(super) const VERSION_HEADER: &str = "fibrant-version";
 
 pub(super) struct RestateJournal<'a> {
     connection: &'a mut Connection,
+    format: u32,
     started_at: Stamp,
     token: String,
     heartbeat: Duration,
@@ -60,11 +62,16 @@ impl<'a> RestateJournal<'a> {
     pub(super) fn new(
         connection: &'a mut Connection,
         start: &Start,
+        format: u32,
         heartbeat: Duration,
     ) -> Result<Self, Error> {
+        if format >= 2 {
+            signal::offer_receipts(connection)?;
+        }
         let signal = (signal::listen(connection, 0)?, Awaited::Signal(0));
         Ok(Self {
             connection,
+            format,
             started_at: start.at,
             token: start.token.clone(),
             heartbeat,
@@ -88,7 +95,7 @@ impl<'a> RestateJournal<'a> {
     }
 
     fn stamp(&mut self, event: impl FnOnce(Stamp) -> Event + Send + 'static) -> Result<(), Error> {
-        self.run("$now".to_owned(), Awaited::Stamp(Box::new(event))).map(drop)
+        self.run(NOW.to_owned(), Awaited::Stamp(Box::new(event))).map(drop)
     }
 
     /// After its inactivity timeout the server stops sending, and no timer or cancel could reach a long
@@ -123,14 +130,18 @@ impl<'a> RestateJournal<'a> {
             Awaited::Signal(index) => {
                 let next = signal::listen(self.connection, index + 1)?;
                 self.awaited.insert(next, Awaited::Signal(index + 1));
-                return read(&value).map(Some);
+                let Posted { signal: Signal { name, at, value, sender } } = read(&value)?;
+                if let Some(sender) = sender {
+                    signal::send_receipt(self.connection, sender)?;
+                }
+                return Ok(Some(Event::Signal { name, at, value }));
             }
             Awaited::Stamp(event) => return read(&value).map(event).map(Some),
             Awaited::Timer(op) => self.stamp(move |at| Event::Fired { op, at })?,
             Awaited::Cancel => self.stamp(|at| Event::Cancel { at })?,
             Awaited::Call(op) => {
                 self.calls.remove(&op);
-                let outcome = outcome_of_call(value);
+                let outcome = outcome_of_call(value, self.format);
                 self.stamp(move |at| Event::Done { op, at, outcome })?;
             }
             Awaited::Callee(op) => {
@@ -158,17 +169,8 @@ impl Journal for RestateJournal<'_> {
                 self.sleep(format!("{after} ms after the start"), until, Awaited::Timer(op))
             }
             Command::Call { op, workflow, version, input } => {
-                let version =
-                    Header { key: VERSION_HEADER.into(), value: version.to_string().into() };
-                let target = Target {
-                    service: workflow,
-                    handler: RUN_HANDLER.to_owned(),
-                    key: Some(journal::callee_id(&self.token, op)),
-                    idempotency_key: None,
-                    scope: None,
-                    limit_key: None,
-                    headers: vec![version],
-                };
+                let id = journal::callee_id(&self.token, op);
+                let target = target(&workflow, RUN_HANDLER, &id, (VERSION_HEADER, version));
                 let options = PayloadOptions::unstable_serialization();
                 let call = self.connection.vm.sys_call(target, to_bytes(&input), None, options);
                 let call = call.map_err(explain)?;
@@ -193,10 +195,7 @@ impl Journal for RestateJournal<'_> {
             match ready!(self.connection.poll_any(self.awaited.keys().copied(), cx))? {
                 Progress::Execute(handle) => match self.awaited[&handle] {
                     Awaited::Step(op) => return Poll::Ready(Ok(Next::Execute(op))),
-                    _ => {
-                        let now = RunExitResult::Success(to_bytes(&journal::system_time()));
-                        self.connection.propose(handle, now)?;
-                    }
+                    _ => self.connection.propose(handle, time())?,
                 },
                 Progress::Completed(handle, value) => {
                     let awaited = self.awaited.remove(&handle).expect("it was awaited");
@@ -212,16 +211,23 @@ impl Journal for RestateJournal<'_> {
         self.connection.finish(match outcome {
             Outcome::Ok(value) => NonEmptyValue::Success(to_bytes(&value)),
             Outcome::Failed(error) => NonEmptyValue::Failure(failure(FAILED, error)),
-            Outcome::Interrupted => NonEmptyValue::Failure(failure(CANCELLED, "cancelled")),
+            Outcome::Interrupted => NonEmptyValue::Failure(failure(CONFLICT, "cancelled")),
             Outcome::Died(message) => NonEmptyValue::Failure(failure(DIED, message)),
         })
     }
 }
 
 /// Undoes [`RestateJournal::finish`].
-fn outcome_of_call(value: Value) -> Outcome {
+fn outcome_of_call(value: Value, format: u32) -> Outcome {
     match value {
-        Value::Failure(failure) if failure.code == CANCELLED => Outcome::Interrupted,
+        // The server gives a kill the status of a cancel, and format 1 took it for one. The shorter
+        // spelling is the server's, for a run that was cancelled before it began.
+        Value::Failure(failure) if failure.code == CONFLICT => match &*failure.message {
+            "cancelled" | "canceled" => Outcome::Interrupted,
+            _ if format == 1 => Outcome::Interrupted,
+            "killed" => Outcome::Died("the called run was killed".to_owned()),
+            _ => Outcome::Died(failure.message),
+        },
         Value::Failure(failure) => match RawValue::from_string(failure.message.clone()) {
             Ok(error) if failure.code == FAILED => Outcome::Failed(error),
             _ => Outcome::Died(failure.message),

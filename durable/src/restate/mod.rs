@@ -15,8 +15,10 @@
 //! error as the `message`, 409 for a cancelled run, 400 for input that does not decode, or 500 for a
 //! defect. A new run gets the highest version, unless the header `fibrant-version` names another.
 
+mod attempts;
 mod connection;
 mod endpoint;
+mod frames;
 mod invocation;
 mod journal;
 mod signal;

@@ -76,10 +76,13 @@ impl Server {
         answer["invocationId"].as_str().unwrap().to_owned()
     }
 
-    pub fn signal(&self, name: &str, id: &str, signal: &str, value: u32) {
+    pub fn try_signal(&self, name: &str, id: &str, signal: &str, value: u32) -> (u16, Value) {
         let body = json!({ "name": signal, "value": value }).to_string();
-        let answer = request(self.ingress, &format!("POST /{name}/{id}/signal"), &body).unwrap();
-        assert_eq!(answer, (200, Value::Null));
+        request(self.ingress, &format!("POST /{name}/{id}/signal"), &body).unwrap()
+    }
+
+    pub fn signal(&self, name: &str, id: &str, signal: &str, value: u32) {
+        assert_eq!(self.try_signal(name, id, signal, value), (200, Value::Null));
     }
 
     pub fn attach(&self, name: &str, id: &str) -> (u16, Value) {

@@ -5,6 +5,8 @@ mod failures;
 mod fixture;
 mod protocol;
 mod proxy;
+mod retries;
+mod signals;
 mod wire;
 
 use std::convert::Infallible;

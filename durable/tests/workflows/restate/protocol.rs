@@ -8,6 +8,7 @@ use fibrant_durable::{Durable, ErrorKind, Workflow, Workflows};
 use restate_sdk::prelude::{Context, HandlerResult};
 
 use super::client::request;
+use super::fixture::programs;
 use super::{Service, alone, wait, with_key};
 use crate::conformance::fresh_id;
 use crate::support::{World, assert_error, ms};
@@ -79,7 +80,7 @@ fn the_run_is_not_suspended_under_a_step_while_another_lane_waits_for_the_time()
 /// Runs in flight have journals of this shape, so it cannot change without a new format.
 #[test]
 #[ignore = "needs a Restate server: run .ci/restate"]
-fn the_commands_are_those_of_format_1() {
+fn the_commands_are_those_of_format_2() {
     const CALLEE: Workflow<(), (), String> = Workflow::new("callee", 1);
     alone(|| {
         let (world, id) = (World::default(), fresh_id());
@@ -93,6 +94,7 @@ fn the_commands_are_those_of_format_1() {
         let expected = [
             "Input",
             "Run $start",
+            "SetState",
             "GetPromise",
             "Sleep 5 ms after the start",
             "Run $now",
@@ -102,6 +104,7 @@ fn the_commands_are_those_of_format_1() {
             "Run $now",
             "SetState",
             "GetPromise",
+            "SendSignal",
             "Output",
         ];
         assert_eq!(service.server.commands(&invocation), expected);
@@ -169,6 +172,59 @@ fn a_kill_ends_the_step_and_compensates_nothing() {
         assert_eq!(service.server.attach("flow", &id).0, 409);
         wait(world.wait("ended"));
         assert_eq!(world.lines(), ["pay", "ended"]);
+    });
+}
+
+#[test]
+#[ignore = "needs a Restate server: run .ci/restate"]
+fn a_callee_that_is_killed_is_a_defect_to_its_caller_and_one_that_is_cancelled_is_not() {
+    alone(|| {
+        let world = World::default();
+        let service = Service::new(programs::workflows(&world), |it| it);
+        for (before, verb, ending) in [(0, "kill", "died"), (1, "cancel", "interrupted")] {
+            let (server, id) = (service.server, fresh_id());
+            let caller = server.start("waker", &id, &());
+            wait(world.until(|lines| lines.len() > before));
+            server.control(&server.callee_of(&caller), verb);
+            assert_eq!(server.result::<String, String>("waker", &id), Ok(ending.to_owned()));
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs a Restate server: run .ci/restate"]
+fn a_repeated_run_gives_409_and_leaves_the_first_alone() {
+    alone(|| {
+        let (service, id) = (Service::new(code(&World::default(), nothing), |it| it), fresh_id());
+        service.server.start("flow", &id, &0);
+        let (status, answer) = service.server.ingress(&format!("POST /flow/{id}/run"), "0");
+        assert_eq!(
+            (status, &answer["message"]),
+            (409, &"the workflow method was already invoked".into())
+        );
+        finish(&service, &id);
+    });
+}
+
+#[test]
+#[ignore = "needs a Restate server: run .ci/restate"]
+fn a_call_goes_to_the_newest_deployment_which_needs_the_old_version() {
+    const CALLEE: Workflow<(), u32, String> = Workflow::new("callee", 1);
+    const NEXT: Workflow<(), u32, String> = Workflow::new("callee", 2);
+    alone(|| {
+        let id = fresh_id();
+        let caller = Workflows::new().add(FLOW, |durable, _| {
+            durable.signal::<u32, _>("go").flat_map(move |_| durable.call(CALLEE, ()))
+        });
+        let old = Service::new(caller.clone().add(CALLEE, |_, ()| Effect::succeed(1)), |it| it);
+        let (server, invocation) = (old.server, old.server.start("flow", &id, &0));
+        server.await_column(&invocation, "pinned_deployment_id", "dp_");
+        let newer = caller.add(NEXT, |_, ()| Effect::succeed(2));
+        let mut new = Service::new(newer.clone(), |it| it);
+        server.signal("flow", &id, "go", 0);
+        server.await_column(&server.callee_of(&invocation), "last_failure", "has not been added");
+        new.restart(newer.add(CALLEE, |_, ()| Effect::succeed(10)));
+        assert_eq!(server.result::<u32, String>("flow", &id), Ok(10));
     });
 }
 
