@@ -2,6 +2,7 @@
 //!
 //! Each figure is the median of several rounds, in which the two sides of a ratio take turns.
 
+mod peers;
 #[cfg(feature = "restate")]
 mod restate;
 
@@ -33,6 +34,12 @@ fn sum_below(steps: u64) -> u64 {
 fn median(mut figures: Vec<f64>) -> f64 {
     figures.sort_by(f64::total_cmp);
     figures[figures.len() / 2]
+}
+
+/// The median, and then the range.
+fn spread(ratios: Vec<f64>) -> String {
+    let (least, most) = ratios.iter().fold((f64::MAX, 0.0), |(a, b), x| (x.min(a), x.max(b)));
+    format!("{:.2} ({least:.2} to {most:.2})", median(ratios))
 }
 
 fn seconds(work: impl FnOnce()) -> f64 {
@@ -94,14 +101,11 @@ fn steps(runtime: &Runtime) {
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
     let names =
         ["bare commits", "sequential steps", "steps of 1,000 runs", "steps of one run, 1,000 wide"];
+    println!("| on SQLite | a second | times bare commits |\n|---|--:|--:|");
     for (index, name) in names.iter().enumerate() {
         let rate = median(rounds.iter().map(|round| round[index]).collect());
-        let ratios: Vec<_> = rounds.iter().map(|round| round[index] / round[0]).collect();
-        let (least, most) = ratios.iter().fold((f64::MAX, 0.0), |(a, b), x| (x.min(a), x.max(b)));
-        println!(
-            "{name}: {rate:.0} a second, {:.2} x bare ({least:.2} to {most:.2})",
-            median(ratios)
-        );
+        let ratio = spread(rounds.iter().map(|round| round[index] / round[0]).collect());
+        println!("| {name} | {rate:.0} | {ratio} |");
     }
 }
 
@@ -200,6 +204,10 @@ fn main() {
     if is_wanted("replay") {
         replay(&runtime, 10_000);
         replay(&runtime, 100_000);
+    }
+    // Only when it is named, since it has much to build.
+    if filter.as_deref() == Some("peers") {
+        peers::steps(&runtime);
     }
     #[cfg(feature = "restate")]
     if is_wanted("restate") {
