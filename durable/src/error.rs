@@ -17,13 +17,15 @@ use std::sync::Arc;
 pub struct Error {
     kind: ErrorKind,
     message: Arc<str>,
+    /// The signal that does not decode, if skipping it would mend the run.
+    pub(crate) signal: Option<i64>,
 }
 
 /// The cause of an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Another engine or program has the file open.
+    /// Another engine owns the file, or another program keeps it from being written.
     Locked,
     /// The file or a journal in it is damaged.
     Damaged,
@@ -57,6 +59,43 @@ pub enum ErrorKind {
     Closed,
     /// An id, a key or a setting cannot be used.
     InvalidArgument,
+    /// The file that a [`Client`](crate::Client) was to open does not exist.
+    NotFound,
+    /// A step has killed the process again and again, and is no longer run.
+    Crashed,
+}
+
+impl ErrorKind {
+    /// The kinds, under the names that they have in a file.
+    const NAMES: [(Self, &str); 19] = [
+        (Self::Locked, "locked"),
+        (Self::Damaged, "damaged"),
+        (Self::Foreign, "foreign"),
+        (Self::NewerFormat, "newer_format"),
+        (Self::DiskFull, "disk_full"),
+        (Self::Io, "io"),
+        (Self::Payload, "payload"),
+        (Self::TooLarge, "too_large"),
+        (Self::IdReused, "id_reused"),
+        (Self::Mismatch, "mismatch"),
+        (Self::Defect, "defect"),
+        (Self::UnknownWorkflow, "unknown_workflow"),
+        (Self::UnknownRun, "unknown_run"),
+        (Self::Finished, "finished"),
+        (Self::Unfinished, "unfinished"),
+        (Self::Closed, "closed"),
+        (Self::InvalidArgument, "invalid_argument"),
+        (Self::NotFound, "not_found"),
+        (Self::Crashed, "crashed"),
+    ];
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(kind, _)| *kind == self).expect("every kind has a name").1
+    }
+
+    pub(crate) fn named(name: &str) -> Self {
+        Self::NAMES.iter().find(|(_, it)| *it == name).map_or(Self::NewerFormat, |(kind, _)| *kind)
+    }
 }
 
 impl Error {
@@ -66,12 +105,12 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string().into() }
+        Self { kind, message: message.to_string().into(), signal: None }
     }
 
     /// Says what the error is about.
     pub(crate) fn within(self, subject: impl fmt::Display) -> Self {
-        Self::new(self.kind, format_args!("{subject}: {}", self.message))
+        Self { message: format!("{subject}: {}", self.message).into(), ..self }
     }
 
     pub(crate) fn closed() -> Self {

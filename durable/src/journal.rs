@@ -1,7 +1,8 @@
 //! What a journal holds, and what the driver needs of a back end.
 //!
-//! The serde form of these types is the stored format, which docs/durable.md describes. Any change to
-//! it needs a new [`FORMAT`], and code that still reads the old one.
+//! The serde form of these types is the stored format, which docs/durable-format.md describes. Variants
+//! and fields with a default can be added to it. Any other change needs a new [`FORMAT`], and code that
+//! still reads the old one.
 
 use std::fmt::{self, Debug, Display};
 use std::task::{Context, Poll};
@@ -14,13 +15,16 @@ use serde::{Deserialize, Serialize};
 use crate::error::Error;
 use crate::payload::{self, Json};
 
-pub(crate) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;
 
 /// Numbers the steps, timers and calls of one run, from zero.
 pub(crate) type Op = u32;
 
 /// Milliseconds since the Unix epoch.
 pub(crate) type Stamp = u64;
+
+/// Tells a signal from the others of its run.
+pub(crate) type SignalId = i64;
 
 pub(crate) fn system_time() -> Stamp {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
@@ -29,11 +33,18 @@ pub(crate) fn system_time() -> Stamp {
 /// All that a run knows before its first event.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Start {
+    /// The format that the run began under, whose rules it replays by to its end.
+    #[serde(default = "first_format")]
+    pub(crate) format: u32,
     pub(crate) at: Stamp,
     pub(crate) seed: u64,
     /// Unlike that of any other run. Idempotency keys and the ids of called runs are made from it.
     pub(crate) token: String,
     pub(crate) input: Json,
+}
+
+fn first_format() -> u32 {
+    1
 }
 
 /// What the workflow asks for. Replay asks again, and must ask the same.
@@ -64,10 +75,36 @@ pub(crate) enum Command {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Event {
-    Done { op: Op, at: Stamp, outcome: Outcome },
-    Fired { op: Op, at: Stamp },
-    Signal { name: String, at: Stamp, value: Json },
-    Cancel { at: Stamp },
+    Done {
+        op: Op,
+        at: Stamp,
+        outcome: Outcome,
+    },
+    Fired {
+        op: Op,
+        at: Stamp,
+    },
+    Signal {
+        name: String,
+        at: Stamp,
+        value: Json,
+    },
+    Cancel {
+        at: Stamp,
+    },
+    /// Time has passed, and nothing else. It stands in for another entry, and is never stored.
+    #[serde(skip)]
+    Tick {
+        at: Stamp,
+    },
+}
+
+/// What came for a run while nothing was running it, as while it was stopped or queued.
+pub(crate) struct Backlog {
+    /// When the run went on. The waits that the backlog sets off count from then.
+    pub(crate) at: Stamp,
+    /// All are kept at once, or the first could end the run before it could see the others.
+    pub(crate) signals: Vec<(SignalId, String, Json)>,
 }
 
 /// How a step, a call or a run ended.
@@ -84,6 +121,8 @@ pub(crate) enum Next {
     /// Replay is over, and this step has no result.
     Execute(Op),
     Event(Event),
+    /// Replay is over, and one of the steps that have no result has kept killing the process.
+    Crashed,
 }
 
 /// One attempt's view of one run's journal. Any error ends the attempt.
@@ -98,6 +137,22 @@ pub(crate) trait Journal: Send {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Error>>;
 
     fn finish(&mut self, outcome: Outcome) -> Result<(), Error>;
+
+    /// The backlog that begins with the last event, or with the start if there has been none.
+    fn take_backlog(&mut self) -> Option<Backlog> {
+        None
+    }
+
+    /// The last event was a signal, and the workflow has not ended before it could take it.
+    fn keep_signal(&mut self) -> SignalId {
+        0
+    }
+
+    /// The workflow has interrupted a step that has not been executed.
+    fn abort(&mut self, _op: Op) {}
+
+    /// Offers the value of a step that ended after the attempt had failed.
+    fn keep(&mut self, _op: Op, _value: Json) {}
 }
 
 /// The id of the run that call `op` starts.
@@ -145,7 +200,8 @@ impl Event {
         let (Self::Done { at, .. }
         | Self::Fired { at, .. }
         | Self::Signal { at, .. }
-        | Self::Cancel { at }) = self;
+        | Self::Cancel { at }
+        | Self::Tick { at }) = self;
         *at
     }
 }

@@ -33,7 +33,9 @@
 //! ```
 //!
 //! Code outside steps runs again at each replay, so it must do the same each time. The manual,
-//! `docs/durable.md` in fibrant's repository, has the rules, the guarantees and the journal's format.
+//! `docs/durable.md` in fibrant's repository, has the rules and the guarantees.
+//! `docs/durable-operations.md` is about limits, shutdown, backups and mending runs, and about
+//! [`Client`], which reaches a file from another process.
 //!
 //! | journals in | by | for |
 //! |---|---|---|
@@ -43,6 +45,7 @@
 
 mod driver;
 mod error;
+mod info;
 mod journal;
 pub mod limits;
 mod local;
@@ -51,12 +54,14 @@ mod payload;
 #[cfg(feature = "restate")]
 pub mod restate;
 pub mod testing;
+mod trace;
 mod workflow;
 mod workflows;
 
 pub use driver::{Durable, idempotency_key};
 pub use error::{Error, ErrorKind};
-pub use local::{Engine, Run, RunInfo, RunState, StepInfo, StepState};
+pub use info::{Activity, ActivityKind, RunFilter, RunInfo, RunState, StepInfo, StepState};
+pub use local::{Client, Engine, Run};
 pub use workflow::Workflow;
 pub use workflows::Workflows;
 

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::{Error, ErrorKind};
-use crate::local::{Queue, Writer, memory_parts};
+use crate::local::{Writer, memory_parts};
 use crate::payload::{self, Json};
 use crate::{StepInfo, Workflow, Workflows};
 
@@ -165,8 +165,8 @@ where
         let (workflow, input, seed) = (self.workflow, self.input.clone(), self.seed);
         let signals = self.signals.clone();
         let ended = TestRuntime::new(seed).try_block_on(async move {
-            let (engine, writer, queue) = memory_parts(workflows, seed);
-            let _writer = fork(write_by_plan(writer, queue.clone(), plan));
+            let (engine, writer) = memory_parts(workflows, seed);
+            let _writer = fork(write_by_plan(writer, plan));
             let run = engine.start(workflow, ID, input).await?;
             let send = |(after, name, value): (Duration, String, Json)| {
                 let run = run.clone();
@@ -187,7 +187,7 @@ where
                     return Err(error);
                 }
             }
-            let entries = queue.ask(|database| database.count_entries()).await?;
+            let entries = engine.count_entries().await?;
             let steps = engine.steps(ID).await?;
             engine.close().await;
             Ok::<_, Error>((exit, steps, entries))
@@ -205,9 +205,9 @@ where
 }
 
 /// Commits one job at a time, so that something can happen between any two.
-async fn write_by_plan(mut writer: Writer, queue: Queue, mut plan: Plan) -> Result<(), Error> {
+async fn write_by_plan(mut writer: Writer, mut plan: Plan) -> Result<(), Error> {
     let mut entries = 0;
-    while let Some(jobs) = queue.take().await {
+    while let Some(jobs) = writer.next_jobs().await {
         for job in jobs {
             if job.is_write() && plan.crash_at.take_if(|at| *at <= entries).is_some() {
                 for attempt in writer.end_attempts() {

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::driver::{Code, Durable};
 use crate::error::{Error, ErrorKind};
+use crate::info::RunInfo;
 use crate::journal::Outcome;
 use crate::payload::{self, Json};
 use crate::{Workflow, limits};
@@ -22,19 +23,29 @@ use crate::{Workflow, limits};
 pub struct Workflows {
     pub(crate) versions: BTreeMap<&'static str, BTreeMap<u32, Definition>>,
     pub(crate) max_entries: u64,
+    pub(crate) max_steps: Option<usize>,
+    pub(crate) max_runs: BTreeMap<&'static str, usize>,
+    pub(crate) on_stopped: Option<Arc<OnStopped>>,
 }
+
+type OnStopped = dyn Fn(&RunInfo) + Send + Sync;
 
 #[derive(Clone)]
 pub(crate) struct Definition {
     pub(crate) code: Code,
-    #[cfg(feature = "restate")]
     pub(crate) check_input: fn(&Json) -> Result<(), Error>,
 }
 
 impl Workflows {
     /// No workflows.
     pub fn new() -> Self {
-        Self { versions: BTreeMap::new(), max_entries: limits::MAX_JOURNAL_ENTRIES }
+        Self {
+            versions: BTreeMap::new(),
+            max_entries: limits::MAX_JOURNAL_ENTRIES,
+            max_steps: None,
+            max_runs: BTreeMap::new(),
+            on_stopped: None,
+        }
     }
 
     /// Adds the code of one version of a workflow. `body` is called anew for each replay.
@@ -85,12 +96,72 @@ impl Workflows {
         });
         let definition = Definition {
             code,
-            #[cfg(feature = "restate")]
             check_input: |input| payload::decode::<I>(input, "the input").map(drop),
         };
         let earlier = self.versions.entry(name).or_default().insert(version, definition);
         assert!(earlier.is_none(), "version {version} of the workflow `{name}` was added twice");
         self
+    }
+
+    /// Calls `f` each time that a run is [stopped](crate::RunState::Stopped), in place of the line that
+    /// is logged by default. [`RunInfo::error`] has the cause. Restate does not use this setting.
+    ///
+    /// The engine writes nothing while `f` runs, so hand slow work to a task. For the same reason, a
+    /// call of the engine that `f` waits for fails at once.
+    ///
+    /// ```
+    /// let (alerts, pager) = std::sync::mpsc::channel();
+    /// let workflows = fibrant_durable::Workflows::new()
+    ///     .on_stopped(move |run| _ = alerts.send(run.clone()));
+    /// ```
+    #[must_use]
+    pub fn on_stopped(self, f: impl Fn(&RunInfo) + Send + Sync + 'static) -> Self {
+        Self { on_stopped: Some(Arc::new(f)), ..self }
+    }
+
+    /// Lets at most `limit` steps run at once, of all runs together. The others wait, and runs take
+    /// turns in the order in which they began to wait. Restate does not use this setting.
+    ///
+    /// A timeout around a step covers that wait, and one inside the step does not. A step that is
+    /// interrupted while it waits is never run.
+    ///
+    /// # Panics
+    /// If `limit` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn max_steps(self, limit: usize) -> Self {
+        assert!(limit > 0, "`max_steps` must be at least 1, or no step could ever run");
+        Self { max_steps: Some(limit), ..self }
+    }
+
+    /// Lets at most `limit` runs of `workflow` be begun and unfinished, of all its versions together. The
+    /// others are [queued](crate::RunState::Queued), and begin in the order of their starts, also after
+    /// a restart. Restate does not use this setting.
+    ///
+    /// A called run goes past the limit where waiting could deadlock: if limited workflows call
+    /// themselves, or each other in a circle.
+    ///
+    /// ```
+    /// use fibrant::Effect;
+    /// use fibrant_durable::{Workflow, Workflows};
+    ///
+    /// const EXPORT: Workflow<u32, (), String> = Workflow::new("export", 1);
+    ///
+    /// let workflows = Workflows::new().add(EXPORT, |_, _| Effect::succeed(())).max_runs(EXPORT, 4);
+    /// ```
+    ///
+    /// # Panics
+    /// If `limit` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn max_runs<I, O, E>(mut self, workflow: Workflow<I, O, E>, limit: usize) -> Self {
+        assert!(limit > 0, "`max_runs` must be at least 1, or no run could ever begin");
+        self.max_runs.insert(workflow.name(), limit);
+        self
+    }
+
+    pub(crate) fn highest_version(&self, name: &str) -> Option<u32> {
+        self.versions.get(name)?.keys().next_back().copied()
     }
 
     pub(crate) fn find(&self, name: &str, version: u32) -> Result<&Definition, Error> {

@@ -8,12 +8,11 @@ use fibrant::{Effect, IntoEffect, Registration};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::requests::{Request, Requests, Work};
+use super::requests::{Request, Requests, Signal, Work};
 use super::step::Body;
 use crate::error::Error;
 use crate::journal::Outcome;
-use crate::payload::{self, Json};
-use crate::{Workflow, limits};
+use crate::{Workflow, limits, payload};
 
 /// A workflow's way to the world: steps, signals and calls, all of which are journaled.
 ///
@@ -51,7 +50,8 @@ impl Durable {
     ///
     /// # Cancel safety
     /// Interruption is passed on to `body`, which always gets as far as its first wait. The step then
-    /// waits for `body` to end, and goes on with any value or error that it gave.
+    /// waits for `body` to end, and goes on with any value or error that it gave. If the run has been
+    /// cancelled, the step passes that on in place of an error or a panic.
     #[track_caller]
     pub fn step<A, E>(&self, name: impl Into<String>, body: impl IntoEffect<A, E>) -> Effect<A, E>
     where
@@ -68,8 +68,11 @@ impl Durable {
     ///
     /// The signals of one name are a queue: one that comes early is kept, and each is received once.
     /// A race of signals that have all come takes the oldest, and leaves the others.
-    /// A value that does not decode as `T` stops the run, so take a `serde_json::Value` from senders
-    /// that you do not trust.
+    /// A timeout of zero takes a signal that is kept, and waits for no other.
+    ///
+    /// A value that does not decode as `T` stops the run until it is
+    /// [skipped](crate::Engine::skip_signal), so take a `serde_json::Value` from senders that you do
+    /// not trust.
     ///
     /// ```
     /// use std::time::Duration;
@@ -91,7 +94,7 @@ impl Durable {
         E: Debug + Send + 'static,
     {
         let (this, subject) = (self.clone(), Subject("signal", name.into().into()));
-        let wait = Effect::<Json>::async_interrupt({
+        let wait = Effect::<Signal>::async_interrupt({
             let (this, subject) = (this.clone(), subject.clone());
             move |listener| {
                 if this.0.caller().is_none() {
@@ -106,9 +109,12 @@ impl Durable {
                 }))
             }
         });
-        wait.widen().flat_map(move |value| match payload::decode(&value, subject) {
+        wait.widen().flat_map(move |(id, value)| match payload::decode(&value, subject) {
             Ok(value) => Effect::succeed(value),
-            Err(error) => this.stop(error),
+            Err(mut error) => {
+                error.signal = Some(id);
+                this.stop(error)
+            }
         })
     }
 

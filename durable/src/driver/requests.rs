@@ -11,7 +11,7 @@ use fibrant::sync::Promise;
 
 use super::step::Body;
 use crate::error::Error;
-use crate::journal::Outcome;
+use crate::journal::{Outcome, SignalId};
 use crate::lock::lock;
 use crate::payload::Json;
 
@@ -22,6 +22,8 @@ thread_local! {
 
 /// Names a request until the driver has given it a place in the journal. It is never stored.
 pub(super) type Ticket = u64;
+
+pub(super) type Signal = (SignalId, Json);
 
 pub(super) enum Work {
     Step { name: Arc<str>, body: Body },
@@ -47,9 +49,9 @@ pub(super) struct State {
     /// Why the attempt must stop.
     pub(super) error: Option<Error>,
     /// Each with a ticket, which tells the oldest of all names.
-    signals: HashMap<String, VecDeque<(Ticket, Json)>>,
+    signals: HashMap<String, VecDeque<(Ticket, Signal)>>,
     /// Neither map holds an empty entry.
-    listeners: HashMap<String, BTreeMap<Ticket, Callback<Json>>>,
+    listeners: HashMap<String, BTreeMap<Ticket, Callback<Signal>>>,
 }
 
 impl Requests {
@@ -94,12 +96,12 @@ impl State {
         self.tickets
     }
 
-    pub(super) fn keep_signal(&mut self, name: String, value: Json) {
+    pub(super) fn keep_signal(&mut self, name: String, value: Signal) {
         let age = self.next_ticket();
         self.signals.entry(name).or_default().push_back((age, value));
     }
 
-    fn next_listener(&mut self) -> Option<(String, Callback<Json>)> {
+    fn next_listener(&mut self) -> Option<(String, Callback<Signal>)> {
         let pair = |name| {
             let (age, _) = self.signals.get::<String>(name)?.front()?;
             Some((*age, name, *self.listeners.get(name)?.keys().next()?))
@@ -114,7 +116,7 @@ impl State {
         self.stop_listening(&name, ticket).map(|listener| (name, listener))
     }
 
-    fn take_signal(&mut self, name: &str) -> Option<(Ticket, Json)> {
+    fn take_signal(&mut self, name: &str) -> Option<(Ticket, Signal)> {
         let values = self.signals.get_mut(name)?;
         let value = values.pop_front();
         if values.is_empty() {
@@ -123,19 +125,27 @@ impl State {
         value
     }
 
-    pub(super) fn listen(&mut self, name: &str, listener: Callback<Json>) -> Ticket {
+    pub(super) fn listen(&mut self, name: &str, listener: Callback<Signal>) -> Ticket {
         let ticket = self.next_ticket();
         self.listeners.entry(name.to_owned()).or_default().insert(ticket, listener);
         ticket
     }
 
-    pub(super) fn stop_listening(&mut self, name: &str, ticket: Ticket) -> Option<Callback<Json>> {
+    pub(super) fn stop_listening(
+        &mut self,
+        name: &str,
+        ticket: Ticket,
+    ) -> Option<Callback<Signal>> {
         let listeners = self.listeners.get_mut(name)?;
         let listener = listeners.remove(&ticket);
         if listeners.is_empty() {
             self.listeners.remove(name);
         }
         listener
+    }
+
+    pub(super) fn has_signals(&self) -> bool {
+        !self.signals.is_empty()
     }
 
     pub(super) fn is_listening(&self) -> bool {

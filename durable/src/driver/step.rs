@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use crate::error::{Error, ErrorKind};
 use crate::journal::{self, Op, Outcome};
+use crate::trace;
 
 static KEY: LazyLock<FiberRef<Option<Arc<str>>>> = LazyLock::new(|| FiberRef::new(None));
 
@@ -65,7 +66,8 @@ impl Body {
             let key = format!("{token}-{op}-{:08x}", journal::hash(&[name.as_bytes()]) as u32);
             let is_half_met = Arc::new(AtomicBool::new(false));
             let body = KEY.locally(Some(key.into()), body);
-            let fiber = fork(stop_after_first_turn(body, Arc::clone(&is_half_met)));
+            let body = stop_after_first_turn(body, Arc::clone(&is_half_met));
+            let fiber = trace::in_step(&name, op, || fork(body));
             let running = Running { fiber: fiber.handle(), is_half_met };
             let ending = async move {
                 let outcome = match Outcome::of(&fiber.await, format_args!("step `{name}`")) {

@@ -1,38 +1,54 @@
-//! The rows of a journal.
+//! The rows of a journal, and what a replay makes of them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::database::damaged;
-use super::info::{StepInfo, StepState, time_of};
-use crate::error::Error;
-use crate::journal::{self, Command, Event, Outcome, Start};
+use crate::error::{Error, ErrorKind};
+use crate::journal::{self, Backlog, Command, Event, FORMAT, Outcome, Stamp, Start};
+
+/// The place of an entry in its journal, from zero. That of a signal is its id.
+pub(super) type Position = i64;
+
+/// What the engine says about earlier entries, which are themselves never changed.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Note {
+    /// Nothing acted on the entries between `from` and this one until `at`.
+    Resumed { at: Stamp, from: Position },
+    /// No wait is to get the signal at `position`.
+    Skipped { at: Stamp, position: Position },
+}
 
 /// What can be the body of an entry.
-pub(super) trait Entry: Serialize + DeserializeOwned {
+pub(super) trait Body: Serialize + DeserializeOwned {
     const KIND: &'static str;
 }
 
-impl Entry for Start {
+impl Body for Start {
     const KIND: &'static str = "start";
 }
 
-impl Entry for Command {
+impl Body for Command {
     const KIND: &'static str = "command";
 }
 
-impl Entry for Event {
+impl Body for Event {
     const KIND: &'static str = "event";
 }
 
-impl Entry for Outcome {
+impl Body for Note {
+    const KIND: &'static str = "note";
+}
+
+impl Body for Outcome {
     const KIND: &'static str = "end";
 }
 
 pub(super) struct Row {
-    pub(super) position: i64,
+    pub(super) position: Position,
     pub(super) kind: String,
     /// SQLite has none, and a changed digit in a result would otherwise be replayed as true.
     pub(super) checksum: i64,
@@ -40,72 +56,122 @@ pub(super) struct Row {
     pub(super) body: Vec<u8>,
 }
 
-pub(super) fn checksum(position: i64, kind: &str, body: &[u8]) -> i64 {
+pub(super) fn checksum(position: Position, kind: &str, body: &[u8]) -> i64 {
     journal::hash(&[&position.to_le_bytes(), kind.as_bytes(), body]) as i64
 }
 
 impl Row {
-    pub(super) fn read<T: Entry>(&self) -> Result<T, Error> {
+    pub(super) fn read<T: Body>(&self) -> Result<T, Error> {
         let Self { position, kind, body, .. } = self;
         if self.checksum != checksum(*position, kind, body) {
             return Err(damaged(format_args!("entry {position} fails its checksum")));
         } else if kind != T::KIND {
             return Err(damaged(format_args!("entry {position} is of the kind `{kind}`")));
         }
-        serde_json::from_slice(body).map_err(|why| damaged(format_args!("entry {position}: {why}")))
+        // It is as it was written, so a later release knows a variant that this one does not.
+        serde_json::from_slice(body).map_err(|why| newer(format_args!("entry {position}: {why}")))
     }
 }
 
-/// A journal, with the position of each entry.
+fn newer(how: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::NewerFormat, format_args!("a later release wrote the journal: {how}"))
+}
+
+/// Any entry but the start.
+pub(super) enum Entry {
+    Command(Command),
+    Event(Event),
+    Note(Note),
+    End(Outcome),
+}
+
+/// Checks that a journal is whole. Gives its start, and the other entries with their positions.
+pub(super) fn read(
+    rows: Vec<Row>,
+) -> Result<(Start, impl Iterator<Item = Result<(Position, Entry), Error>>), Error> {
+    let mut rows = (0..).zip(rows).map(|(position, row)| match row.position == position {
+        true => Ok(row),
+        false => Err(damaged(format_args!("entry {position} is missing"))),
+    });
+    let start: Start = rows.next().ok_or_else(|| damaged("the journal is empty"))??.read()?;
+    if start.format > FORMAT {
+        return Err(newer(format_args!("it has format {}", start.format)));
+    }
+    let entry = |row: Row| {
+        let entry = match &*row.kind {
+            Command::KIND => Entry::Command(row.read()?),
+            Event::KIND => Entry::Event(row.read()?),
+            Note::KIND => Entry::Note(row.read()?),
+            _ => Entry::End(row.read()?),
+        };
+        Ok((row.position, entry))
+    };
+    Ok((start, rows.map(move |row| row.and_then(entry))))
+}
+
+/// A journal, with the position of each entry, and with its notes applied.
 ///
 /// Commands and events are two sequences, since a signal may be written while the commands that come
 /// before it in the run are still on their way.
 #[derive(Default)]
 pub(super) struct History {
-    pub(super) commands: VecDeque<(i64, Command)>,
-    pub(super) events: VecDeque<(i64, Event)>,
+    pub(super) commands: VecDeque<(Position, Command)>,
+    pub(super) events: VecDeque<(Position, Event)>,
+    /// By where each begins.
+    pub(super) backlogs: BTreeMap<Position, Backlog>,
 }
 
-pub(super) fn read_journal(rows: Vec<Row>) -> Result<(Start, History), Error> {
-    let (mut start, mut history) = (None, History::default());
-    for (position, row) in (0..).zip(rows) {
-        match &*row.kind {
-            _ if row.position != position => {
-                return Err(damaged(format_args!("entry {position} is missing")));
+impl History {
+    pub(super) fn of(rows: Vec<Row>) -> Result<(Start, Self), Error> {
+        let (mut history, mut resumed) = (Self::default(), BTreeMap::new());
+        let (start, entries) = read(rows)?;
+        for entry in entries {
+            match entry? {
+                (position, Entry::Command(command)) => {
+                    history.commands.push_back((position, command))
+                }
+                (position, Entry::Event(event)) => history.events.push_back((position, event)),
+                (position, Entry::Note(Note::Resumed { at, from })) if start.format >= 2 => {
+                    history.events.push_back((position, Event::Tick { at }));
+                    // A run that stopped again before it acted has a later note for the same backlog.
+                    resumed.insert(from, (at, position));
+                }
+                (_, Entry::Note(Note::Skipped { position, .. })) => history.skip(position),
+                (_, Entry::Note(Note::Resumed { .. }) | Entry::End(_)) => {}
             }
-            _ if position == 0 => start = Some(row.read()?),
-            Command::KIND => history.commands.push_back((position, row.read()?)),
-            Event::KIND => history.events.push_back((position, row.read()?)),
-            _ => drop(row.read::<Outcome>()?),
+        }
+        resumed.into_iter().for_each(|(from, (at, end))| history.gather_backlog(from, end, at));
+        Ok((start, history))
+    }
+
+    fn place_of(&self, position: Position) -> usize {
+        self.events.partition_point(|(earlier, _)| *earlier < position)
+    }
+
+    /// Its time stays, as that may have fired deadlines whose commands are in the journal.
+    fn skip(&mut self, position: Position) {
+        let place = self.place_of(position);
+        if let Some((_, event @ Event::Signal { .. })) = self.events.get_mut(place) {
+            *event = Event::Tick { at: event.at() };
         }
     }
-    Ok((start.ok_or_else(|| damaged("the journal is empty"))?, history))
-}
 
-pub(super) fn list_steps(rows: Vec<Row>) -> Result<Vec<StepInfo>, Error> {
-    let (start, History { commands, events }) = read_journal(rows)?;
-    let done = events.into_iter().filter_map(|(_, event)| match event {
-        Event::Done { op, at, outcome } => Some((op, (at, outcome))),
-        _ => None,
-    });
-    let mut done: HashMap<_, _> = done.collect();
-    let steps = commands.into_iter().filter_map(|(_, command)| {
-        let (op, name, callee) = match command {
-            Command::Step { op, name } => (op, name, None),
-            Command::Call { op, workflow, .. } => {
-                (op, workflow, Some(journal::callee_id(&start.token, op)))
+    /// Takes the signals out of the events, up to any cancel. They lose their times: each sender was told
+    /// `Ok`, so none must be too late for a deadline whose timer has not fired.
+    fn gather_backlog(&mut self, from: Position, end: Position, at: Stamp) {
+        let (places, mut signals) = (self.place_of(from.min(end))..self.place_of(end), Vec::new());
+        for (position, event) in self.events.range_mut(places) {
+            match event {
+                Event::Cancel { .. } => break,
+                Event::Done { .. } | Event::Fired { .. } => {}
+                Event::Signal { .. } | Event::Tick { .. } => {
+                    let old = std::mem::replace(event, Event::Tick { at: 0 });
+                    if let Event::Signal { name, value, .. } = old {
+                        signals.push((*position, name, value));
+                    }
+                }
             }
-            Command::Timer { .. } | Command::CancelCall { .. } => return None,
-        };
-        let (at, outcome) = done.remove(&op).unzip();
-        let (state, result) = match outcome {
-            None => (StepState::Started, None),
-            Some(Outcome::Ok(json)) => (StepState::Succeeded, Some(json.get().to_owned())),
-            Some(Outcome::Failed(json)) => (StepState::Failed, Some(json.get().to_owned())),
-            Some(Outcome::Interrupted) => (StepState::Interrupted, None),
-            Some(Outcome::Died(message)) => (StepState::Died, Some(message)),
-        };
-        Some(StepInfo { name, callee, state, result, finished_at: at.map(time_of) })
-    });
-    Ok(steps.collect())
+        }
+        self.backlogs.insert(from, Backlog { at, signals });
+    }
 }

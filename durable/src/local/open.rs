@@ -1,17 +1,16 @@
 //! Making an engine.
 
-use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
 
 use fibrant::{Effect, Handle};
-use rusqlite::Connection;
 
+use super::access::WriterHandle;
 use super::clock::Clock;
-use super::database;
+use super::database::Database;
 use super::engine::Engine;
 use super::queue::Queue;
-use super::transaction::Key;
+use super::transaction::{Key, real_chance};
 use super::writer::{Closed, Setting, Writer};
 use crate::error::{Error, ErrorKind};
 use crate::journal;
@@ -20,36 +19,36 @@ use crate::workflows::Workflows;
 impl Workflows {
     /// Opens or creates one SQLite file, and resumes its unfinished runs on `runtime`.
     ///
-    /// It blocks while it checks the whole file. After that, a thread of the engine's own does all the
-    /// writing. A run that cannot be resumed is [stopped](crate::RunState::Stopped), and the others go on.
+    /// It blocks while it checks the whole file, and migrates one that an earlier release wrote. After
+    /// that, a thread of the engine's own does all the writing. A run that cannot be resumed is [stopped](crate::RunState::Stopped), and the others go on.
     ///
     /// # Errors
     /// If the file has another owner, is damaged, is not a database of workflows, is of a newer format,
     /// or cannot be opened. It is then left as it was.
     pub fn open(self, path: impl AsRef<Path>, runtime: Handle) -> Result<Engine, Error> {
         let path = path.as_ref();
-        let engine = database::open(path).and_then(|database| self.on_thread(database, runtime));
+        let engine = Database::own(path).and_then(|database| self.on_thread(database, runtime));
         engine.map_err(|error| error.within(format_args!("cannot open `{}`", path.display())))
     }
 
-    pub(super) fn on_thread(self, database: Connection, runtime: Handle) -> Result<Engine, Error> {
-        let random = RandomState::new();
-        let chance =
-            Box::new(move |key, index| random.hash_one((key, index, journal::system_time())));
-        let setting = Setting { database, clock: Clock::System, chance, runtime: Some(runtime) };
+    pub(super) fn on_thread(self, database: Database, runtime: Handle) -> Result<Engine, Error> {
+        let (clock, runtime) = (Clock::System, Some(runtime));
+        let setting = Setting { database, clock, chance: real_chance(), runtime };
         let (workflows, queue, closed) = (Arc::new(self), Queue::default(), Closed::new());
-        let mut writer =
-            Writer::new(setting, Arc::clone(&workflows), queue.clone(), closed.clone());
-        writer.resume_all()?;
-        let jobs = queue.clone();
+        let parts = (Arc::clone(&workflows), queue.clone(), closed.clone());
+        let (opened, has_opened) = std::sync::mpsc::channel();
+        // All on that thread, as the caller's may have a virtual clock.
         let write = move || {
-            while let Some(jobs) = jobs.take_blocking() {
-                writer.commit(jobs);
+            let mut writer = Writer::new(setting, parts.0, parts.1, parts.2);
+            let result = writer.resume_all();
+            if opened.send(result.clone()).is_ok() && result.is_ok() {
+                writer.run_blocking();
             }
         };
         let thread = std::thread::Builder::new().name("fibrant-durable".to_owned()).spawn(write);
         let thread = thread.map_err(|error| Error::new(ErrorKind::Io, error))?;
-        Ok(Engine::new(queue, workflows, closed, Some(thread)))
+        let engine = Engine::new(WriterHandle::new(queue, closed, Some(thread)), workflows);
+        has_opened.recv().unwrap_or_else(|_| Err(Error::closed())).map(|()| engine)
     }
 
     /// An engine that keeps its journals in memory, for tests.
@@ -82,9 +81,9 @@ impl Workflows {
     /// # Panics
     /// If SQLite cannot get the memory for an empty database.
     pub fn in_memory(self) -> Engine {
-        let (engine, mut writer, queue) = memory_parts(self, 0);
+        let (engine, mut writer) = memory_parts(self, 0);
         let write = Effect::infallible(async move {
-            while let Some(jobs) = queue.take().await {
+            while let Some(jobs) = writer.next_jobs().await {
                 writer.commit(jobs);
             }
         });
@@ -94,13 +93,13 @@ impl Workflows {
 }
 
 /// An engine in memory, whose writer the caller must run in a fiber.
-pub(crate) fn memory_parts(workflows: Workflows, seed: u64) -> (Engine, Writer, Queue) {
-    let database = database::in_memory().expect("SQLite could not make a database in memory");
+pub(crate) fn memory_parts(workflows: Workflows, seed: u64) -> (Engine, Writer) {
+    let database = Database::in_memory().expect("SQLite could not make a database in memory");
     let chance = Box::new(move |key: Key, index| {
         journal::hash(&[&[index], &key.to_le_bytes(), &seed.to_le_bytes()])
     });
     let setting = Setting { database, clock: Clock::of_runtime(), chance, runtime: None };
     let (workflows, queue, closed) = (Arc::new(workflows), Queue::default(), Closed::new());
     let writer = Writer::new(setting, Arc::clone(&workflows), queue.clone(), closed.clone());
-    (Engine::new(queue.clone(), workflows, closed, None), writer, queue)
+    (Engine::new(WriterHandle::new(queue, closed, None), workflows), writer)
 }

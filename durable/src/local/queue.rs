@@ -5,15 +5,11 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use fibrant::channel::{self, Sender};
-
+use super::database::{Database, Room, is_failure};
 use super::transaction::{Key, Transaction, Write};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::journal::Command;
 use crate::lock::lock;
-
-/// How long a job that nobody waits for may stay queued, in the hope of sharing a commit.
-const LINGER: Duration = Duration::from_millis(20);
 
 /// One attempt of one run. What an earlier attempt still sends is ignored.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,8 +22,11 @@ pub(crate) struct Job(pub(super) Work);
 
 pub(super) enum Work {
     Write(AttemptId, Vec<Write>),
-    Stop(AttemptId, Error),
-    Ask(Box<dyn Question>),
+    Ask(Room, Box<dyn Question>),
+    /// What SQLite does only outside a transaction.
+    Between(Box<dyn FnOnce(&Database) + Send>),
+    /// Begin no more steps, and after this long interrupt those that are left.
+    Drain(Duration),
 }
 
 /// A request from outside. It may be applied several times, and the last one counts.
@@ -38,34 +37,38 @@ pub(super) trait Question: Send {
     fn answer(self: Box<Self>, commit: Result<(), Error>);
 }
 
-struct Ask<T, F> {
+struct Ask<T, F, G> {
     work: F,
     result: Option<Result<T, Error>>,
-    reply: Sender<Result<T, Error>>,
+    then: G,
 }
 
-impl<T: Send, F: Fn(&mut Transaction<'_>) -> Result<T, Error> + Send> Question for Ask<T, F> {
+impl<T: Send, F, G> Question for Ask<T, F, G>
+where
+    F: Fn(&mut Transaction<'_>) -> Result<T, Error> + Send,
+    G: FnOnce(Result<T, Error>) + Send,
+{
     fn apply(&mut self, transaction: &mut Transaction<'_>) -> Result<(), Error> {
-        use ErrorKind::{Damaged, DiskFull, Foreign, Io, Locked};
         match self.result.insert((self.work)(transaction)) {
-            Err(error) if matches!(error.kind(), Damaged | DiskFull | Foreign | Io | Locked) => {
-                Err(error.clone())
-            }
+            Err(error) if is_failure(error) => Err(error.clone()),
             _ => Ok(()),
         }
     }
 
     fn answer(self: Box<Self>, commit: Result<(), Error>) {
-        let Self { result, reply, .. } = *self;
-        // Whoever asked may have stopped waiting.
-        _ = reply.try_send(commit.and_then(|()| result.expect("what is committed was applied")));
+        let Self { result, then, .. } = *self;
+        then(commit.and_then(|()| result.expect("what is committed was applied")));
     }
 }
 
-impl Job {
-    /// Whether it is an attempt's, and so would be lost in a crash.
-    pub(crate) fn is_write(&self) -> bool {
-        matches!(self.0, Work::Write(..))
+impl Work {
+    /// Does `work`, and calls `then` with its result once that is on disk.
+    pub(super) fn ask<T: Send + 'static>(
+        room: Room,
+        work: impl Fn(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
+        then: impl FnOnce(Result<T, Error>) + Send + 'static,
+    ) -> Self {
+        Self::Ask(room, Box::new(Ask { work, result: None, then }))
     }
 
     /// A step or a timer that is lost is asked for again by the replay. So neither waits for its
@@ -74,20 +77,25 @@ impl Job {
         let is_repeated = |write: &Write| {
             matches!(write, Write::Command(Command::Step { .. } | Command::Timer { .. }))
         };
-        matches!(&self.0, Work::Write(_, writes) if writes.iter().all(is_repeated))
+        matches!(self, Self::Write(_, writes) if writes.iter().all(is_repeated))
+    }
+}
+
+impl Job {
+    /// Whether it is an attempt's, and so would be lost in a crash.
+    pub(crate) fn is_write(&self) -> bool {
+        matches!(self.0, Work::Write(..))
     }
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Queue(Arc<(Mutex<State>, Condvar)>);
+pub(super) struct Queue(Arc<(Mutex<State>, Condvar)>);
 
 #[derive(Default)]
 struct State {
     jobs: Vec<Job>,
     is_urgent: bool,
     is_closed: bool,
-    /// Whether the writer's thread sleeps with no time limit.
-    is_idle: bool,
     /// The writer, if it is a fiber.
     waker: Option<Waker>,
 }
@@ -95,30 +103,18 @@ struct State {
 impl Queue {
     /// Once the queue is closed the job is dropped, which tells whoever asked.
     pub(super) fn push(&self, work: Work) {
-        let (job, mut state) = (Job(work), lock(&self.0.0));
+        let mut state = lock(&self.0.0);
         if state.is_closed {
             return drop(state);
         }
-        let becomes_urgent = !job.can_linger() && !std::mem::replace(&mut state.is_urgent, true);
-        let must_notify = std::mem::take(&mut state.is_idle) || becomes_urgent;
-        state.jobs.push(job);
+        let becomes_urgent = !work.can_linger() && !std::mem::replace(&mut state.is_urgent, true);
+        state.jobs.push(Job(work));
         let waker = state.waker.take();
         drop(state);
-        if must_notify {
+        if becomes_urgent {
             self.0.1.notify_one();
         }
         waker.into_iter().for_each(Waker::wake);
-    }
-
-    /// Has the writer do `work`, and gives its result once that is on disk. It is queued at once.
-    pub(crate) fn ask<T, F>(&self, work: F) -> impl Future<Output = Result<T, Error>> + use<T, F>
-    where
-        T: Send + 'static,
-        F: Fn(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
-    {
-        let (reply, answer) = channel::bounded(1);
-        self.push(Work::Ask(Box::new(Ask { work, result: None, reply })));
-        async move { answer.recv().await.unwrap_or_else(|| Err(Error::closed())) }
     }
 
     /// Refuses further jobs. The writer still does those that are queued.
@@ -137,28 +133,20 @@ impl Queue {
         let _jobs = std::mem::take(&mut lock(&self.0.0).jobs);
     }
 
-    /// Blocks until there are jobs to commit. `None` once the queue is closed and empty.
-    pub(super) fn take_blocking(&self) -> Option<Vec<Job>> {
+    /// Blocks until a job is urgent or `limit` has passed, and gives all that are queued. `None` once the
+    /// queue is closed and empty.
+    pub(super) fn take_blocking(&self, limit: Duration) -> Option<Vec<Job>> {
         let (state, changed) = &*self.0;
-        let mut state = lock(state);
-        loop {
-            // Also when there is no job, so that a step that follows a commit need not wake this thread.
-            let can_wait = |state: &mut State| !state.is_urgent && !state.is_closed;
-            let waited = changed.wait_timeout_while(state, LINGER, can_wait);
-            state = waited.unwrap_or_else(PoisonError::into_inner).0;
-            if let Poll::Ready(jobs) = state.take() {
-                return jobs;
-            }
-            state.is_idle = true;
-            let waited = changed.wait_while(state, |state| state.is_idle && !state.is_closed);
-            state = waited.unwrap_or_else(PoisonError::into_inner);
+        let can_wait = |state: &mut State| !state.is_urgent && !state.is_closed;
+        let waited = changed.wait_timeout_while(lock(state), limit, can_wait);
+        match waited.unwrap_or_else(PoisonError::into_inner).0.take() {
+            Poll::Ready(jobs) => jobs,
+            Poll::Pending => Some(Vec::new()),
         }
     }
 
     /// [`take_blocking`](Self::take_blocking) for a fiber. No job lingers.
-    pub(crate) async fn take(&self) -> Option<Vec<Job>> {
-        // Lets an interruption in, and the other fibers run, however busy the queue is.
-        fibrant::yield_now().await;
+    pub(super) async fn take(&self) -> Option<Vec<Job>> {
         poll_fn(|cx| {
             let mut state = lock(&self.0.0);
             let jobs = state.take();

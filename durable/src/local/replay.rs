@@ -1,43 +1,22 @@
 //! One attempt's journal: first the rows that it began with, then whatever the writer delivers.
 
-use std::collections::{BTreeSet, VecDeque};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use fibrant::Sleep;
 
 use super::clock::Clock;
-use super::entry::{self, History, Row};
+use super::entry::{History, Position};
+use super::mailbox::{Mailbox, Phase};
 use super::queue::{AttemptId, Queue, Work};
-use super::transaction::Write;
-use crate::driver;
+use super::starts::{Start, Starts};
+use super::transaction::{Launch, Write};
 use crate::error::{Error, ErrorKind};
-use crate::journal::{Command, Event, Journal, Next, Op, Outcome, Stamp};
-use crate::lock::lock;
+use crate::journal::{self, Backlog, Command, Event, Journal, Next, Op, Outcome, SignalId, Stamp};
+use crate::payload::Json;
 use crate::workflows::Workflows;
-
-/// The events that have been committed since the attempt began.
-#[derive(Clone, Default)]
-pub(super) struct Mailbox(Arc<Mutex<(VecDeque<Event>, Option<Waker>)>>);
-
-impl Mailbox {
-    pub(super) fn push(&self, event: Event) {
-        let mut state = lock(&self.0);
-        state.0.push_back(event);
-        let waker = state.1.take();
-        drop(state);
-        waker.into_iter().for_each(Waker::wake);
-    }
-
-    fn pop_or_wait(&self, waker: &Waker) -> Option<Event> {
-        let mut state = lock(&self.0);
-        let event = state.0.pop_front();
-        state.1 = event.is_none().then(|| waker.clone());
-        event
-    }
-}
 
 /// How an attempt reaches its engine.
 pub(super) struct Link {
@@ -48,30 +27,22 @@ pub(super) struct Link {
     pub(super) workflows: Arc<Workflows>,
 }
 
-pub(super) async fn attempt(link: Link, code: driver::Code, rows: Vec<Row>) -> Result<(), Error> {
-    let (start, history) = entry::read_journal(rows)?;
-    let (started_at, max_entries) = (start.at, link.workflows.max_entries);
-    let mut journal = Replay {
-        link,
-        history,
-        started_at,
-        unsent: Vec::new(),
-        unstarted: BTreeSet::new(),
-        timers: Vec::new(),
-        sleep: None,
-    };
-    driver::attempt(&mut journal, &code, start, max_entries).await
-}
-
-struct Replay {
+pub(super) struct Replay {
     link: Link,
     /// What has not been replayed yet.
     history: History,
+    /// The length of the journal when the attempt began.
+    length: Position,
+    /// Of the last event that has been given out.
+    position: Position,
+    /// Whether what the workflow asks for now is new, so that no earlier attempt can have done it.
+    is_new: bool,
     started_at: Stamp,
     /// Held back until the replay is over, so that code which does not match writes nothing.
     unsent: Vec<Write>,
-    /// The steps that have no result, and that this attempt has not run.
-    unstarted: BTreeSet<Op>,
+    starts: Starts,
+    /// Whether the file counts a crash against the run.
+    has_crashes: bool,
     /// The timers that have not fired. The last is the earliest.
     timers: Vec<(Op, Stamp)>,
     /// For the earliest timer.
@@ -79,15 +50,69 @@ struct Replay {
 }
 
 impl Replay {
+    pub(super) fn new(
+        link: Link,
+        launch: Launch,
+        starts: Starts,
+    ) -> Result<(Self, journal::Start), Error> {
+        let length = launch.rows.len() as Position;
+        let (start, history) = History::of(launch.rows)?;
+        let replay = Self {
+            link,
+            history,
+            length,
+            position: 0,
+            is_new: launch.is_first,
+            started_at: start.at,
+            unsent: Vec::new(),
+            starts,
+            has_crashes: launch.crashes.is_some(),
+            timers: Vec::new(),
+            sleep: None,
+        };
+        Ok((replay, start))
+    }
+
+    /// A signal that earlier code has taken and acted on cannot be skipped: no replay would match then.
+    pub(super) fn qualify(&self, mut error: Error) -> Error {
+        error.signal = error.signal.filter(|_| self.history.commands.is_empty());
+        error
+    }
+
+    fn send(&self, writes: Vec<Write>) {
+        self.link.queue.push(Work::Write(self.link.id, writes));
+    }
+
+    /// Call it only between two events, once the replay is over.
     fn flush(&mut self) {
+        // First, as a note that called these events a backlog would change what they ask for.
+        self.link.mailbox.set_acted(self.length.max(self.position + 1));
         if !self.unsent.is_empty() {
-            self.link.queue.push(Work::Write(self.link.id, std::mem::take(&mut self.unsent)));
+            let unsent = std::mem::take(&mut self.unsent);
+            self.send(unsent);
         }
     }
 
     /// Fails if the journal has a command that the code, which now `does` something else, left out.
     fn check_nothing_is_left(&self, does: &str) -> Result<(), Error> {
         self.history.commands.front().map_or(Ok(()), |recorded| Err(mismatch(recorded, does)))
+    }
+
+    fn replay(&mut self, position: Position, event: Event) -> Result<Next, Error> {
+        // An event is delivered only after it is written, so it caused no command before it.
+        if self.history.commands.front().is_some_and(|(earlier, _)| *earlier < position) {
+            self.check_nothing_is_left("waits")?;
+        }
+        match &event {
+            Event::Done { op, .. } => self.starts.done(*op),
+            Event::Fired { op, .. } => {
+                let place = self.timers.iter().rposition(|(timer, _)| timer == op);
+                place.map(|place| self.timers.remove(place));
+            }
+            Event::Signal { .. } | Event::Cancel { .. } | Event::Tick { .. } => {}
+        }
+        self.position = position;
+        Ok(Next::Event(event))
     }
 
     fn poll_timers(&mut self, cx: &mut Context<'_>) {
@@ -105,12 +130,35 @@ impl Replay {
             self.sleep = None;
         }
     }
+
+    fn poll_starts(
+        &mut self,
+        is_counted: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<Option<Next>, Error> {
+        while let Some(start) = self.starts.poll_next(is_counted, cx) {
+            match start {
+                Start::Execute(op) => return Ok(Some(Next::Execute(op))),
+                Start::Refuse => return Ok(Some(Next::Crashed)),
+                Start::Interrupt(op) => self.propose(op, Outcome::Interrupted)?,
+                Start::Count => {
+                    self.has_crashes = true;
+                    self.send(vec![Write::Count]);
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn asks_for_a_step(&self) -> bool {
+        self.unsent.iter().any(|write| matches!(write, Write::Command(Command::Step { .. })))
+    }
 }
 
 impl Journal for Replay {
     fn command(&mut self, command: Command) -> Result<(), Error> {
         match &command {
-            Command::Step { op, .. } => _ = self.unstarted.insert(*op),
+            Command::Step { op, .. } => self.starts.add(*op, self.is_new),
             Command::Timer { op, after } => {
                 self.timers.push((*op, self.started_at.saturating_add(*after)));
                 self.sleep = None;
@@ -131,6 +179,8 @@ impl Journal for Replay {
     }
 
     fn propose(&mut self, op: Op, outcome: Outcome) -> Result<(), Error> {
+        self.starts.end(op);
+        self.unsent.extend(std::mem::take(&mut self.has_crashes).then_some(Write::Progress));
         self.unsent.push(Write::Done(op, outcome));
         // At once: the driver may stop at the next step that it looks at, and this one has been done.
         self.flush();
@@ -138,42 +188,89 @@ impl Journal for Replay {
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Error>> {
+        let (phase, is_counted) = self.link.mailbox.look(cx.waker());
         if let Some((position, event)) = self.history.events.pop_front() {
-            // An event is delivered only after it is written, so it caused no command before it.
-            if self.history.commands.front().is_some_and(|(earlier, _)| *earlier < position) {
-                self.check_nothing_is_left("waits")?;
-            }
-            match &event {
-                Event::Done { op, .. } => _ = self.unstarted.remove(op),
-                Event::Fired { op, .. } => {
-                    let place = self.timers.iter().rposition(|(timer, _)| timer == op);
-                    place.map(|place| self.timers.remove(place));
-                }
-                Event::Signal { .. } | Event::Cancel { .. } => {}
-            }
-            return Poll::Ready(Ok(Next::Event(event)));
+            let is_closing = phase == Phase::Closing;
+            return Poll::Ready(if is_closing {
+                Err(Error::closed())
+            } else {
+                self.replay(position, event)
+            });
         }
         self.check_nothing_is_left("waits")?;
         // Frees what a long journal took.
         self.history = History::default();
-        self.poll_timers(cx);
-        self.flush();
-        if let Some(op) = self.unstarted.pop_first() {
-            return Poll::Ready(Ok(Next::Execute(op)));
+        self.is_new = true;
+        let is_ending =
+            phase == Phase::Closing || (phase == Phase::Draining && !self.starts.is_any_running());
+        if is_ending && self.asks_for_a_step() {
+            // Unsent, so that the step and its timeout begin together when the file is next opened.
+            return Poll::Ready(Err(Error::closed()));
         }
-        let event = self.link.mailbox.pop_or_wait(cx.waker());
-        event.map_or(Poll::Pending, |event| Poll::Ready(Ok(Next::Event(event))))
+        if phase != Phase::Closing {
+            self.poll_timers(cx);
+        }
+        self.flush();
+        match phase {
+            Phase::Running => {
+                if let Some(next) = self.poll_starts(is_counted, cx)? {
+                    return Poll::Ready(Ok(next));
+                }
+            }
+            Phase::Draining => self.starts.leave_queue(),
+            Phase::Closing => return Poll::Ready(Err(Error::closed())),
+        }
+        match self.link.mailbox.pop() {
+            Some((position, event)) => {
+                if let Event::Done { op, .. } = &event {
+                    self.starts.done(*op);
+                }
+                self.position = position;
+                Poll::Ready(Ok(Next::Event(event)))
+            }
+            None if is_ending && self.starts.is_idle() => Poll::Ready(Err(Error::closed())),
+            None => Poll::Pending,
+        }
     }
 
     fn finish(&mut self, outcome: Outcome) -> Result<(), Error> {
         self.check_nothing_is_left("finishes")?;
         self.unsent.push(Write::End(outcome));
         self.flush();
+        self.link.mailbox.settle_signals(false);
         Ok(())
+    }
+
+    fn take_backlog(&mut self) -> Option<Backlog> {
+        // Several may begin with one event. The last has the time, and the first the signals.
+        let mut backlog: Option<Backlog> = None;
+        while let Some(next) =
+            self.history.backlogs.first_entry().filter(|it| *it.key() <= self.position)
+        {
+            let mut next = next.remove();
+            next.signals.splice(..0, backlog.into_iter().flat_map(|earlier| earlier.signals));
+            backlog = Some(next);
+        }
+        backlog
+    }
+
+    fn keep_signal(&mut self) -> SignalId {
+        self.link.mailbox.keep_signal(self.position);
+        self.position
+    }
+
+    fn abort(&mut self, op: Op) {
+        self.starts.abort(op);
+    }
+
+    fn keep(&mut self, op: Op, value: Json) {
+        self.starts.leave_queue();
+        self.starts.end(op);
+        self.send(vec![Write::Done(op, Outcome::Ok(value))]);
     }
 }
 
-fn mismatch((position, recorded): &(i64, Command), does: &str) -> Error {
+fn mismatch((position, recorded): &(Position, Command), does: &str) -> Error {
     let message = format!(
         "the code no longer matches its journal: entry {position} is {recorded}, where the code {does}"
     );

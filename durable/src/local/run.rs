@@ -3,26 +3,49 @@
 use std::fmt::{self, Debug};
 use std::marker::PhantomData;
 
-use fibrant::{Exit, channel};
+use fibrant::Exit;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::engine::Engine;
-use super::transaction::Key;
+use super::access::Access;
+use super::transaction::{Key, Request};
 use crate::error::Error;
-use crate::{limits, payload};
+use crate::{Workflow, limits, payload};
 
-/// One run of a workflow. Dropping the handle does nothing to the run, but it keeps the engine open.
+/// One run of a workflow. Dropping the handle does nothing to the run, but it keeps its engine or its
+/// client open.
 pub struct Run<O, E> {
-    engine: Engine,
+    access: Access,
     key: Key,
     id: String,
     types: PhantomData<fn() -> Exit<O, E>>,
 }
 
 impl<O, E> Run<O, E> {
-    pub(super) fn new(engine: Engine, key: Key, id: &str) -> Self {
-        Self { engine, key, id: id.to_owned(), types: PhantomData }
+    fn new(access: &Access, key: Key, id: &str) -> Self {
+        Self { access: access.clone(), key, id: id.to_owned(), types: PhantomData }
+    }
+
+    pub(super) async fn start<I: Serialize + DeserializeOwned>(
+        access: &Access,
+        workflow: Workflow<I, O, E>,
+        id: &str,
+        input: I,
+    ) -> Result<Self, Error> {
+        let input = payload::encode_checked(&input, format_args!("the input of run `{id}`"))?;
+        let workflow = (workflow.name(), Some(workflow.version()));
+        let key = access
+            .start(id, workflow, (input, true), |a, b| payload::is_same_as::<I>(a, b))
+            .await?;
+        Ok(Self::new(access, key, id))
+    }
+
+    pub(super) async fn get(
+        access: &Access,
+        workflow: &'static str,
+        id: &str,
+    ) -> Result<Option<Self>, Error> {
+        Ok(access.find(workflow, id).await?.map(|key| Self::new(access, key, id)))
     }
 
     /// The id that the run was started with.
@@ -44,18 +67,15 @@ impl<O, E> Run<O, E> {
         O: DeserializeOwned,
         E: DeserializeOwned,
     {
-        let (key, (watcher, ended)) = (self.key, channel::bounded(1));
-        let known =
-            self.engine.ask(&self.id, move |database| database.watch(key, &watcher)).await?;
-        let outcome = match known {
-            Some(outcome) => outcome,
-            None => ended.recv().await.ok_or_else(Error::closed)??,
-        };
+        let outcome = self.access.outcome(&self.id, self.key).await?;
         outcome.to_exit(format_args!("run `{}`", self.id))
     }
 
     /// Sends `value` to the run's [`signal`](crate::Durable::signal) of that name, and returns once it
-    /// is on disk. It is kept until the workflow asks for it.
+    /// is on disk and the run has it. It is kept until the workflow asks for it.
+    ///
+    /// A signal that crosses the end of its run is never lost in silence. Either it is there for the
+    /// run's last wait, or this fails with [`Finished`](crate::ErrorKind::Finished).
     ///
     /// # Errors
     /// If the run has finished, something is past its [limit](crate::limits), or the write fails.
@@ -65,14 +85,15 @@ impl<O, E> Run<O, E> {
     pub async fn signal(&self, name: &str, value: impl Serialize) -> Result<(), Error> {
         limits::check_name("the signal name", name)?;
         let value = payload::encode(&value, format_args!("signal `{name}`"))?;
-        let (key, name) = (self.key, name.to_owned());
-        self.engine.ask(&self.id, move |database| database.signal(key, &name, &value)).await
+        let signal = Request::Signal { run: self.key, name: name.to_owned(), value };
+        self.access.request(&self.id, signal).await.map(drop)
     }
 
     /// Interrupts the workflow, and returns once that request is on disk. Masks hold, and finalizers
     /// run: wait for them with [`result`](Self::result).
     ///
-    /// It does nothing to a run that has finished or been cancelled already.
+    /// A queued run finishes at once, and one that its step has stopped is resumed. It does nothing to a
+    /// run that has finished or been cancelled already.
     ///
     /// # Errors
     /// If the write fails, the run has been deleted, or the engine is closed.
@@ -80,14 +101,13 @@ impl<O, E> Run<O, E> {
     /// # Cancel safety
     /// Once the future has been polled, the run is cancelled whether or not it is dropped.
     pub async fn cancel(&self) -> Result<(), Error> {
-        let key = self.key;
-        self.engine.ask(&self.id, move |database| database.cancel(key)).await
+        self.access.request(&self.id, Request::Cancel { run: self.key }).await.map(drop)
     }
 }
 
 impl<O, E> Clone for Run<O, E> {
     fn clone(&self) -> Self {
-        Self::new(self.engine.clone(), self.key, &self.id)
+        Self::new(&self.access, self.key, &self.id)
     }
 }
 

@@ -9,7 +9,7 @@ use fibrant::{Effect, Runtime};
 use rusqlite::StatementStatus;
 use rusqlite::types::Value;
 
-use super::database::{self, explain};
+use super::database::Database;
 use crate::{Engine, Error, ErrorKind, RunState, Workflow, Workflows};
 
 const FILL: Workflow<usize, usize, String> = Workflow::new("fill", 1);
@@ -30,13 +30,13 @@ fn run<T: Send + 'static>(
 
 async fn limit_pages(engine: &Engine, pages: u32) -> Result<(), Error> {
     let sql = format!("PRAGMA max_page_count = {pages}");
-    engine.ask("", move |it| it.database.query_row(&sql, [], |_| Ok(())).map_err(explain)).await
+    engine.writer.ask(move |it| it.database.number(&sql, []).map(drop)).await
 }
 
 /// Keeps the writer busy until the sender is dropped, so that what is queued meanwhile is one batch.
 fn hold_writer(engine: &Engine) -> mpsc::Sender<()> {
     let ((release, held), (entered, inside)) = (mpsc::channel(), mpsc::channel());
-    let hold = engine.ask("", move |_| Ok((entered.send(()), held.recv())));
+    let hold = engine.writer.ask(move |_| Ok((entered.send(()), held.recv())));
     assert!(futures_util::FutureExt::now_or_never(hold).is_none());
     inside.recv().unwrap();
     release
@@ -84,10 +84,10 @@ fn a_request_that_fills_the_disk_does_not_fail_those_in_the_same_commit() {
 #[test]
 fn a_query_is_not_compiled_again_for_other_values() {
     let folder = tempfile::tempdir().unwrap();
-    for database in [database::open(&folder.path().join("db")), database::in_memory()] {
+    for database in [Database::own(&folder.path().join("db")), Database::in_memory()] {
         let database = database.unwrap();
         let sql = "SELECT position FROM entries WHERE run = ?1 ORDER BY position DESC LIMIT 1";
-        let mut query = database.prepare(sql).unwrap();
+        let mut query = database.connection().prepare(sql).unwrap();
         (0..3).for_each(|run| assert_eq!(query.exists([run]), Ok(false)));
         assert_eq!(query.get_status(StatementStatus::RePrepare), 0);
     }
@@ -96,8 +96,10 @@ fn a_query_is_not_compiled_again_for_other_values() {
 #[test]
 fn requests_that_wait_together_share_one_commit_with_full_sync() {
     let (folder, runtime) = (tempfile::tempdir().unwrap(), Runtime::new().unwrap());
-    let file = database::open(&folder.path().join("db")).unwrap();
-    let setting = |name| file.pragma_query_value(None, name, |row| row.get::<_, Value>(0)).unwrap();
+    let file = Database::own(&folder.path().join("db")).unwrap();
+    let setting = |name| {
+        file.connection().pragma_query_value(None, name, |row| row.get::<_, Value>(0)).unwrap()
+    };
     let settings = ["synchronous", "journal_mode"].map(setting);
     assert_eq!(settings, [2.into(), "wal".to_owned().into()]);
     let engine = fill().on_thread(file, runtime.handle()).unwrap();
@@ -105,9 +107,9 @@ fn requests_that_wait_together_share_one_commit_with_full_sync() {
         let release = hold_writer(&engine);
         // Each marks the transaction, and sees the marks of those before it.
         let mark = |key: i64| {
-            engine.ask("", move |it| {
-                it.finished.insert(-key);
-                Ok(it.finished.len())
+            engine.writer.ask(move |it| {
+                it.attempts.insert(-key, false);
+                Ok(it.attempts.len())
             })
         };
         let marks = futures_util::future::try_join_all((1..=20).map(mark));

@@ -9,7 +9,9 @@ mod tests;
 mod write;
 
 use std::any::type_name;
+use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::iter::zip;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -81,8 +83,40 @@ pub(crate) fn check_size(bytes: usize, what: impl Display) -> Result<(), Error> 
     Err(Error::new(ErrorKind::TooLarge, message))
 }
 
+/// Takes JSON that a user has written out.
+pub(crate) fn parse(text: &str, what: impl Display) -> Result<Json, Error> {
+    check_size(text.len(), &what)?;
+    // A raw value alone has no limit on its depth.
+    serde_json::from_str::<Value>(text)
+        .and_then(|_| serde_json::from_str(text))
+        .map_err(|why| Error::new(ErrorKind::Payload, format_args!("{what} is not JSON: {why}")))
+}
+
+/// Whether the two are the same once they have been read as a `T`, which may have gained or lost
+/// fields since one of them was written.
+pub(crate) fn is_same_as<T: Serialize + DeserializeOwned>(
+    left: &RawValue,
+    right: &RawValue,
+) -> bool {
+    let rewrite = |json| decode::<T>(json, "").and_then(|value| encode(&value, ""));
+    matches!((rewrite(left), rewrite(right)), (Ok(left), Ok(right)) if is_same(&left, &right))
+}
+
 /// Whether the two are the same but for the order of keys, which a `HashMap` does not keep.
+///
+/// Numbers are compared as text, since a `Value` rounds those that do not fit in 64 bits.
 pub(crate) fn is_same(left: &RawValue, right: &RawValue) -> bool {
-    let parse = |json: &RawValue| serde_json::from_str::<Value>(json.get()).ok();
-    left.get() == right.get() || parse(left).is_some_and(|left| Some(left) == parse(right))
+    fn both<'a, T: Deserialize<'a>>(left: &'a RawValue, right: &'a RawValue) -> Option<(T, T)> {
+        serde_json::from_str(left.get()).ok().zip(serde_json::from_str(right.get()).ok())
+    }
+    if left.get() == right.get() {
+        true
+    } else if let Some((left, right)) = both::<BTreeMap<String, &RawValue>>(left, right) {
+        left.keys().eq(right.keys())
+            && zip(left.values(), right.values()).all(|(l, r)| is_same(l, r))
+    } else if let Some((left, right)) = both::<Vec<&RawValue>>(left, right) {
+        left.len() == right.len() && zip(left, right).all(|(l, r)| is_same(l, r))
+    } else {
+        both::<String>(left, right).is_some_and(|(left, right)| left == right)
+    }
 }

@@ -51,7 +51,7 @@ pub(super) async fn run(
     let code = &workflows.find(name, version)?.code;
     // With the time, as an id that is used again after its retention may get the same invocation id.
     let token = format!("{}{at:x}", input.invocation_id);
-    let start = Start { at, seed, token, input: json_of(input)? };
+    let start = Start { format, at, seed, token, input: json_of(input)? };
     let mut journal = RestateJournal::new(connection, &start, format, heartbeat)?;
     driver::attempt(&mut journal, code, start, workflows.max_entries).await
 }

@@ -71,11 +71,11 @@ fn a_foreign_file_is_refused() {
 fn a_newer_format_is_refused() {
     on_a_file(|file| async move {
         fill(&file, 1).await?;
-        file.sql("PRAGMA user_version = 2");
+        file.sql("PRAGMA user_version = 3");
         assert_refused(
             &file,
             ErrorKind::NewerFormat,
-            "has format 2, and this release reads up to 1",
+            "has format 3, and this release reads up to 2",
         );
         Ok(())
     });

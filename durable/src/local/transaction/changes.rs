@@ -1,113 +1,84 @@
-//! Every change to the database.
+//! Making runs, and adding to their journals.
 
 use rusqlite::params;
 
-use super::{Consequence, Header, Key, Transaction};
+use super::{Consequence, Header, Key, Launch, Transaction};
 use crate::error::{Error, ErrorKind};
-use crate::journal::{self, Command, Event, Op, Outcome, Stamp, Start};
+use crate::journal::{self, Command, Event, FORMAT, Op, Outcome, Start};
 use crate::limits;
-use crate::local::entry::{self, Entry};
-use crate::payload::{self, Json};
-
-/// What an attempt adds to its journal. Events get their stamps when they are written.
-pub(in crate::local) enum Write {
-    Command(Command),
-    Done(Op, Outcome),
-    Fired(Op),
-    End(Outcome),
-}
+use crate::local::entry::{self, Body, Position, Row};
+use crate::payload::Json;
 
 impl Transaction<'_> {
-    fn append<T: Entry>(&mut self, key: Key, entry: &T) -> Result<(), Error> {
+    /// Gives the entry's position, its checksum and its JSON.
+    pub(super) fn append<T: Body>(
+        &mut self,
+        key: Key,
+        entry: &T,
+    ) -> Result<(Position, i64, String), Error> {
         let body = serde_json::to_string(entry).expect("an entry holds nothing that JSON cannot");
         let position = self.length(key)?;
         let checksum = entry::checksum(position, T::KIND, body.as_bytes());
         let sql = "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5)";
-        self.execute(sql, params![key, position, T::KIND, checksum, body])?;
+        self.database.execute(sql, params![key, position, T::KIND, checksum, body])?;
         self.lengths.insert(key, position + 1);
-        Ok(())
+        Ok((position, checksum, body))
     }
 
-    fn happen(&mut self, key: Key, event: Event) -> Result<(), Error> {
-        self.append(key, &event)?;
-        self.consequences.push(Consequence::Deliver(key, event));
-        Ok(())
-    }
-
-    /// A journal that cannot be read stops its own run, and not this transaction.
-    fn launch(&mut self, run: Header) {
-        let rows = self.rows(run.key);
-        self.consequences.push(Consequence::Launch(run, rows));
-    }
-
-    pub(in crate::local) fn launch_unfinished(&mut self) -> Result<(), Error> {
-        self.headers("finished_at IS NULL", [])?.into_iter().for_each(|run| self.launch(run));
-        Ok(())
-    }
-
-    pub(in crate::local) fn resume(&mut self, id: &str) -> Result<(), Error> {
-        for run in self.family(self.by_id(id)?.key)? {
-            if !run.is_finished && (self.stopped)(run.key).is_some() {
-                self.launch(run);
-            }
+    pub(super) fn happen(&mut self, key: Key, event: Event) -> Result<Position, Error> {
+        let (position, ..) = self.append(key, &event)?;
+        if self.has_attempt(key) {
+            self.consequences.push(Consequence::Deliver(key, position, event));
+        } else {
+            self.begin_backlog(key, position)?;
         }
-        Ok(())
+        Ok(position)
     }
 
-    /// Starts a run, or finds the one that was started so before.
-    pub(in crate::local) fn start(
-        &mut self,
-        id: &str,
-        (workflow, version): (&str, u32),
-        input: &Json,
-    ) -> Result<Key, Error> {
-        let Some(run) = self.find(id)? else {
-            return self.create(id, (workflow, version), input, None);
-        };
-        run.check_workflow(workflow)?;
-        if !payload::is_same(&self.first::<Start>(run.key)?.input, input) {
-            return Err(Error::new(
-                ErrorKind::IdReused,
-                "the id was used before, with other input",
-            ));
-        }
-        Ok(run.key)
-    }
-
-    fn create(
+    pub(super) fn create(
         &mut self,
         id: &str,
         (workflow, version): (&str, u32),
         input: &Json,
         caller: Option<(Key, Op)>,
     ) -> Result<Key, Error> {
-        let sql = "INSERT INTO runs VALUES (NULL, ?1, ?2, ?3, ?4, ?5, 'running', ?6, NULL)";
+        let is_queued = self.owner.is_none_or(|owner| owner.must_queue(workflow));
+        let (state, at) = (if is_queued { "queued" } else { "running" }, self.now);
+        let sql = "INSERT INTO runs VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, NULL)";
         let (caller_key, caller_op) = caller.unzip();
-        self.execute(sql, params![id, workflow, version, caller_key, caller_op, self.now as i64])?;
-        let key = self.database.last_insert_rowid();
+        let row = params![id, workflow, version, caller_key, caller_op, state, at as i64];
+        self.database.execute(sql, row)?;
+        let key = self.database.last_key();
         let [seed, high, low] = [0, 1, 2].map(|index| (self.chance)(key, index));
         let token = format!("{high:016x}{low:016x}");
-        self.append(key, &Start { at: self.now, seed, token, input: input.clone() })?;
-        let (id, workflow) = (id.to_owned(), workflow.to_owned());
-        let (is_cancelling, is_finished) = (false, false);
-        self.launch(Header { key, id, workflow, version, caller, is_cancelling, is_finished });
+        let start = Start { format: FORMAT, at, seed, token, input: input.clone() };
+        let (position, checksum, body) = self.append(key, &start)?;
+        self.consequences.push(Consequence::Created(Header {
+            key,
+            id: id.to_owned(),
+            workflow: workflow.to_owned(),
+            version,
+            caller,
+            started_at: at,
+            is_queued,
+            is_cancelling: false,
+            finished_at: None,
+        }));
+        if is_queued {
+            self.begin_backlog(key, position)?;
+        } else {
+            let rows =
+                vec![Row { position, kind: Start::KIND.to_owned(), checksum, body: body.into() }];
+            self.begin_attempt(
+                key,
+                Launch { rows, acted: position, is_first: true, crashes: None },
+            );
+        }
         Ok(key)
     }
 
-    pub(in crate::local) fn write(&mut self, key: Key, write: &Write) -> Result<(), Error> {
-        let at = self.now;
-        match write {
-            Write::Command(command) => self.command(key, command),
-            Write::Done(op, outcome) => {
-                self.happen(key, Event::Done { op: *op, at, outcome: outcome.clone() })
-            }
-            Write::Fired(op) => self.happen(key, Event::Fired { op: *op, at }),
-            Write::End(outcome) => self.finish(key, outcome),
-        }
-    }
-
     /// What a command does to another run is committed with it, and so happens exactly once.
-    fn command(&mut self, key: Key, command: &Command) -> Result<(), Error> {
+    pub(super) fn command(&mut self, key: Key, command: &Command) -> Result<(), Error> {
         self.append(key, command)?;
         match command {
             Command::Step { .. } | Command::Timer { .. } => Ok(()),
@@ -122,7 +93,7 @@ impl Transaction<'_> {
         }
     }
 
-    fn finish(&mut self, key: Key, outcome: &Outcome) -> Result<(), Error> {
+    pub(super) fn finish(&mut self, key: Key, outcome: &Outcome) -> Result<(), Error> {
         let state = match outcome {
             Outcome::Ok(_) => "succeeded",
             Outcome::Failed(_) => "failed",
@@ -131,29 +102,25 @@ impl Transaction<'_> {
         };
         self.append(key, outcome)?;
         let sql = "UPDATE runs SET state = ?2, finished_at = ?3 WHERE key = ?1";
-        self.execute(sql, params![key, state, self.now as i64])?;
+        self.database.execute(sql, params![key, state, self.now as i64])?;
         self.lengths.remove(&key);
-        self.finished.insert(key);
+        self.attempts.insert(key, false);
         self.consequences.push(Consequence::Finished(key, outcome.clone()));
         match self.by_key(key)?.caller {
-            Some((caller, op)) if !self.by_key(caller)?.is_finished => {
-                self.happen(caller, Event::Done { op, at: self.now, outcome: outcome.clone() })
+            Some((caller, op)) if !self.by_key(caller)?.is_finished() => {
+                let done = Event::Done { op, at: self.now, outcome: outcome.clone() };
+                self.happen(caller, done).map(drop)
             }
             _ => Ok(()),
         }
     }
 
-    pub(in crate::local) fn signal(
-        &mut self,
-        key: Key,
-        name: &str,
-        value: &Json,
-    ) -> Result<(), Error> {
-        if self.by_key(key)?.is_finished {
-            let message = format!("the run has finished, so signal `{name}` was not taken");
-            return Err(Error::new(ErrorKind::Finished, message));
-        } else if self.length(key)?.unsigned_abs() >= self.max_entries {
-            return Err(limits::journal_is_full(self.max_entries));
+    pub(super) fn signal(&mut self, key: Key, name: &str, value: &Json) -> Result<Position, Error> {
+        let limit = self.owner.map_or(limits::MAX_JOURNAL_ENTRIES, |it| it.workflows().max_entries);
+        if self.by_key(key)?.is_finished() {
+            return Err(too_late(name));
+        } else if self.length(key)?.unsigned_abs() >= limit {
+            return Err(limits::journal_is_full(limit));
         }
         self.happen(
             key,
@@ -161,13 +128,22 @@ impl Transaction<'_> {
         )
     }
 
-    pub(in crate::local) fn cancel(&mut self, key: Key) -> Result<(), Error> {
+    pub(super) fn cancel(&mut self, key: Key) -> Result<(), Error> {
         let run = self.by_key(key)?;
-        if run.is_finished || run.is_cancelling {
+        if run.is_finished() || run.is_cancelling {
             return Ok(());
         }
-        self.execute("UPDATE runs SET state = 'cancelling' WHERE key = ?1", [key])?;
-        self.happen(key, Event::Cancel { at: self.now })
+        self.happen(key, Event::Cancel { at: self.now })?;
+        if run.is_queued {
+            // It has done nothing that it could undo.
+            return self.end_from_outside(key, &Outcome::Interrupted);
+        }
+        self.database.execute("UPDATE runs SET state = 'cancelling' WHERE key = ?1", [key])?;
+        // The cancel ends the step that has stopped it.
+        match self.stop_of(key)?.map(|error| error.kind()) {
+            Some(ErrorKind::Defect | ErrorKind::Crashed) => self.try_again(key),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn cancel_id(&mut self, id: &str) -> Result<(), Error> {
@@ -175,41 +151,32 @@ impl Transaction<'_> {
     }
 
     /// Callers go first, so that none hears of its callee's end and begins to compensate.
-    pub(in crate::local) fn kill(&mut self, id: &str) -> Result<(), Error> {
+    pub(super) fn kill(&mut self, key: Key, id: &str) -> Result<(), Error> {
         let killed = Outcome::Died(format!("run `{id}` was killed"));
-        let family = self.family(self.by_id(id)?.key)?;
-        family
-            .iter()
-            .filter(|run| !run.is_finished)
-            .try_for_each(|run| self.finish(run.key, &killed))
+        let family = self.family(key)?;
+        let mut unfinished = family.iter().filter(|run| !run.is_finished());
+        unfinished.try_for_each(|run| self.end_from_outside(run.key, &killed))
     }
 
-    pub(in crate::local) fn delete(&mut self, id: &str) -> Result<(), Error> {
-        let run = self.by_id(id)?;
-        if !run.is_finished {
-            let message = "the run has not finished. Cancel or kill it before you delete it";
-            return Err(Error::new(ErrorKind::Unfinished, message));
+    /// A run that ends by itself has none of these rows.
+    fn end_from_outside(&mut self, key: Key, outcome: &Outcome) -> Result<(), Error> {
+        for table in ["stops", "backlogs", "crashes"] {
+            self.database.execute(&format!("DELETE FROM {table} WHERE run = ?1"), [key])?;
         }
-        self.delete_family(run.key).map(drop)
-    }
-
-    pub(in crate::local) fn delete_finished(&mut self, age: Stamp) -> Result<usize, Error> {
-        let Some(latest) = self.now.checked_sub(age) else { return Ok(0) };
-        let runs = self.headers("finished_at <= ?1", [latest as i64])?;
-        runs.iter().map(|run| self.delete_family(run.key)).sum()
-    }
-
-    /// A run finishes only after all that it has called.
-    fn delete_family(&self, key: Key) -> Result<usize, Error> {
-        let delete = |run: &Header| {
-            self.execute("DELETE FROM entries WHERE run = ?1", [run.key])?;
-            self.execute("DELETE FROM runs WHERE key = ?1", [run.key])
-        };
-        self.family(key)?.iter().map(delete).sum()
+        self.finish(key, outcome)
     }
 }
 
+pub(in crate::local) fn too_late(signal: &str) -> Error {
+    let message = format!("the run has finished, so signal `{signal}` was not taken");
+    Error::new(ErrorKind::Finished, message)
+}
+
 impl Header {
+    pub(super) fn is_finished(&self) -> bool {
+        self.finished_at.is_some()
+    }
+
     pub(in crate::local) fn check_workflow(&self, workflow: &str) -> Result<(), Error> {
         if self.workflow == workflow {
             return Ok(());

@@ -4,7 +4,7 @@ use fibrant::{Cause, Effect, Outcome, Schedule, Task, channel, fork, now, sleep}
 use fibrant_durable::{Durable, Error, Workflow, Workflows, idempotency_key};
 use serde::{Deserialize, Serialize};
 
-use super::{Host, fresh_id};
+use super::{Backend, Host, fresh_id};
 use crate::support::programs::{self, RANDOM, SHAPES, mix};
 use crate::support::{DAY, World, ms};
 
@@ -282,13 +282,14 @@ pub async fn a_masked_step_that_was_cancelled_before_a_restart_is_still_compensa
     let run = host.start(MASKED, &fresh_id(), ()).await?;
     host.world.wait("charge").await;
     host.cancel(&run).await?;
-    // Closing waits for the step, and journals nothing more. So its result is lost.
+    // Closing an engine keeps the step's value. Restate's endpoint is restarted by a shutdown, which does not.
+    let is_kept = matches!(host.backend, Backend::Local(..));
     let world = host.world.clone();
     let (restarted, ()) =
         futures_util::future::join(host.restart(), async { world.note("charge may end") }).await;
-    let has_restarted = restarted?;
+    let is_repeated = restarted? && !is_kept;
     assert!(host.result(&run).await?.unwrap_err().is_interrupted_only());
-    assert_eq!((world.count("charge"), world.count("refund")), (1 + usize::from(has_restarted), 1));
+    assert_eq!((world.count("charge"), world.count("refund")), (1 + usize::from(is_repeated), 1));
     Ok(())
 }
 

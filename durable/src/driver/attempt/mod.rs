@@ -2,25 +2,29 @@
 //! one event.
 //!
 //! The fibers see nothing but the start and the events, so the same events bring the same commands.
+//! [`ops`] has the steps and calls, and [`time`] the workflow's clock.
+
+mod ops;
+mod time;
 
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use fibrant::diagnostics::WaitKind;
 use fibrant::host::stepped::Stepped;
-use fibrant::sync::Promise;
-use fibrant::{Defect, Effect, FiberHandle};
+use fibrant::{Defect, Effect};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
+use self::ops::Open;
+use self::time::Time;
 use super::durable::Durable;
-use super::requests::{Request, Requests, Ticket, Work};
-use super::step::{Body, Ending, Running};
+use super::requests::{Requests, Ticket};
+use super::step::Ending;
 use crate::error::{Error, ErrorKind};
-use crate::journal::{Command, Event, Journal, Next, Op, Outcome, Stamp, Start};
+use crate::journal::{Backlog, Command, Event, Journal, Next, Op, Outcome, Start};
 use crate::limits;
 use crate::payload::Json;
 
@@ -33,7 +37,8 @@ pub(crate) type Code = Arc<dyn Fn(Durable, Json) -> Effect<Result<Outcome, Error
 /// Runs the workflow until it has finished. It must be in a root fiber, to fork the steps and to hear
 /// of a shutdown in time.
 ///
-/// If it fails or is dropped, the workflow's finalizers do not run.
+/// If it fails or is dropped, the workflow's finalizers do not run. Before it fails, it interrupts its
+/// steps and waits for them.
 pub(crate) async fn attempt(
     journal: &mut dyn Journal,
     code: &Code,
@@ -41,43 +46,36 @@ pub(crate) async fn attempt(
     max_entries: u64,
 ) -> Result<(), Error> {
     let requests = Requests::default();
+    let mut fibers = Stepped::new(start.seed, code(Durable(requests.clone()), start.input));
     let mut driver = Driver {
         journal,
-        fibers: Stepped::new(start.seed, code(Durable(requests.clone()), start.input)),
+        time: Time::new(start.at, fibers.enter(fibrant::now)),
+        fibers,
         requests,
-        started_at: start.at,
+        format: start.format,
         token: start.token,
         ops: 0,
         entries: 1,
         max_entries,
         open: HashMap::new(),
         tickets: HashMap::new(),
-        timers: Vec::new(),
         endings: FuturesUnordered::new(),
+        errors_at_cancel: Vec::new(),
         outcome: None,
     };
-    driver.settle().await?;
-    let mut events = 0_u32;
-    loop {
-        if let Some(outcome) = driver.outcome.take() {
-            return driver.journal.finish(outcome);
-        }
-        driver.set_timer()?;
-        driver.check_it_can_go_on()?;
-        let event = poll_fn(|cx| driver.poll_event(cx)).await?;
-        driver.deliver(event).await?;
-        events += 1;
-        if events.is_multiple_of(EVENTS_PER_TURN) {
-            fibrant::yield_now().await;
-        }
+    let result = driver.run().await;
+    if result.is_err() {
+        driver.end_steps().await;
     }
+    result
 }
 
 struct Driver<'a> {
     journal: &'a mut dyn Journal,
     fibers: Stepped<Result<Outcome, Error>>,
     requests: Requests,
-    started_at: Stamp,
+    format: u32,
+    time: Time,
     token: String,
     ops: Op,
     entries: u64,
@@ -85,32 +83,39 @@ struct Driver<'a> {
     /// The steps and calls that have no outcome yet.
     open: HashMap<Op, Open>,
     tickets: HashMap<Ticket, Op>,
-    /// The timers that have not fired, and their times. Each is earlier than those before it.
-    timers: Vec<(Op, u64)>,
     endings: FuturesUnordered<Ending>,
+    /// The errors of the masked steps that the cancel had to wait for.
+    errors_at_cancel: Vec<Json>,
     /// The workflow's, once all its fibers have ended.
     outcome: Option<Outcome>,
 }
 
-struct Open {
-    ticket: Ticket,
-    reply: Promise<Arc<Outcome>>,
-    is_aborted: bool,
-    /// `None` for a call.
-    step: Option<Step>,
-}
-
-struct Step {
-    name: Arc<str>,
-    body: Option<Body>,
-    running: Option<Running>,
-}
-
 impl Driver<'_> {
+    async fn run(&mut self) -> Result<(), Error> {
+        self.take_backlog();
+        self.advance_to(0).await?;
+        self.settle_for_now().await?;
+        let mut events = 0_u32;
+        loop {
+            if let Some(outcome) = self.outcome.take() {
+                return self.journal.finish(self.unless_cancelled(outcome));
+            }
+            self.set_timer()?;
+            self.check_it_can_go_on()?;
+            let event = poll_fn(|cx| self.poll_event(cx)).await?;
+            self.deliver(event).await?;
+            events += 1;
+            if events.is_multiple_of(EVENTS_PER_TURN) {
+                fibrant::yield_now().await;
+            }
+        }
+    }
+
     /// Runs the fibers until all wait, and journals what they asked for.
     async fn settle(&mut self) -> Result<(), Error> {
         // One signal at a time, so that the loser of a race has stopped listening before the next.
         let exit = loop {
+            self.let_signals_beat_zero_timeouts();
             let exit = poll_fn(|cx| self.requests.activate(|| self.fibers.poll_idle(cx))).await;
             if !matches!(exit, Ok(None)) || !self.hand_out_signal() {
                 break exit;
@@ -154,45 +159,6 @@ impl Driver<'_> {
         self.ops - 1
     }
 
-    fn begin(&mut self, Request { ticket, work, reply, .. }: Request) -> Result<(), Error> {
-        let op = self.next_op();
-        let (command, step) = match work {
-            Work::Step { name, body } => {
-                let command = Command::Step { op, name: name.to_string() };
-                (command, Some(Step { name, body: Some(body), running: None }))
-            }
-            Work::Call { workflow, version, input } => {
-                (Command::Call { op, workflow: workflow.to_owned(), version, input }, None)
-            }
-        };
-        self.tickets.insert(ticket, op);
-        self.open.insert(op, Open { ticket, reply, is_aborted: false, step });
-        self.command(command)
-    }
-
-    fn abort(&mut self, op: Op) -> Result<(), Error> {
-        let open = self.open.get_mut(&op).expect("a ticket is kept only while its op is open");
-        open.is_aborted = true;
-        match &open.step {
-            Some(step) => step.running.iter().for_each(Running::abort),
-            None => self.command(Command::CancelCall { op })?,
-        }
-        Ok(())
-    }
-
-    /// Journals a timer for the earliest deadline, unless one that is set will fire by then. So a
-    /// timeout round each of many steps costs one timer for each length of that timeout.
-    fn set_timer(&mut self) -> Result<(), Error> {
-        let Some(deadline) = self.fibers.next_deadline() else { return Ok(()) };
-        let after = deadline.as_nanos().div_ceil(1_000_000) as u64;
-        if self.timers.last().is_some_and(|(_, earliest)| *earliest <= after) {
-            return Ok(());
-        }
-        let op = self.next_op();
-        self.timers.push((op, after));
-        self.command(Command::Timer { op, after })
-    }
-
     /// Refuses to wait when no event but a cancel could wake a fiber, unless one waits for just that.
     fn check_it_can_go_on(&self) -> Result<(), Error> {
         let expects_event = !self.open.is_empty()
@@ -214,7 +180,7 @@ impl Driver<'_> {
         Err(Error::new(ErrorKind::Defect, message))
     }
 
-    /// The one place where the attempt waits.
+    /// The one place where a sound attempt waits.
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Result<Event, Error>> {
         self.look_outside(cx)?;
         loop {
@@ -224,6 +190,7 @@ impl Driver<'_> {
             match std::task::ready!(self.journal.poll_next(cx))? {
                 Next::Event(event) => return Poll::Ready(Ok(event)),
                 Next::Execute(op) => self.execute(op),
+                Next::Crashed => self.give_up_steps()?,
             }
         }
     }
@@ -236,95 +203,37 @@ impl Driver<'_> {
         }
     }
 
-    fn execute(&mut self, op: Op) {
-        let Some(Open { step: Some(step), is_aborted, .. }) = self.open.get_mut(&op) else {
-            return;
-        };
-        let Some(body) = step.body.take() else { return };
-        let (running, ending) = body.start(op, &self.token);
-        if *is_aborted {
-            running.abort();
-        }
-        step.running = Some(running);
-        self.endings.push(ending);
-    }
-
-    fn propose(
-        &mut self,
-        op: Op,
-        outcome: Result<Outcome, Error>,
-        cx: &mut Context<'_>,
-    ) -> Result<(), Error> {
-        // In a shutdown a step may end because its surroundings are going, which must not pass for its
-        // result. A look after that end interrupts this fiber, if any shutdown began before it.
-        self.look_outside(cx)?;
-        if FiberHandle::current().is_some_and(|driver| driver.is_interrupted()) {
-            return Err(Error::closed());
-        }
-        let outcome = outcome?;
-        if let Some(name) = self.step_that_stopped_unasked(op, &outcome) {
-            let message = format!("step `{name}` was interrupted, and not by its workflow");
-            return Err(Error::new(ErrorKind::Defect, message));
-        }
-        self.journal.propose(op, outcome)
-    }
-
-    fn step_that_stopped_unasked(&self, op: Op, outcome: &Outcome) -> Option<&str> {
-        let open = self.open.get(&op).filter(|open| !open.is_aborted)?;
-        Some(&*open.step.as_ref().filter(|_| matches!(outcome, Outcome::Interrupted))?.name)
+    fn take_backlog(&mut self) {
+        let Some(Backlog { at, signals }) = self.journal.take_backlog() else { return };
+        self.resume_at(at);
+        let mut requests = self.requests.lock();
+        signals.into_iter().for_each(|(id, name, value)| requests.keep_signal(name, (id, value)));
     }
 
     async fn deliver(&mut self, event: Event) -> Result<(), Error> {
         self.entries += 1;
-        let mut time = event.at().saturating_sub(self.started_at);
-        if let Event::Fired { op, .. } = event {
-            let place = self.timers.iter().rposition(|(timer, _)| *timer == op);
-            // The clock that stamped it may be behind the one that fired it.
-            time = time.max(self.timers.remove(place.ok_or_else(|| unasked(op))?).1);
-        }
+        self.take_backlog();
+        let time = self.time.of(&event)?;
         if let Event::Cancel { .. } = event {
+            self.open.values_mut().for_each(Open::note_cancel);
             // Its stamp may be much later than the request, so it goes before any deadline whose timer
             // has not fired. No fiber runs until the clock has moved, for the finalizers' timeouts.
             self.fibers.interrupt();
         }
-        self.advance_to(Duration::from_millis(time)).await?;
+        self.advance_to(time).await?;
         match event {
             _ if self.outcome.is_some() => return Ok(()),
             Event::Fired { .. } => return Ok(()),
-            Event::Cancel { .. } => {}
-            Event::Signal { name, value, .. } => self.requests.lock().keep_signal(name, value),
-            Event::Done { op, outcome, .. } => {
-                if let Some(name) = self.step_that_stopped_unasked(op, &outcome) {
-                    let message = format!(
-                        "the code no longer matches its journal, in which step `{name}` \
-                         (operation {op}) was interrupted: the code waits for its result"
-                    );
-                    return Err(Error::new(ErrorKind::Mismatch, message));
-                }
-                let open = self.open.remove(&op).ok_or_else(|| unasked(op))?;
-                self.tickets.remove(&open.ticket);
-                _ = self.fibers.enter(|| open.reply.succeed(Arc::new(outcome)));
+            Event::Cancel { .. } | Event::Tick { .. } => {}
+            Event::Signal { name, value, .. } => {
+                let id = self.journal.keep_signal();
+                self.requests.lock().keep_signal(name, (id, value));
+                // No fiber is runnable, and one that is waited for then never counts as kept.
+                self.hand_out_signal();
             }
+            Event::Done { op, outcome, .. } => self.complete(op, outcome)?,
         }
-        self.settle().await
-    }
-
-    /// Moves the workflow's clock on. After a time down, many deadlines may lie on the way.
-    ///
-    /// They fire one by one, so that the shorter of two sleeps still ends first. Each fires as late as
-    /// that allows, so that `now` is as nearly right as it can be. The clock cannot go straight to
-    /// `time`: a fiber inside `sleep(long).timeout(short)` would find both due.
-    async fn advance_to(&mut self, time: Duration) -> Result<(), Error> {
-        self.fibers.catch_up_to(time);
-        while let Some(deadline) = self.fibers.next_deadline().filter(|due| *due <= time) {
-            self.fibers.advance_to(deadline);
-            let before_next =
-                self.fibers.next_deadline().map(|next| next - Duration::from_nanos(1));
-            self.fibers.advance_to(before_next.map_or(time, |latest| latest.min(time)));
-            self.settle().await?;
-        }
-        self.fibers.advance_to(time);
-        Ok(())
+        self.settle_for_now().await
     }
 }
 
