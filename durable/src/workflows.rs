@@ -11,7 +11,6 @@ use serde::de::DeserializeOwned;
 use crate::driver::{Code, Durable};
 use crate::error::{Error, ErrorKind};
 use crate::info::RunInfo;
-use crate::journal::Outcome;
 use crate::payload::{self, Json};
 use crate::{Workflow, limits};
 
@@ -84,14 +83,14 @@ impl Workflows {
         }
         let body = Arc::new(body);
         let code: Code = Arc::new(move |durable, input: Json| {
-            let body = Arc::clone(&body);
+            let (body, ending) = (Arc::clone(&body), durable.clone());
             let run = Effect::suspend(move || match payload::decode(&input, "the input") {
                 Ok(input) => body(durable, input).into_effect(),
                 Err(error) => durable.stop(error),
             });
             // Masked, so that a cancelled run has an outcome too.
             Effect::uninterruptible_mask(|restore| {
-                restore.apply(run).exit().map(|exit| Outcome::of(&exit, "the workflow"))
+                restore.apply(run).exit().map(move |exit| ending.outcome(&exit))
             })
         });
         let definition = Definition {

@@ -4,7 +4,7 @@ use std::fmt::{self, Debug, Display};
 use std::sync::Arc;
 
 use fibrant::sync::Promise;
-use fibrant::{Effect, IntoEffect, Registration};
+use fibrant::{Effect, Exit, IntoEffect, Registration};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -50,8 +50,8 @@ impl Durable {
     ///
     /// # Cancel safety
     /// Interruption is passed on to `body`, which always gets as far as its first wait. The step then
-    /// waits for `body` to end, and goes on with any value or error that it gave. If the run has been
-    /// cancelled, the step passes that on in place of an error or a panic.
+    /// waits for `body` to end, and goes on with any value or error that it gave. A run that has been
+    /// cancelled ends as cancelled, even if the step in flight then fails or panics.
     #[track_caller]
     pub fn step<A, E>(&self, name: impl Into<String>, body: impl IntoEffect<A, E>) -> Effect<A, E>
     where
@@ -150,6 +150,24 @@ impl Durable {
         self.request(subject, input.map(|input| Work::Call { workflow, version, input }))
     }
 
+    /// How the run has ended, if its effect has ended with `exit`.
+    ///
+    /// An interrupted fiber runs no handler, so the error of a step that a cancel met reaches the top even
+    /// if it was only a try. Such errors do not make the run fail. One more, as of a compensation, does.
+    pub(crate) fn outcome<A, E>(&self, exit: &Exit<A, E>) -> Result<Outcome, Error>
+    where
+        A: Serialize + DeserializeOwned,
+        E: Serialize + DeserializeOwned + Debug,
+    {
+        let excused = self.0.lock().failed_at_cancel.len();
+        match exit {
+            Err(cause) if cause.defect().is_none() && cause.failures().count() <= excused => {
+                Ok(Outcome::Interrupted)
+            }
+            _ => Outcome::of(exit, "the workflow"),
+        }
+    }
+
     /// Has the driver stop the attempt. A failure would run finalizers, so this waits for ever.
     pub(crate) fn stop<A, E>(&self, error: Error) -> Effect<A, E>
     where
@@ -188,9 +206,15 @@ impl Durable {
                 match (&*outcome, interruption) {
                     // Timeouts and races know their own interruption, so it must be the same one.
                     (Outcome::Interrupted, Some(cause)) => Effect::from_exit(Err(cause.widen())),
-                    (outcome, _) => match outcome.to_exit(subject) {
-                        Ok(exit) => Effect::from_exit(exit),
-                        Err(error) => this.stop(error),
+                    (outcome, interruption) => match (outcome.to_exit(subject), interruption) {
+                        // With the cancel, or what is to run on an interruption would not.
+                        (Ok(Err(error)), Some(cancel))
+                            if this.0.lock().failed_at_cancel.contains(&ticket) =>
+                        {
+                            Effect::from_exit(Err(error.then(cancel.widen())))
+                        }
+                        (Ok(exit), _) => Effect::from_exit(exit),
+                        (Err(error), _) => this.stop(error),
                     },
                 }
             })

@@ -3,7 +3,7 @@
 //! The two never run at once. The lock is there only because `Durable` is `Sync`.
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fibrant::Callback;
@@ -46,6 +46,8 @@ pub(super) struct State {
     tickets: Ticket,
     pub(super) started: Vec<Request>,
     pub(super) aborted: Vec<Ticket>,
+    /// The steps that were in flight when the run was cancelled, and then gave an error.
+    pub(super) failed_at_cancel: BTreeSet<Ticket>,
     /// Why the attempt must stop.
     pub(super) error: Option<Error>,
     /// Each with a ticket, which tells the oldest of all names.

@@ -38,7 +38,7 @@ pub(super) struct WriterHandle {
     thread: Option<JoinHandle<()>>,
 }
 
-type Then<T> = Box<dyn FnOnce(Result<T, Error>) + Send>;
+pub(super) type Then<T> = Box<dyn FnOnce(Result<T, Error>) + Send>;
 
 impl WriterHandle {
     pub(super) fn new(queue: Queue, closed: Closed, thread: Option<JoinHandle<()>>) -> Self {
@@ -46,7 +46,7 @@ impl WriterHandle {
     }
 
     /// Queues the job that `make` gives, and waits until that calls its argument.
-    async fn call<T: Send + 'static>(
+    pub(super) async fn call<T: Send + 'static>(
         &self,
         make: impl FnOnce(Then<T>) -> Work,
     ) -> Result<T, Error> {

@@ -5,23 +5,23 @@
 
 use std::path::{Path, PathBuf};
 
-use fibrant_durable::{Error, RunState};
+use fibrant_durable::{Client, Error, RunState, Workflows};
 use rusqlite::{Connection, params};
 use serde_json::Value;
 
 use crate::support::programs::{self, RANDOM, SHAPES, mix};
-use crate::support::{File, World, on_a_file};
+use crate::support::{File, World, child, on_a_file};
 
 fn path_of(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
 }
 
-fn copy_fixture(file: &File) {
-    std::fs::copy(path_of("format-1.db"), &file.path).unwrap();
+pub fn copy_fixture(format: u32, file: &File) {
+    std::fs::copy(path_of(&format!("format-{format}.db")), &file.path).unwrap();
 }
 
 /// Runs all that is in the file to its end, and gives the lines of the steps.
-async fn complete(file: &File) -> Result<Vec<String>, Error> {
+pub async fn complete(file: &File) -> Result<Vec<String>, Error> {
     let world = World::default();
     let log = world.clone();
     let engine = file.open(programs::workflows(1 << 40, i64::MAX, move |line| log.note(line)))?;
@@ -42,9 +42,20 @@ fn column(file: &File, sql: &str) -> Vec<String> {
 
 #[test]
 fn the_half_finished_runs_of_format_1_complete() {
-    on_a_file(|file| async move {
-        copy_fixture(&file);
-        let states = column(&file, "SELECT DISTINCT state FROM runs ORDER BY state");
+    half_finished_runs_complete(1);
+}
+
+#[test]
+fn the_half_finished_runs_of_format_2_complete() {
+    half_finished_runs_complete(2);
+}
+
+fn half_finished_runs_complete(format: u32) {
+    on_a_file(move |file| async move {
+        copy_fixture(format, &file);
+        assert_eq!(file.number("PRAGMA user_version"), i64::from(format));
+        let states = "SELECT DISTINCT state FROM runs WHERE state != 'queued' ORDER BY state";
+        let states = column(&file, states);
         assert_eq!(states, ["cancelled", "cancelling", "failed", "running", "succeeded"]);
         let before = file.entries();
         let lines = complete(&file).await?;
@@ -52,16 +63,29 @@ fn the_half_finished_runs_of_format_1_complete() {
         programs::check(&lines);
         let after = file.entries();
         assert!(before.iter().all(|entry| after.contains(entry)));
+        assert_eq!(
+            ["user_version", "auto_vacuum"].map(|it| file.number(&format!("PRAGMA {it}"))),
+            [2, 2]
+        );
         Ok(())
     });
 }
 
-/// Each step's name is a hash of all that the workflow has seen, and each timer has its deadline. So
-/// this fails if the scheduler, a combinator, a channel or jitter does anything differently.
 #[test]
 fn the_finished_runs_of_format_1_replay_to_the_same_ends_and_run_no_step() {
-    on_a_file(|file| async move {
-        copy_fixture(&file);
+    finished_runs_replay(1);
+}
+
+#[test]
+fn the_finished_runs_of_format_2_replay_to_the_same_ends_and_run_no_step() {
+    finished_runs_replay(2);
+}
+
+/// Each step's name is a hash of all that the workflow has seen, and each timer has its deadline. So
+/// this fails if the scheduler, a combinator, a channel or jitter does anything differently.
+fn finished_runs_replay(format: u32) {
+    on_a_file(move |file| async move {
+        copy_fixture(format, &file);
         // A callee that ended again would tell its caller again.
         file.sql(
             "DELETE FROM entries WHERE run IN (SELECT key FROM runs WHERE finished_at IS NULL);
@@ -81,7 +105,61 @@ fn the_finished_runs_of_format_1_replay_to_the_same_ends_and_run_no_step() {
     });
 }
 
-/// The checksum as docs/durable.md describes it.
+/// Says whether the file has been migrated. Either way it must be whole.
+#[cfg(unix)]
+pub fn is_migrated(file: &File, entries: &[String]) -> bool {
+    assert_eq!(column(file, "PRAGMA integrity_check"), ["ok"]);
+    assert!(file.entries().iter().filter(|entry| entries.contains(entry)).eq(entries));
+    let has_new_tables =
+        file.number("SELECT count(*) FROM sqlite_schema WHERE name IN ('journals', 'stops')");
+    let format = file.number("PRAGMA user_version");
+    assert!(matches!((format, has_new_tables), (1, 0) | (2, 2)), "{format}, {has_new_tables}");
+    format == 2
+}
+
+#[test]
+#[ignore = "the process that another test starts"]
+fn migrator() {
+    let Some(arguments) = child::arguments() else { return };
+    let runtime = fibrant::Runtime::builder().workers(1).build().unwrap();
+    let opened = Workflows::new().on_stopped(|_| {}).open(&arguments[0], runtime.handle());
+    println!("opened: {}", opened.is_ok());
+}
+
+#[cfg(unix)]
+#[test]
+fn a_migration_that_runs_out_of_room_is_whole_or_absent() {
+    on_a_file(|file| async move {
+        copy_fixture(1, &file);
+        let (entries, mut seen) = (file.entries(), Vec::new());
+        for blocks in (1..12).map(|step| step * file.size("") as u32 / 2048) {
+            let file = File::new(file.runtime.clone());
+            copy_fixture(1, &file);
+            let path = [file.argument()];
+            let log =
+                child::Child::start_with_file_limit(blocks, "fixture::migrator", &path).lines();
+            seen.push(is_migrated(&file, &entries));
+            assert!(
+                seen.ends_with(&[true]) || log.contains(&"opened: false".to_owned()),
+                "{log:?}"
+            );
+        }
+        assert!(seen.contains(&false) && seen.contains(&true), "{seen:?}");
+        Ok(())
+    });
+}
+
+/// Makes every run look as if the first release had started it.
+pub fn pretend_format_1(file: &File) {
+    let database = Connection::open(&file.path).unwrap();
+    for body in column(file, "SELECT body FROM entries WHERE kind = 'start'") {
+        let old = body.replacen(r#""format":2,"#, "", 1);
+        let sql = "UPDATE entries SET body = ?2, checksum = ?3 WHERE body = ?1";
+        database.execute(sql, params![body, old, checksum(0, "start", &old)]).unwrap();
+    }
+}
+
+/// The checksum as docs/durable-format.md describes it.
 fn checksum(position: i64, kind: &str, body: &str) -> i64 {
     let bytes = position.to_le_bytes().into_iter().chain(kind.bytes()).chain(body.bytes());
     let add = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
@@ -95,8 +173,10 @@ pub fn backdate(database: &Connection) {
     let rows = all.query_map([], |row| <(i64, i64, String, String)>::try_from(row)).unwrap();
     for (run, position, kind, mut body) in rows.map(Result::unwrap).collect::<Vec<_>>() {
         let json: Value = serde_json::from_str(&body).unwrap();
-        let fields =
-            json.as_object().and_then(|event| event.values().next()).filter(|_| kind == "event");
+        let fields = json
+            .as_object()
+            .and_then(|event| event.values().next())
+            .filter(|_| kind == "event" || kind == "note");
         if let Some(at) = fields.unwrap_or(&json)["at"].as_i64() {
             body = body.replacen(&format!("\"at\":{at}"), &format!("\"at\":{}", at - SHIFT), 1);
         }
@@ -144,6 +224,17 @@ fn write_a_new_fixture() {
                 }
             }
             engine.close().await;
+            // With no owner these are queued, and have a backlog.
+            let client = Client::open(&file.path)?;
+            for shape in [3, 9, 10] {
+                let id = format!("{half}-queued{shape}");
+                let run = client.start(RANDOM, &id, (id.clone(), SHAPES * 1000 + shape, 2)).await?;
+                run.signal("poke", 1).await?;
+                run.signal("poke", 2).await?;
+            }
+            if budget == i64::MAX {
+                complete(&file).await?;
+            }
         }
         let database = Connection::open(&file.path).unwrap();
         backdate(&database);

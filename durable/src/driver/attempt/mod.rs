@@ -60,7 +60,6 @@ pub(crate) async fn attempt(
         open: HashMap::new(),
         tickets: HashMap::new(),
         endings: FuturesUnordered::new(),
-        errors_at_cancel: Vec::new(),
         outcome: None,
     };
     let result = driver.run().await;
@@ -84,8 +83,6 @@ struct Driver<'a> {
     open: HashMap<Op, Open>,
     tickets: HashMap<Ticket, Op>,
     endings: FuturesUnordered<Ending>,
-    /// The errors of the masked steps that the cancel had to wait for.
-    errors_at_cancel: Vec<Json>,
     /// The workflow's, once all its fibers have ended.
     outcome: Option<Outcome>,
 }
@@ -98,7 +95,7 @@ impl Driver<'_> {
         let mut events = 0_u32;
         loop {
             if let Some(outcome) = self.outcome.take() {
-                return self.journal.finish(self.unless_cancelled(outcome));
+                return self.journal.finish(outcome);
             }
             self.set_timer()?;
             self.check_it_can_go_on()?;

@@ -13,7 +13,7 @@ use crate::driver::requests::{Request, Ticket, Work};
 use crate::driver::step::{Body, Running};
 use crate::error::{Error, ErrorKind};
 use crate::journal::{Command, Op, Outcome};
-use crate::{payload, trace};
+use crate::trace;
 
 pub(super) struct Open {
     ticket: Ticket,
@@ -131,7 +131,7 @@ impl Driver<'_> {
     }
 
     /// Gives the workflow an outcome that has been journaled.
-    pub(super) fn complete(&mut self, op: Op, mut outcome: Outcome) -> Result<(), Error> {
+    pub(super) fn complete(&mut self, op: Op, outcome: Outcome) -> Result<(), Error> {
         let open = self.open.get(&op).ok_or_else(|| unasked(op))?;
         if let Some(name) = open.stopped_unasked(&outcome) {
             let message = format!(
@@ -140,28 +140,13 @@ impl Driver<'_> {
             );
             return Err(Error::new(ErrorKind::Mismatch, message));
         }
-        // An interrupted fiber runs no handler, so the error of a mere try would end the run.
-        if let Outcome::Failed(error) = &outcome
-            && open.is_cancelled_step()
-            && self.format >= 2
-        {
-            if open.is_aborted {
-                outcome = Outcome::Interrupted;
-            } else {
-                self.errors_at_cancel.push(error.clone());
-            }
+        if self.format >= 2 && open.is_cancelled_step() && matches!(outcome, Outcome::Failed(_)) {
+            self.requests.lock().failed_at_cancel.insert(open.ticket);
         }
         self.tickets.remove(&open.ticket);
         _ = self.fibers.enter(|| open.reply.succeed(Arc::new(outcome)));
         self.open.remove(&op);
         Ok(())
-    }
-
-    /// A run that ends with the error of a step that its cancel waited for has been cancelled.
-    pub(super) fn unless_cancelled(&self, outcome: Outcome) -> Outcome {
-        let Outcome::Failed(error) = &outcome else { return outcome };
-        let is_cancelled = self.errors_at_cancel.iter().any(|it| payload::is_same(it, error));
-        if is_cancelled { Outcome::Interrupted } else { outcome }
     }
 
     /// Interrupts the steps that are running, and waits for them. Their values are kept, or a masked

@@ -19,11 +19,32 @@ impl Child {
     /// Like [`start`](Self::start), but a write fails where it would take a file past `blocks` of 512 bytes.
     #[cfg(unix)]
     pub fn start_with_file_limit(blocks: u32, name: &str, arguments: &[String]) -> Self {
-        let mut shell = Command::new("sh");
         // The signal would kill the process before it saw the error.
         let script = format!(r#"trap '' XFSZ && ulimit -f {blocks} && exec "$0" "$@""#);
-        shell.args(["-c", &script]).arg(std::env::current_exe().unwrap());
-        Self::spawn(shell, name, arguments)
+        Self::start_under(&["sh", "-c", &script], name, arguments)
+    }
+
+    /// Like [`start`](Self::start), but with the lines of stderr among those of stdout.
+    #[cfg(unix)]
+    pub fn start_with_stderr(name: &str, arguments: &[String]) -> Self {
+        Self::start_under(&["sh", "-c", r#"exec "$0" "$@" 2>&1"#], name, arguments)
+    }
+
+    /// Like [`start`](Self::start), but has the command `wrapper` start it.
+    #[cfg(unix)]
+    pub fn start_under(wrapper: &[&str], name: &str, arguments: &[String]) -> Self {
+        let mut command = Command::new(wrapper[0]);
+        command.args(&wrapper[1..]).arg(std::env::current_exe().unwrap());
+        Self::spawn(command, name, arguments)
+    }
+
+    /// Gives all its lines, once it has ended.
+    pub fn lines(mut self) -> Vec<String> {
+        let mut log = Vec::new();
+        self.read_until(&mut log, |_| false);
+        // Its files are free only once it has gone.
+        _ = self.process.wait();
+        log
     }
 
     fn spawn(mut command: Command, name: &str, arguments: &[String]) -> Self {

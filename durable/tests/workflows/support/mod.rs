@@ -60,6 +60,28 @@ impl File {
         rusqlite::Connection::open(&self.path).unwrap().execute_batch(sql).unwrap();
     }
 
+    /// The path, for a child process.
+    pub fn argument(&self) -> String {
+        self.path.display().to_string()
+    }
+
+    pub fn number(&self, sql: &str) -> i64 {
+        rusqlite::Connection::open(&self.path)
+            .unwrap()
+            .query_row(sql, [], |row| row.get(0))
+            .unwrap()
+    }
+
+    /// The size of the file whose name is the database's and then `suffix`.
+    pub fn size(&self, suffix: &str) -> u64 {
+        std::fs::metadata(format!("{}{suffix}", self.path.display())).map_or(0, |file| file.len())
+    }
+
+    /// Moves all that is in the file ten years into the past.
+    pub fn backdate(&self) {
+        crate::fixture::backdate(&rusqlite::Connection::open(&self.path).unwrap());
+    }
+
     /// Every entry, of a file that no engine has open.
     pub fn entries(&self) -> Vec<String> {
         let database = rusqlite::Connection::open(&self.path).unwrap();

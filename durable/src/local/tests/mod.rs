@@ -1,4 +1,7 @@
-//! What cannot be brought about from outside: a full disk, and a small limit on journals.
+//! What cannot be brought about from outside: a full disk, failing statements, and a small limit on
+//! journals.
+
+mod faults;
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, mpsc};
