@@ -151,6 +151,9 @@ pub(crate) trait Journal: Send {
     /// The workflow has interrupted a step that has not been executed.
     fn abort(&mut self, _op: Op) {}
 
+    /// The attempt has failed. It takes no more events, but has yet to wait for its steps.
+    fn fail(&mut self) {}
+
     /// Offers the value of a step that ended after the attempt had failed.
     fn keep(&mut self, _op: Op, _value: Json) {}
 }

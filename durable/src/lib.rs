@@ -66,6 +66,10 @@ pub use workflow::Workflow;
 pub use workflows::Workflows;
 
 /// The Rust code in the manual is compiled and run with the crate's own examples.
-#[cfg(all(doctest, feature = "restate"))]
-#[doc = include_str!("../../docs/durable.md")]
-mod manual {}
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../../docs/durable.md")]
+    mod workflows {}
+    #[doc = include_str!("../../docs/durable-operations.md")]
+    mod operations {}
+}

@@ -263,8 +263,13 @@ impl Journal for Replay {
         self.starts.abort(op);
     }
 
-    fn keep(&mut self, op: Op, value: Json) {
+    fn fail(&mut self) {
         self.starts.leave_queue();
+        // A step that the attempt waits for may itself be waiting to signal this run.
+        self.link.mailbox.settle_signals(true);
+    }
+
+    fn keep(&mut self, op: Op, value: Json) {
         self.starts.end(op);
         self.send(vec![Write::Done(op, Outcome::Ok(value))]);
     }

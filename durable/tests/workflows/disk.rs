@@ -1,7 +1,7 @@
 //! Failures of the system's own calls, which `strace` injects, and a file system that is really full.
 //! `.ci/disk` runs these.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use fibrant::{Effect, Runtime};
@@ -42,8 +42,7 @@ async fn repeat<T, F: Future<Output = Result<T, Error>>>(what: &str, call: impl 
         done => done,
     } {
         Ok(_) => println!("{what}: done"),
-        Err(error) if error.to_string().contains("unknown whether") => println!("{what}: unknown"),
-        Err(_) => println!("{what}: absent"),
+        Err(error) => println!("{what}: {error}"),
     }
 }
 
@@ -117,11 +116,8 @@ fn check_victim(file: &File, log: &[String]) {
     let (engine, log) = (file.open(workflows(&World::default())).unwrap(), log.to_vec());
     let check = async move {
         let agrees = |what: &str, count: usize| {
-            let said = |verdict| log.contains(&format!("{what}: {verdict}"));
-            assert!(
-                count == usize::from(said("done")) || (count == 1 && said("unknown")),
-                "{what}: {count}"
-            );
+            // Only a loss of power could bring back a commit whose outcome was unknown.
+            assert_eq!(count, usize::from(log.contains(&format!("{what}: done"))), "{what}");
         };
         let run = engine.get(COLLECT, "collect").await?.unwrap();
         run.signal("number", None::<u32>).await?;
@@ -167,7 +163,13 @@ fn no_error_at_any_write_sync_or_checkpoint_applies_an_entry_twice_or_harms_anot
             ("die", ("fsync", "error=EIO", "+"), 5),
             ("close", ("ftruncate", "error=EIO", ""), 1),
         ] {
-            assert!(inject(&template, ("disk::victim", ending), fault, check_victim) >= least);
+            let is_in_doubt = AtomicBool::new(false);
+            let check = |file: &File, log: &[String]| {
+                is_in_doubt.fetch_or(log.iter().any(|it| it.contains("unknown whether")), Relaxed);
+                check_victim(file, log);
+            };
+            assert!(inject(&template, ("disk::victim", ending), fault, check) >= least);
+            assert_eq!(is_in_doubt.into_inner(), matches!(fault, ("fsync", _, "+")));
         }
     });
 }
@@ -272,9 +274,9 @@ fn on_a_full_disk_a_large_start_harms_no_signal_and_a_stopped_run_goes_on_by_its
         let engine = file.open(workflows(&world).add(LARGE, |_, _| Effect::succeed(())))?;
         let (collect, other) = (engine.start(COLLECT, "collect", ()).await?, take_all_room(&file));
         let mut sent = Vec::new();
-        for number in 0..40 {
+        for number in 0..10 {
             let other = std::fs::File::options().write(true).open(&other).unwrap();
-            other.set_len(other.metadata().unwrap().len() - 40_000).unwrap();
+            other.set_len(other.metadata().unwrap().len() - 160_000).unwrap();
             let start = engine.start(LARGE, "large", "x".repeat(2_100_000));
             let (_, start, signal) =
                 join3(engine.runs(), start, collect.signal("number", Some(number))).await;
@@ -290,7 +292,7 @@ fn on_a_full_disk_a_large_start_harms_no_signal_and_a_stopped_run_goes_on_by_its
         }
         assert_eq!((run.result().await?, world.count("fill 3000000")), (Ok(3_000_000), 1));
         collect.signal("number", None::<u32>).await?;
-        assert!(sent.len() > 20 && collect.result().await? == Ok(sent));
+        assert!(sent.len() > 5 && collect.result().await? == Ok(sent));
         Ok(())
     });
 }

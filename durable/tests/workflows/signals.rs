@@ -113,18 +113,14 @@ fn a_signal_in_the_millisecond_of_the_last_deadline_is_taken_or_refused() {
 #[test]
 fn signals_sent_while_nothing_runs_the_run_are_all_there_for_its_last_wait() {
     on_a_file(|file| async move {
-        let engine = file.open(sum(ms(60_000)))?;
-        engine.start(SUM, "late", ()).await?.signal("item", 1).await?;
-        engine.close().await;
+        let patient =
+            || Workflows::new().add(SUM, |it, ()| item(&it).timeout(DAY).map(|it| it.unwrap_or(0)));
+        file.open(patient())?.start(SUM, "late", ()).await?;
         file.backdate();
         let client = Client::open(&file.path)?;
         client.signal_json("late", "item", "2").await?;
-        client.cancel("late").await?;
-        let engine = file.open(sum(ms(60_000)))?;
-        // Had the deadline gone first, the run would have ended with 1, and the signal be lost.
-        let exit = engine.get(SUM, "late").await?.unwrap().result().await?;
-        assert!(exit.unwrap_err().is_interrupted_only());
-        engine.close().await;
+        // Its deadline has long passed, but its timer has not fired.
+        assert_eq!(file.open(patient())?.start(SUM, "late", ()).await?.result().await?, Ok(2));
 
         let run = client.start(SUM, "queued", ()).await?;
         for value in [1, 2, 3] {

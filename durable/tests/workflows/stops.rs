@@ -217,6 +217,22 @@ fn the_value_of_a_masked_step_is_kept_when_a_step_beside_it_stops_the_run() {
     });
 }
 
+#[test]
+fn a_signal_does_not_wait_for_the_steps_of_a_run_that_is_stopping() {
+    on_virtual_time(async {
+        let body: Body = |world, it| {
+            it.step("slow", world.held("slow").uninterruptible()).zip_par(broken(it)).map(drop)
+        };
+        let world = World::default();
+        let run = flow(&world, body).in_memory().start(FLOW, "a", ()).await?;
+        sleep(DAY).await;
+        run.signal("poke", ()).await?;
+        world.note("slow may end");
+        assert_error(run.result().await, ErrorKind::Defect, &["oops"]);
+        Ok(())
+    });
+}
+
 fn ship(durable: &Durable) -> Effect<(), String> {
     let step = durable.step("ship", Effect::succeed(()).delay(ms(20)));
     step.timeout_fail(ms(60_000), || "timed out".to_owned())

@@ -64,6 +64,7 @@ pub(crate) async fn attempt(
     };
     let result = driver.run().await;
     if result.is_err() {
+        driver.journal.fail();
         driver.end_steps().await;
     }
     result

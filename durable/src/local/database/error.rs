@@ -44,7 +44,7 @@ pub(super) fn explain_io(error: io::Error) -> Error {
 pub(super) fn in_doubt(error: &Error) -> Error {
     let message = format!(
         "{error}. It is unknown whether the change was written: it may or may not be there after a \
-         restart. It is safe to repeat the call"
+         restart. It is safe to repeat the call until then"
     );
     Error::new(error.kind(), message)
 }

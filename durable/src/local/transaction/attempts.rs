@@ -161,7 +161,8 @@ impl Transaction<'_> {
     }
 
     pub(in crate::local) fn note_stop(&self, key: Key, error: &Error) -> Result<(), Error> {
-        let sql = "INSERT OR REPLACE INTO stops VALUES (?1, ?2, ?3, ?4)";
+        let sql = "INSERT OR REPLACE INTO stops
+            SELECT key, ?2, ?3, ?4 FROM runs WHERE key = ?1 AND finished_at IS NULL";
         let row = params![key, error.kind().name(), error.to_string(), error.signal];
         self.database.execute(sql, row).map(drop)
     }
