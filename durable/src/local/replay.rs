@@ -41,8 +41,6 @@ pub(super) struct Replay {
     /// Held back until the replay is over, so that code which does not match writes nothing.
     unsent: Vec<Write>,
     starts: Starts,
-    /// Whether the file counts a crash against the run.
-    has_crashes: bool,
     /// The timers that have not fired. The last is the earliest.
     timers: Vec<(Op, Stamp)>,
     /// For the earliest timer.
@@ -66,7 +64,6 @@ impl Replay {
             started_at: start.at,
             unsent: Vec::new(),
             starts,
-            has_crashes: launch.crashes.is_some(),
             timers: Vec::new(),
             sleep: None,
         };
@@ -141,10 +138,7 @@ impl Replay {
                 Start::Execute(op) => return Ok(Some(Next::Execute(op))),
                 Start::Refuse => return Ok(Some(Next::Crashed)),
                 Start::Interrupt(op) => self.propose(op, Outcome::Interrupted)?,
-                Start::Count => {
-                    self.has_crashes = true;
-                    self.send(vec![Write::Count]);
-                }
+                Start::Count => self.send(vec![Write::Count]),
             }
         }
         Ok(None)
@@ -180,7 +174,7 @@ impl Journal for Replay {
 
     fn propose(&mut self, op: Op, outcome: Outcome) -> Result<(), Error> {
         self.starts.end(op);
-        self.unsent.extend(std::mem::take(&mut self.has_crashes).then_some(Write::Progress));
+        self.unsent.extend(self.starts.progress(op).map(Write::Progress));
         self.unsent.push(Write::Done(op, outcome));
         // At once: the driver may stop at the next step that it looks at, and this one has been done.
         self.flush();

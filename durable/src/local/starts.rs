@@ -10,6 +10,7 @@ use fibrant::sync::{Permit, Semaphore};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::transaction::Progress;
 use crate::journal::Op;
 use crate::lock::lock;
 
@@ -51,6 +52,8 @@ pub(super) struct Starts {
     /// The steps whose results are on their way to the disk.
     proposed: BTreeSet<Op>,
     pace: Option<Sleep>,
+    /// The steps that were open when the attempt was counted and have not ended, and whether any step has.
+    counted: Option<(BTreeSet<Op>, bool)>,
 }
 
 struct Limit {
@@ -73,7 +76,7 @@ impl Starts {
             aborted: Vec::new(),
         });
         let (unstarted, proposed) = (BTreeSet::new(), BTreeSet::new());
-        Self { caution, limit, unstarted, running: 0, proposed, pace: None }
+        Self { caution, limit, unstarted, running: 0, proposed, pace: None, counted: None }
     }
 
     pub(super) fn is_any_running(&self) -> bool {
@@ -113,6 +116,17 @@ impl Starts {
         }
     }
 
+    /// What the end of `op` shows about the crashes that are counted against the run, if that is news.
+    pub(super) fn progress(&mut self, op: Op) -> Option<Progress> {
+        let (open, has_any_ended) = self.counted.as_mut()?;
+        open.remove(&op);
+        if open.is_empty() {
+            self.counted = None;
+            return Some(Progress::All);
+        }
+        (!std::mem::replace(has_any_ended, true)).then_some(Progress::Part)
+    }
+
     /// Gives up the place in the queue for a permit.
     pub(super) fn leave_queue(&mut self) {
         self.limit.iter_mut().for_each(|limit| limit.wait = None);
@@ -128,6 +142,9 @@ impl Starts {
             self.leave_queue();
             return None;
         };
+        if !matches!(self.caution, Caution::AwaitCount | Caution::None) {
+            self.counted = Some((self.unstarted.clone(), false));
+        }
         match self.caution {
             Caution::Refuse => {
                 self.caution = Caution::None;

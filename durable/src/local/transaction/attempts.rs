@@ -3,7 +3,7 @@
 //! - `stops` says why a run is stopped, for clients.
 //! - `backlogs` has the first entry that no attempt has acted on. A launch turns that into a note in the
 //!   journal, so that the time for which the entry lay there counts against no wait that it sets off.
-//! - `crashes` counts the processes in which a run began a step and none of its steps ended.
+//! - `crashes` counts the processes in which a run began steps that did not all end.
 
 use rusqlite::params;
 
@@ -21,12 +21,18 @@ pub(in crate::local) enum Write {
     End(Outcome),
     /// The attempt is about to run its first step, which may kill the process.
     Count,
-    /// A step has ended since the count.
-    Progress,
+    Progress(Progress),
     /// The attempt has ended early. It has acted on every event before the position.
     Stop(Error, Position),
     /// The writes that follow had failed.
     Mend,
+}
+
+/// How many have ended of the steps that were open when an attempt was counted.
+pub(in crate::local) enum Progress {
+    /// The run gets further and must not be stopped. One of the others may still be the cause.
+    Part,
+    All,
 }
 
 /// What an attempt begins with.
@@ -77,10 +83,7 @@ impl Transaction<'_> {
             Write::Fired(op) => self.happen(key, Event::Fired { op: *op, at }).map(drop),
             Write::End(outcome) => self.finish(key, outcome),
             Write::Count => self.count(key),
-            Write::Progress => {
-                self.consequences.push(Consequence::Progress(key));
-                self.forget_crashes(key)
-            }
+            Write::Progress(progress) => self.progress(key, progress),
             Write::Stop(error, acted) => self.stop(key, error, *acted),
             Write::Mend => {
                 self.consequences.push(Consequence::Mended(key));
@@ -207,6 +210,14 @@ impl Transaction<'_> {
         self.database.execute(sql, params![key, turn, matches!(company, Company::Alone)])?;
         self.consequences.push(Consequence::Counted(key));
         Ok(())
+    }
+
+    fn progress(&mut self, key: Key, progress: &Progress) -> Result<(), Error> {
+        self.consequences.push(Consequence::Progress(key));
+        let Progress::Part = progress else { return self.forget_crashes(key) };
+        let sql =
+            "UPDATE crashes SET tries = min(tries, ?2), alone = 0, is_alone = false WHERE run = ?1";
+        self.database.execute(sql, params![key, Crashes::SUSPECT]).map(drop)
     }
 
     fn forget_crashes(&self, key: Key) -> Result<(), Error> {

@@ -20,7 +20,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use fibrant::channel::Sender;
 
-pub(super) use self::attempts::{Crashes, Launch, Write};
+pub(super) use self::attempts::{Crashes, Launch, Progress, Write};
 pub(super) use self::changes::too_late;
 pub(super) use self::deletion::Deletion;
 pub(super) use self::requests::{Answer, Reply, Request, RequestNumber};
@@ -68,7 +68,7 @@ pub(super) enum Consequence {
     Deliver(Key, Position, Event),
     /// The attempt may run steps.
     Counted(Key),
-    /// A step of the run has ended, so none of them kills the process each time.
+    /// A step of the run has ended, so its turn as a suspect is over.
     Progress(Key),
     Stopped(Key, Error),
     /// Try the run again, if it is stopped.

@@ -40,9 +40,12 @@ struct Turn {
 impl Suspects {
     /// `crashes` has the run that began last first.
     pub(super) fn new(crashes: impl Iterator<Item = Crashes>, now: Instant) -> Self {
+        let mut crashes = crashes.peekable();
+        let is_explained = crashes.peek().is_some_and(|last| last.is_fatal());
         let mut suspects = crashes.filter(|run| run.is_suspect() && !run.is_fatal());
         let Some(first) = suspects.next() else { return Self::default() };
-        let doublings = first.tries.saturating_sub(Crashes::SUSPECT + first.alone).min(16);
+        let unexplained = first.tries.saturating_sub(Crashes::SUSPECT + first.alone);
+        let doublings = if is_explained { 0 } else { unexplained.min(16) };
         let length = SHORTEST_TURN * (1 << doublings);
         let order: VecDeque<_> = suspects.map(|suspect| suspect.run).collect();
         Self {
