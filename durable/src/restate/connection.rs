@@ -6,7 +6,6 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use fibrant::FiberHandle;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use restate_sdk_shared_core::error::codes;
@@ -17,7 +16,7 @@ use restate_sdk_shared_core::{
 use serde::Serialize;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::frames::{END, OutputFinder};
+use super::frames::{END, Preview};
 use crate::error::{Error, ErrorKind};
 use crate::journal;
 
@@ -95,18 +94,18 @@ pub(super) fn read<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T, E
 
 impl Connection {
     /// Reads the journal so far, and gives its first entry, unless there is nothing left to do.
-    pub(super) async fn begin(&mut self) -> Result<Option<Input>, Error> {
-        let mut finder = OutputFinder::default();
+    pub(super) async fn begin(&mut self) -> Result<Option<(Input, Preview)>, Error> {
+        let mut preview = Preview::default();
         while !self.vm.is_ready_to_execute().map_err(explain)? {
-            finder.feed(&poll_fn(|cx| self.poll_read(cx)).await?);
+            preview.feed(&poll_fn(|cx| self.poll_read(cx)).await?);
         }
-        if finder.has_found {
+        if preview.has_output {
             // Only the end was lost. A replay would have to give the output again byte for byte, which
             // it cannot if that holds a `HashMap`, and the state machine has no way to skip it.
             _ = self.output.send(END);
             return Ok(None);
         }
-        self.vm.sys_input().map(Some).map_err(explain)
+        Ok(Some((self.vm.sys_input().map_err(explain)?, preview)))
     }
 
     /// Passes the next bytes to the state machine, and gives them too.
@@ -238,11 +237,8 @@ impl Connection {
 
     /// An error is one that the server retries, so the journal is kept. After a suspension or an error
     /// of its own, the state machine ignores it.
-    pub(super) async fn close(mut self, attempt: FiberHandle, result: Result<(), Error>) {
+    pub(super) async fn close(mut self, result: Result<(), Error>) {
         if let Err(error) = result {
-            self.flush();
-            // The retry may go to another process, where it would run beside steps that are still ending.
-            attempt.ended().await;
             self.vm.notify_error(restate_sdk_shared_core::Error::internal(error.to_string()), None);
         }
         self.flush();

@@ -34,6 +34,9 @@ use crate::workflows::Workflows;
 
 /// The server's own default.
 const INACTIVITY_TIMEOUT: Duration = Duration::from_secs(60);
+/// The server limits its attempts in progress, so senders that wait must soon make room for the run or
+/// the relay that they wait for.
+const SENDER_PATIENCE: Duration = Duration::from_secs(2);
 /// The wait after a failed `accept`, which would fail again at once if descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -61,6 +64,9 @@ pub struct Endpoint {
 
 impl Workflows {
     /// Prepares to serve these workflows to a Restate server. They and their steps run on `runtime`.
+    ///
+    /// The server schedules the runs and reports their stops, so `max_steps`, `max_runs` and `on_stopped`
+    /// have no effect there.
     pub fn on_restate(self, runtime: Handle) -> Endpoint {
         Endpoint {
             workflows: self,
@@ -185,14 +191,15 @@ fn describe(name: &'static str, inactivity_timeout: Duration) -> Result<ServiceD
             Box::pin(std::future::ready(Err(error)))
         }
     }
+    let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
     let manifest = serde_json::json!({
         "name": name,
         "ty": "WORKFLOW",
         "handlers": [
             { "name": RUN_HANDLER, "ty": "WORKFLOW" },
-            { "name": SIGNAL_HANDLER, "ty": "SHARED" },
+            { "name": SIGNAL_HANDLER, "ty": "SHARED", "inactivityTimeout": millis(inactivity_timeout.min(SENDER_PATIENCE)) },
         ],
-        "inactivityTimeout": u64::try_from(inactivity_timeout.as_millis()).unwrap_or(u64::MAX),
+        "inactivityTimeout": millis(inactivity_timeout),
     });
     let manifest = serde_json::from_value(manifest)
         .map_err(|error| invalid(format!("`{name}` cannot name a service of Restate: {error}")))?;
@@ -248,9 +255,8 @@ impl Router {
         let attempt = Effect::infallible(async move {
             let mut connection = Connection { vm, input, output };
             let result = router.attempt(&mut connection, name, is_run).await;
-            let attempt = FiberHandle::current().expect("an attempt is a fiber");
-            // In a fiber of its own, so that this one ends and interrupts the steps that are left.
-            drop(router.runtime.spawn(Effect::infallible(connection.close(attempt, result))));
+            // In a fiber of its own, so that the next attempt need not wait for the server to hang up.
+            drop(router.runtime.spawn(Effect::infallible(connection.close(result))));
         });
         let fiber = self.runtime.spawn(attempt.named("durable run")).handle();
         let reply = headers
@@ -266,12 +272,12 @@ impl Router {
         name: &str,
         is_run: bool,
     ) -> Result<(), Error> {
-        let Some(input) = connection.begin().await? else { return Ok(()) };
+        let Some((input, preview)) = connection.begin().await? else { return Ok(()) };
         if !is_run {
             return signal::handle(connection, name, &input).await;
         }
         self.attempts.replace(&input.invocation_id, &self.runtime).await;
-        invocation::run(connection, &self.workflows, name, &input, self.heartbeat).await
+        invocation::run(connection, &self.workflows, name, &input, preview, self.heartbeat).await
     }
 }
 

@@ -6,14 +6,13 @@ use restate_sdk_shared_core::{Input, NonEmptyValue, RunExitResult, Value};
 use serde::{Deserialize, Serialize};
 
 use super::connection::{BAD_INPUT, Connection, failure, header, read, to_bytes};
+use super::frames::Preview;
 use super::journal::{RestateJournal, VERSION_HEADER};
-use crate::driver;
 use crate::error::{Error, ErrorKind};
-use crate::journal::{self, Stamp, Start};
+use crate::journal::{self, FORMAT, Stamp, Start};
 use crate::payload::{self, Json};
 use crate::workflows::Workflows;
-
-const FORMAT: u32 = 2;
+use crate::{driver, trace};
 
 /// The result of the first command. The input is in Restate's journal already.
 #[derive(Serialize, Deserialize)]
@@ -35,6 +34,7 @@ pub(super) async fn run(
     workflows: &Workflows,
     name: &str,
     input: &Input,
+    preview: Preview,
     heartbeat: Duration,
 ) -> Result<(), Error> {
     let beginning = connection.record("$start", || begin(workflows, name, input)).await?;
@@ -52,8 +52,9 @@ pub(super) async fn run(
     // With the time, as an id that is used again after its retention may get the same invocation id.
     let token = format!("{}{at:x}", input.invocation_id);
     let start = Start { format, at, seed, token, input: json_of(input)? };
-    let mut journal = RestateJournal::new(connection, &start, format, heartbeat)?;
-    driver::attempt(&mut journal, code, start, workflows.max_entries).await
+    let mut journal = RestateJournal::new(connection, &start, preview, heartbeat)?;
+    let attempt = driver::attempt(&mut journal, code, start, workflows.max_entries);
+    trace::in_run(name, version, &input.key, attempt).await
 }
 
 /// Chooses the version. Bad input is refused for good here, where nothing has been done yet.

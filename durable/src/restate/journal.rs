@@ -20,9 +20,14 @@ use super::connection::{
     CONFLICT, Connection, DIED, FAILED, NOW, Progress, explain, failure, read, target, time,
     to_bytes,
 };
+use super::downtime::Downtime;
+use super::frames::Preview;
 use super::signal::{self, Posted, Signal};
 use crate::error::Error;
-use crate::journal::{self, Command, Event, Journal, Next, Op, Outcome, Stamp, Start};
+use crate::journal::{
+    self, Backlog, Command, Event, Journal, Next, Op, Outcome, SignalId, Stamp, Start,
+};
+use crate::payload::Json;
 
 pub(super) const RUN_HANDLER: &str = "run";
 pub(super) const VERSION_HEADER: &str = "fibrant-version";
@@ -37,6 +42,11 @@ pub(super) struct RestateJournal<'a> {
     awaited: BTreeMap<NotificationHandle, Awaited>,
     steps: HashMap<Op, NotificationHandle>,
     calls: HashMap<Op, Call>,
+    downtime: Downtime,
+    /// Who sent the last signal, until the workflow has kept it.
+    sender: Option<String>,
+    /// Who is owed a receipt.
+    receipt: Option<String>,
 }
 
 enum Awaited {
@@ -62,16 +72,16 @@ impl<'a> RestateJournal<'a> {
     pub(super) fn new(
         connection: &'a mut Connection,
         start: &Start,
-        format: u32,
+        preview: Preview,
         heartbeat: Duration,
     ) -> Result<Self, Error> {
-        if format >= 2 {
+        if start.format >= 2 {
             signal::offer_receipts(connection)?;
         }
         let signal = (signal::listen(connection, 0)?, Awaited::Signal(0));
         Ok(Self {
             connection,
-            format,
+            format: start.format,
             started_at: start.at,
             token: start.token.clone(),
             heartbeat,
@@ -79,7 +89,17 @@ impl<'a> RestateJournal<'a> {
             awaited: BTreeMap::from([(CANCEL_NOTIFICATION_HANDLE, Awaited::Cancel), signal]),
             steps: HashMap::new(),
             calls: HashMap::new(),
+            downtime: Downtime::new(start.at, &preview.cleared_keys),
+            sender: None,
+            receipt: None,
         })
+    }
+
+    /// Journals what was held back until the workflow had acted on the last event. An event that stops
+    /// the run leaves no command behind it, which is how [`Downtime`] knows that it is still to be acted on.
+    fn catch_up(&mut self) -> Result<(), Error> {
+        self.downtime.write(self.connection)?;
+        self.receipt.take().map_or(Ok(()), |sender| signal::send_receipt(self.connection, sender))
     }
 
     fn sleep(&mut self, name: String, until: Duration, awaited: Awaited) -> Result<(), Error> {
@@ -131,9 +151,7 @@ impl<'a> RestateJournal<'a> {
                 let next = signal::listen(self.connection, index + 1)?;
                 self.awaited.insert(next, Awaited::Signal(index + 1));
                 let Posted { signal: Signal { name, at, value, sender } } = read(&value)?;
-                if let Some(sender) = sender {
-                    signal::send_receipt(self.connection, sender)?;
-                }
+                self.sender = sender;
                 return Ok(Some(Event::Signal { name, at, value }));
             }
             Awaited::Stamp(event) => return read(&value).map(event).map(Some),
@@ -157,6 +175,7 @@ impl<'a> RestateJournal<'a> {
 
 impl Journal for RestateJournal<'_> {
     fn command(&mut self, command: Command) -> Result<(), Error> {
+        self.catch_up()?;
         match command {
             Command::Step { op, name } => {
                 let handle = self.run(name, Awaited::Step(op))?;
@@ -190,6 +209,7 @@ impl Journal for RestateJournal<'_> {
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Error>> {
+        self.catch_up()?;
         loop {
             self.keep_alive()?;
             match ready!(self.connection.poll_any(self.awaited.keys().copied(), cx))? {
@@ -200,6 +220,7 @@ impl Journal for RestateJournal<'_> {
                 Progress::Completed(handle, value) => {
                     let awaited = self.awaited.remove(&handle).expect("it was awaited");
                     if let Some(event) = self.complete(awaited, value)? {
+                        self.downtime.count_event(event.at());
                         return Poll::Ready(Ok(Next::Event(event)));
                     }
                 }
@@ -208,12 +229,29 @@ impl Journal for RestateJournal<'_> {
     }
 
     fn finish(&mut self, outcome: Outcome) -> Result<(), Error> {
+        self.catch_up()?;
         self.connection.finish(match outcome {
             Outcome::Ok(value) => NonEmptyValue::Success(to_bytes(&value)),
             Outcome::Failed(error) => NonEmptyValue::Failure(failure(FAILED, error)),
             Outcome::Interrupted => NonEmptyValue::Failure(failure(CONFLICT, "cancelled")),
             Outcome::Died(message) => NonEmptyValue::Failure(failure(DIED, message)),
         })
+    }
+
+    /// The signals that came meanwhile are still in the row, and follow as events.
+    fn take_backlog(&mut self) -> Option<Backlog> {
+        let at = (self.format >= 2).then(|| self.downtime.resumed_at(self.connection))??;
+        Some(Backlog { at, signals: Vec::new() })
+    }
+
+    fn keep_signal(&mut self) -> SignalId {
+        self.receipt = self.sender.take();
+        0
+    }
+
+    fn keep(&mut self, op: Op, value: Json) {
+        // If the connection is what has failed, the step runs again.
+        _ = self.propose(op, Outcome::Ok(value));
     }
 }
 

@@ -12,11 +12,14 @@
 //! | cancel it | admin `PATCH /invocations/INVOCATION_ID/cancel` |
 //!
 //! A value comes back with the status 200. Otherwise the status is 422 with the JSON of the workflow's
-//! error as the `message`, 409 for a cancelled run, 400 for input that does not decode, or 500 for a
+//! error as the `message`, 409 for a cancelled or killed run, 400 for input that does not decode, or 500 for a
 //! defect. A new run gets the highest version, unless the header `fibrant-version` names another.
+//!
+//! The manual, `docs/restate.md` in fibrant's repository, has the rest.
 
 mod attempts;
 mod connection;
+mod downtime;
 mod endpoint;
 mod frames;
 mod invocation;

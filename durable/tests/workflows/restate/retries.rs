@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 use fibrant::{Cause, Effect};
 use fibrant_durable::{Workflow, Workflows};
@@ -97,6 +98,40 @@ fn a_blocking_step_does_not_run_beside_itself_when_the_connection_is_lost() {
 
 #[test]
 #[ignore = "needs a Restate server: run .ci/restate"]
+fn the_time_of_a_stop_does_not_count_against_a_wait_that_had_not_begun() {
+    const LIMIT: Duration = ms(2500);
+    let code = |world: &World, is_broken: bool| {
+        let world = world.clone();
+        Workflows::new().add(FLOW, move |durable, ()| {
+            let world = world.clone();
+            async move {
+                durable.signal::<u32, String>("approved").await?;
+                assert!(!is_broken, "this code is meant to panic");
+                let work = durable.step("work", Effect::<_, String>::succeed(()).delay(ms(200)));
+                work.timeout_fail(LIMIT, || "timed out".to_owned()).await?;
+                world.note("worked");
+                durable.signal::<u32, String>("end").await.map(drop)
+            }
+        })
+    };
+    alone(move || {
+        let (world, id) = (World::default(), fresh_id());
+        let mut service = Service::new(code(&world, true), |it| it);
+        let server = service.server;
+        server.signal("flow", &id, "approved", 1);
+        server.await_column(&server.start("flow", &id, &()), "last_failure", "meant to panic");
+        std::thread::sleep(LIMIT);
+        service.restart(code(&world, false));
+        wait(world.wait("worked"));
+        // A replay must set the same timer.
+        service.restart(code(&world, false));
+        server.signal("flow", &id, "end", 1);
+        assert_eq!(server.result::<(), String>("flow", &id), Ok(()));
+    });
+}
+
+#[test]
+#[ignore = "needs a Restate server: run .ci/restate"]
 fn a_cancel_compensates_a_run_whose_step_keeps_panicking() {
     alone(|| {
         let world = World::default();
@@ -105,9 +140,9 @@ fn a_cancel_compensates_a_run_whose_step_keeps_panicking() {
             let broken = durable.step("broken", Effect::sync(|| panic!("oops")));
             broken.on_interrupt(outside.step(&durable, "undo").or_die())
         });
-        let server = Service::new(workflows, |it| it);
+        let service = Service::new(workflows, |it| it);
         for (count, is_paused) in [(1, false), (2, true)] {
-            let (server, id) = (server.server, fresh_id());
+            let (server, id) = (service.server, fresh_id());
             let invocation = server.start("flow", &id, &());
             server.await_column(&invocation, "last_failure", "oops");
             if is_paused {
@@ -115,7 +150,7 @@ fn a_cancel_compensates_a_run_whose_step_keeps_panicking() {
                 server.await_column(&invocation, "status", "paused");
             }
             server.control(&invocation, "cancel");
-            assert_eq!(server.result::<(), String>("flow", &id), Err(Cause::interrupt()));
+            assert!(server.result::<(), String>("flow", &id).unwrap_err().is_interrupted_only());
             assert_eq!(world.count("undo"), count);
         }
     });
