@@ -9,6 +9,8 @@
 //! to see the bookings undone. With the feature `restate`, `--restate` serves the same workflow to a
 //! Restate server instead, and prints how to control it. Either way, a last argument replaces the path
 //! of the file or the address to listen on.
+//!
+//! While it runs on a file, the command `fibrant-durable` can show the trip, approve it or start others.
 
 use std::error::Error;
 use std::path::PathBuf;
@@ -70,7 +72,8 @@ async fn supplier(request: String, seconds: u64) -> Result<String, TripError> {
     Ok(format!("{code:04X}"))
 }
 
-fn main() -> Result<(), Box<dyn Error>> {
+/// Public, since the tests of the command line run it too.
+pub fn main() -> Result<(), Box<dyn Error>> {
     let workflows = Workflows::new().add(TRIP, trip);
     let mut arguments = std::env::args().skip(1);
     match arguments.next() {
@@ -87,6 +90,7 @@ fn on_a_file(workflows: Workflows, path: PathBuf) -> Result<(), Box<dyn Error>> 
         "Type `approve` or `cancel`, or kill process {} and run this again.",
         std::process::id()
     );
+    println!("To watch it: fibrant-durable {} show my-trip", path.display());
     let runtime = Runtime::new()?;
     let engine = workflows.open(path, runtime.handle())?;
     Ok(runtime.block_on(async move {
