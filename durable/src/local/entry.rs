@@ -85,10 +85,12 @@ pub(super) enum Entry {
     End(Outcome),
 }
 
+type Placed = (Position, Entry);
+
 /// Checks that a journal is whole. Gives its start, and the other entries with their positions.
 pub(super) fn read(
     rows: Vec<Row>,
-) -> Result<(Start, impl Iterator<Item = Result<(Position, Entry), Error>>), Error> {
+) -> Result<(Start, impl Iterator<Item = Result<Placed, Error>>), Error> {
     let mut rows = (0..).zip(rows).map(|(position, row)| match row.position == position {
         true => Ok(row),
         false => Err(damaged(format_args!("entry {position} is missing"))),
