@@ -103,6 +103,27 @@ fn control_characters_in_the_text_of_users_are_escaped() {
 }
 
 #[test]
+fn a_caller_is_shown_with_the_cause_that_has_stopped_its_callee() {
+    const NEST: Workflow<u32, (), String> = Workflow::new("nest", 1);
+    let workflows = Workflows::new().add(NEST, |durable, depth| match depth {
+        0 => durable.step("innermost", Effect::die("out of paper")),
+        _ => durable.call(NEST, depth - 1),
+    });
+    let (file, runtime) = (File::new(), Runtime::builder().workers(1).build().unwrap());
+    let engine = workflows.open(&file.path, runtime.handle()).unwrap();
+    let owner = engine.clone();
+    let stop = async move { owner.start(NEST, "outer", 2).await?.result().await };
+    assert!(runtime.block_on(stop).is_err());
+
+    let (shown, stopped) = (file.ok(&["show", "outer"]), file.ids(&["--state", "stopped"]));
+    assert!(line(&shown, "waits for").ends_with(&stopped[0]), "{shown}");
+    assert!(line(&shown, "cause").contains("out of paper"), "{shown}");
+    assert!(line(&shown, "call nest").contains("(run call-"), "{shown}");
+    assert_eq!(file.json(&["show", "outer"])["stopped_callee"]["id"], stopped[0]);
+    assert_eq!(file.ok(&["resume", "outer"]), "resumed `outer`\n");
+}
+
+#[test]
 fn a_wrong_command_line_exits_with_2_and_an_error_can_be_json() {
     let file = filled();
     file.fails(&["runs", "--state", "asleep"], 2, "stopped");

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use fibrant_durable::limits::MAX_PAYLOAD_BYTES;
-use fibrant_durable::{Client, ErrorKind, RunState};
+use fibrant_durable::{Client, ErrorKind, RunInfo, RunState};
 use serde::de::IgnoredAny;
 use serde_json::json;
 
@@ -41,18 +41,19 @@ pub fn payload(argument: String, what: &str) -> Result<String, Failure> {
 }
 
 /// The library ignores a cancel, a kill or a resume of a finished run. An operator must hear that it came
-/// too late, unless the run has ended as was `wanted`. Gives the run's state.
+/// too late, unless the run has ended as was `wanted`. Gives the run.
 pub async fn refuse_if_finished(
     client: &Client,
     id: &str,
     wanted: Option<RunState>,
-) -> Result<RunState, Failure> {
-    let state = info(client, id).await?.state;
+) -> Result<RunInfo, Failure> {
+    let run = info(client, id).await?;
+    let state = run.state;
     if state.is_finished() && Some(state) != wanted {
         let message = format!("run `{id}` has finished already: its state is {}", name(state));
         return Err(Failure::new(ErrorKind::Finished, message));
     }
-    Ok(state)
+    Ok(run)
 }
 
 /// Says that a request about a run is on disk. The run may have moved on or been deleted since.

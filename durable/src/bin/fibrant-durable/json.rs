@@ -57,6 +57,7 @@ pub struct Shown<'a> {
     #[serde(flatten)]
     pub run: Run<'a>,
     pub has_owner: bool,
+    pub stopped_callee: Option<Run<'a>>,
     pub timeline: Vec<Row<'a>>,
 }
 

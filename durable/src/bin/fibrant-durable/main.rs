@@ -65,9 +65,10 @@ async fn execute(Arguments { file, json: as_json, command }: Arguments) -> Resul
             ("sent a cancel to", id)
         }
         Command::Resume(Run { id }) => {
-            let state = refuse_if_finished(client, &id, None).await?;
+            let run = refuse_if_finished(client, &id, None).await?;
+            let stopped = read::held_up_by(client, &run).await?;
             client.resume(&id).await?;
-            (if state == RunState::Stopped { "resumed" } else { "nothing had stopped" }, id)
+            (if stopped.is_some() { "resumed" } else { "nothing had stopped" }, id)
         }
         Command::SkipSignal(Run { id }) => {
             client.skip_signal(&id).await?;

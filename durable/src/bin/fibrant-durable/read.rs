@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use fibrant_durable::{Activity, ActivityKind, Client, RunFilter, RunInfo};
+use fibrant_durable::{Activity, ActivityKind, Client, RunFilter, RunInfo, RunState};
 
 use crate::arguments::{Runs, Show};
 use crate::failure::Failure;
@@ -17,6 +17,23 @@ const VALUE_WIDTH: usize = 200;
 
 pub async fn info(client: &Client, id: &str) -> Result<RunInfo, Failure> {
     client.info(id).await?.ok_or_else(|| Failure::unknown_run(id))
+}
+
+/// The stopped run that holds this one up, which may be itself or one that it has called at any depth.
+pub async fn held_up_by(client: &Client, run: &RunInfo) -> Result<Option<RunInfo>, Failure> {
+    if run.state == RunState::Stopped || run.state.is_finished() {
+        return Ok(Some(run).filter(|run| !run.state.is_finished()).cloned());
+    }
+    for stopped in client.list(&RunFilter::new().state(RunState::Stopped)).await? {
+        let mut caller = stopped.caller.clone();
+        while let Some(id) = caller {
+            if id == run.id {
+                return Ok(Some(stopped));
+            }
+            caller = client.info(&id).await?.and_then(|run| run.caller);
+        }
+    }
+    Ok(None)
 }
 
 pub async fn runs(client: &Client, asked: Runs, as_json: bool) -> Result<Output, Failure> {
@@ -59,6 +76,7 @@ pub async fn runs(client: &Client, asked: Runs, as_json: bool) -> Result<Output,
 pub async fn show(client: &Client, asked: Show, as_json: bool) -> Result<Output, Failure> {
     let run = info(client, &asked.id).await?;
     let has_owner = client.has_owner().await?;
+    let callee = held_up_by(client, &run).await?.filter(|stopped| stopped.id != run.id);
     // A run whose journal is damaged still has a cause and a remedy to show.
     let (activities, failure) = match client.timeline(&asked.id).await {
         Ok(activities) => (activities, None),
@@ -66,10 +84,15 @@ pub async fn show(client: &Client, asked: Show, as_json: bool) -> Result<Output,
     };
     if as_json {
         let timeline = activities.iter().map(Into::into).collect();
-        let shown = json::Shown { run: (&run).into(), has_owner, timeline };
+        let shown = json::Shown {
+            run: (&run).into(),
+            has_owner,
+            stopped_callee: callee.as_ref().map(Into::into),
+            timeline,
+        };
         return Ok(Output { failure, ..Output::json(&shown) });
     }
-    let mut lines = summary(&run, &activities);
+    let mut lines = summary(&run, callee.as_ref(), &activities);
     lines.push(String::new());
     lines.extend(timeline::draw(
         &activities,
@@ -88,11 +111,16 @@ fn cause(run: &RunInfo) -> Option<String> {
     Some(message.strip_prefix(&preamble).unwrap_or(&message).to_owned())
 }
 
-fn summary(run: &RunInfo, activities: &[Activity]) -> Vec<String> {
+fn summary(
+    run: &RunInfo,
+    stopped_callee: Option<&RunInfo>,
+    activities: &[Activity],
+) -> Vec<String> {
     let value_of = |kind| {
         let activity = activities.iter().find(|activity| activity.kind == kind)?;
         Some(shorten(activity.value.as_ref()?, VALUE_WIDTH))
     };
+    let stopped = stopped_callee.unwrap_or(run);
     let fields = [
         ("run", Some(run.id.clone())),
         ("workflow", Some(format!("{}, version {}", run.workflow, run.version))),
@@ -102,8 +130,9 @@ fn summary(run: &RunInfo, activities: &[Activity]) -> Vec<String> {
         ("finished", run.finished_at.map(date)),
         ("input", value_of(ActivityKind::Start)),
         ("result", value_of(ActivityKind::End)),
-        ("cause", cause(run)),
-        ("remedy", words::remedy(run).map(str::to_owned)),
+        ("waits for", stopped_callee.map(|callee| format!("the stopped run {}", callee.id))),
+        ("cause", cause(stopped)),
+        ("remedy", words::remedy(stopped).map(str::to_owned)),
     ];
     let rows = fields.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));
     text::table(&rows.collect::<Vec<_>>())
