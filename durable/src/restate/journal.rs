@@ -151,7 +151,7 @@ impl<'a> RestateJournal<'a> {
                 let next = signal::listen(self.connection, index + 1)?;
                 self.awaited.insert(next, Awaited::Signal(index + 1));
                 let Posted { signal: Signal { name, at, value, sender } } = read(&value)?;
-                self.sender = sender;
+                self.sender = sender.filter(|_| self.format >= 2);
                 return Ok(Some(Event::Signal { name, at, value }));
             }
             Awaited::Stamp(event) => return read(&value).map(event).map(Some),
@@ -183,6 +183,7 @@ impl Journal for RestateJournal<'_> {
                 Ok(())
             }
             Command::Timer { op, after } => {
+                self.downtime.count_timer();
                 let until = Duration::from_millis(self.started_at.saturating_add(after));
                 // Replay compares only a sleep's name, so the deadline goes there too.
                 self.sleep(format!("{after} ms after the start"), until, Awaited::Timer(op))
@@ -210,6 +211,7 @@ impl Journal for RestateJournal<'_> {
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Error>> {
         self.catch_up()?;
+        self.downtime.mark_as_acted_on(self.connection)?;
         loop {
             self.keep_alive()?;
             match ready!(self.connection.poll_any(self.awaited.keys().copied(), cx))? {
@@ -220,7 +222,7 @@ impl Journal for RestateJournal<'_> {
                 Progress::Completed(handle, value) => {
                     let awaited = self.awaited.remove(&handle).expect("it was awaited");
                     if let Some(event) = self.complete(awaited, value)? {
-                        self.downtime.count_event(event.at());
+                        self.downtime.count_event(&event);
                         return Poll::Ready(Ok(Next::Event(event)));
                     }
                 }

@@ -23,7 +23,8 @@ pub(super) const SIGNAL_HANDLER: &str = "signal";
 
 /// The state that says how many signals the run has had, which senders need not try again.
 const RECEIVED: &str = "signals";
-/// The state that says that the run has begun, and sends receipts. A run of format 1 sends none.
+/// The promise that says that the run has begun, and sends receipts. A run of format 1 sends none. It is
+/// no state, since a sender sees those as they were when its attempt began.
 const SENDS_RECEIPTS: &str = "receipts";
 /// The name of Restate's own signal that tells a sender that the workflow can take its value.
 const RECEIPT: &str = "receipt";
@@ -57,7 +58,12 @@ pub(super) fn listen(connection: &mut Connection, index: u64) -> Result<Notifica
 }
 
 pub(super) fn offer_receipts(connection: &mut Connection) -> Result<(), Error> {
-    connection.set_state(SENDS_RECEIPTS, &true)
+    let (value, options) = (NonEmptyValue::Success(to_bytes(&())), PayloadOptions::default());
+    connection
+        .vm
+        .sys_complete_promise(SENDS_RECEIPTS.to_owned(), value, options)
+        .map(drop)
+        .map_err(explain)
 }
 
 pub(super) fn send_receipt(connection: &mut Connection, sender: String) -> Result<(), Error> {
@@ -70,6 +76,11 @@ async fn received(connection: &mut Connection) -> Result<u64, Error> {
         Value::Void => Ok(0),
         count => read(&count),
     }
+}
+
+async fn is_complete(connection: &mut Connection, promise: String) -> Result<bool, Error> {
+    let peek = connection.vm.sys_peek_promise(promise).map_err(explain)?;
+    Ok(connection.wait(peek).await? != Value::Void)
 }
 
 /// Completes the promise at `index`, unless another sender has. Every earlier one must be complete, or

@@ -14,7 +14,7 @@ use restate_sdk_shared_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Posted, SIGNAL_HANDLER, promise, received, try_post};
+use super::{Posted, SIGNAL_HANDLER, is_complete, promise, received, try_post};
 use crate::error::{Error, ErrorKind};
 use crate::journal::Stamp;
 use crate::restate::connection::{Connection, explain, header, read, target, to_bytes};
@@ -92,20 +92,15 @@ pub(super) async fn serve(connection: &mut Connection, end: Stamp) -> Result<(),
 /// Doubles its stride and then halves it, since a run that is stopped may have left a long row unread.
 async fn first_open_after(connection: &mut Connection, mut taken: u64) -> Result<u64, Error> {
     let mut stride = 1;
-    while is_taken(connection, taken + stride).await? {
+    while is_complete(connection, promise(taken + stride)).await? {
         taken += stride;
         stride *= 2;
     }
     while stride > 1 {
         stride /= 2;
-        if is_taken(connection, taken + stride).await? {
+        if is_complete(connection, promise(taken + stride)).await? {
             taken += stride;
         }
     }
     Ok(taken + 1)
-}
-
-async fn is_taken(connection: &mut Connection, index: u64) -> Result<bool, Error> {
-    let peek = connection.vm.sys_peek_promise(promise(index)).map_err(explain)?;
-    Ok(connection.wait(peek).await? != Value::Void)
 }

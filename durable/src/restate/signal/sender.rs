@@ -8,7 +8,7 @@ use restate_sdk_shared_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Posted, RECEIPT, SENDS_RECEIPTS, Signal, received, relay, try_post};
+use super::{Posted, RECEIPT, SENDS_RECEIPTS, Signal, is_complete, received, relay, try_post};
 use crate::error::{Error, ErrorKind};
 use crate::journal::{self, Stamp};
 use crate::limits;
@@ -88,15 +88,12 @@ async fn send(
         }
     };
 
-    let expects_receipt = connection.state(SENDS_RECEIPTS).await? != Value::Void;
-    if !expects_receipt {
-        // It has not begun, or is of format 1, or was ended before it could begin.
-        let output = ask_for_output(connection, workflow, &input.key)?;
-        if has_finished(&connection.wait(output).await?) {
-            return Ok(Err(refusal(&input.key)));
-        }
+    // Before the post. After it, a run of format 1 could have finished because of this signal.
+    let output = ask_for_output(connection, workflow, &input.key)?;
+    if has_finished(&connection.wait(output).await?) {
+        return Ok(Err(refusal(&input.key)));
     }
-    let sender = expects_receipt.then(|| input.invocation_id.clone());
+    let sender = Some(input.invocation_id.clone());
     let posted = Posted { signal: Signal { name, at, value, sender } };
     if !try_post(connection, index, &posted).await?
         && let Err(why) = relay::post(connection, workflow, input, &posted).await?
@@ -107,6 +104,8 @@ async fn send(
         );
         return Ok(Err(failure(DIED, message)));
     }
+    // After the post, or a run could begin and end between the two.
+    let expects_receipt = is_complete(connection, SENDS_RECEIPTS.to_owned()).await?;
     if expects_receipt && has_finished_without_it(connection, workflow, &input.key).await? {
         return Ok(Err(refusal(&input.key)));
     }

@@ -94,7 +94,7 @@ fn the_commands_are_those_of_format_2() {
         let expected = [
             "Input",
             "Run $start",
-            "SetState",
+            "CompletePromise",
             "GetPromise",
             "Sleep 5 ms after the start",
             "Run $now",

@@ -132,6 +132,31 @@ fn the_time_of_a_stop_does_not_count_against_a_wait_that_had_not_begun() {
 
 #[test]
 #[ignore = "needs a Restate server: run .ci/restate"]
+fn a_wait_that_began_behind_an_earlier_timer_does_not_begin_again_at_a_replay() {
+    alone(|| {
+        let (world, id) = (World::default(), fresh_id());
+        let outside = world.clone();
+        let workflows = Workflows::new().add(FLOW, move |durable, ()| {
+            let world = outside.clone();
+            async move {
+                world.step(&durable, "quick").timeout(ms(2000)).await?;
+                fibrant::sleep(ms(2500)).await;
+                Ok(())
+            }
+        });
+        let service = Service::new(workflows, |it| it.inactivity_timeout(ms(300)));
+        let invocation = service.server.start("flow", &id, &());
+        assert_eq!(service.server.result::<(), String>("flow", &id), Ok(()));
+        // The timer of the sleep is set only by the replay that the timeout's timer brings about.
+        let commands = service.server.commands(&invocation);
+        let deadline = |it: &String| it.strip_prefix("Sleep ")?.split(' ').next()?.parse().ok();
+        let deadlines: Vec<u64> = commands.iter().filter_map(deadline).collect();
+        assert!(matches!(deadlines[..], [2000, 2500..4500]), "{commands:?}");
+    });
+}
+
+#[test]
+#[ignore = "needs a Restate server: run .ci/restate"]
 fn a_cancel_compensates_a_run_whose_step_keeps_panicking() {
     alone(|| {
         let world = World::default();

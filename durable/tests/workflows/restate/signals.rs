@@ -102,7 +102,7 @@ fn a_signal_is_either_taken_or_refused_as_its_run_ends() {
         ids.iter().for_each(|id| drop(begin(server, &world, "count", id, 30)));
         // Each waits longer before its next signal, until the run has ended.
         let send_until_refused = |id: &String| {
-            let pauses = (0..).map(|index| thread::sleep(ms(3 * index)));
+            let pauses = (0..50).map(|index| thread::sleep(ms(3 * index)));
             let statuses = pauses.map(|()| server.try_signal("count", id, "item", 1).0);
             let mut statuses = statuses.enumerate();
             let (accepted, refusal) = statuses.find(|(_, status)| *status != 200).unwrap();
@@ -113,6 +113,25 @@ fn a_signal_is_either_taken_or_refused_as_its_run_ends() {
             thread::scope(|scope| {
                 ids.iter().for_each(|id| _ = scope.spawn(|| send_until_refused(id)))
             });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs a Restate server: run .ci/restate"]
+fn a_signal_that_overlaps_the_beginning_of_a_short_run_is_taken_or_refused() {
+    const BRIEF: Workflow<u64, bool, String> = Workflow::new("brief", 1);
+    alone(|| {
+        let workflows = Workflows::new().add(BRIEF, |durable, limit| {
+            durable.signal::<u32, _>("item").timeout(ms(limit)).map(|item| item.is_some())
+        });
+        let service = Service::new(workflows, |it| it);
+        for round in 0..24 {
+            let (server, id) = (service.server, fresh_id());
+            server.start("brief", &id, &(1 + round % 12));
+            let (status, _) = server.try_signal("brief", &id, "item", 1);
+            let has_taken = server.result::<bool, String>("brief", &id).unwrap();
+            assert_eq!(status, if has_taken { 200 } else { 410 }, "round {round}");
         }
     });
 }
