@@ -16,7 +16,7 @@ use restate_sdk_shared_core::{
 use serde::Serialize;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::frames::{END, Preview};
+use super::frames::{END, OutputFinder};
 use crate::error::{Error, ErrorKind};
 use crate::journal;
 
@@ -94,18 +94,18 @@ pub(super) fn read<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T, E
 
 impl Connection {
     /// Reads the journal so far, and gives its first entry, unless there is nothing left to do.
-    pub(super) async fn begin(&mut self) -> Result<Option<(Input, Preview)>, Error> {
-        let mut preview = Preview::default();
+    pub(super) async fn begin(&mut self) -> Result<Option<Input>, Error> {
+        let mut finder = OutputFinder::default();
         while !self.vm.is_ready_to_execute().map_err(explain)? {
-            preview.feed(&poll_fn(|cx| self.poll_read(cx)).await?);
+            finder.feed(&poll_fn(|cx| self.poll_read(cx)).await?);
         }
-        if preview.has_output {
+        if finder.has_found {
             // Only the end was lost. A replay would have to give the output again byte for byte, which
             // it cannot if that holds a `HashMap`, and the state machine has no way to skip it.
             _ = self.output.send(END);
             return Ok(None);
         }
-        Ok(Some((self.vm.sys_input().map_err(explain)?, preview)))
+        self.vm.sys_input().map(Some).map_err(explain)
     }
 
     /// Passes the next bytes to the state machine, and gives them too.

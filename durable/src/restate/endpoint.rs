@@ -272,12 +272,12 @@ impl Router {
         name: &str,
         is_run: bool,
     ) -> Result<(), Error> {
-        let Some((input, preview)) = connection.begin().await? else { return Ok(()) };
+        let Some(input) = connection.begin().await? else { return Ok(()) };
         if !is_run {
             return signal::handle(connection, name, &input).await;
         }
         self.attempts.replace(&input.invocation_id, &self.runtime).await;
-        invocation::run(connection, &self.workflows, name, &input, preview, self.heartbeat).await
+        invocation::run(connection, &self.workflows, name, &input, self.heartbeat).await
     }
 }
 

@@ -6,7 +6,6 @@ use restate_sdk_shared_core::{Input, NonEmptyValue, RunExitResult, Value};
 use serde::{Deserialize, Serialize};
 
 use super::connection::{BAD_INPUT, Connection, failure, header, read, to_bytes};
-use super::frames::Preview;
 use super::journal::{RestateJournal, VERSION_HEADER};
 use crate::error::{Error, ErrorKind};
 use crate::journal::{self, FORMAT, Stamp, Start};
@@ -34,7 +33,6 @@ pub(super) async fn run(
     workflows: &Workflows,
     name: &str,
     input: &Input,
-    preview: Preview,
     heartbeat: Duration,
 ) -> Result<(), Error> {
     let beginning = connection.record("$start", || begin(workflows, name, input)).await?;
@@ -52,7 +50,7 @@ pub(super) async fn run(
     // With the time, as an id that is used again after its retention may get the same invocation id.
     let token = format!("{}{at:x}", input.invocation_id);
     let start = Start { format, at, seed, token, input: json_of(input)? };
-    let mut journal = RestateJournal::new(connection, &start, preview, heartbeat)?;
+    let mut journal = RestateJournal::new(connection, &start, heartbeat)?;
     let attempt = driver::attempt(&mut journal, code, start, workflows.max_entries);
     trace::in_run(name, version, &input.key, attempt).await
 }

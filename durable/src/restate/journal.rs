@@ -5,6 +5,9 @@
 //!
 //! Timers, calls and a cancel complete with no time. For each, the time is journaled as a run of its own,
 //! and the event takes place where *that* completes.
+//!
+//! A step begins before its command is stored. So the commands must follow from the journal alone, and an
+//! attempt cannot add a backlog to note that it is late: the next attempt might not find that note.
 
 use std::collections::{BTreeMap, HashMap};
 use std::task::{Context, Poll, ready};
@@ -20,13 +23,9 @@ use super::connection::{
     CONFLICT, Connection, DIED, FAILED, NOW, Progress, explain, failure, read, target, time,
     to_bytes,
 };
-use super::downtime::Downtime;
-use super::frames::Preview;
 use super::signal::{self, Posted, Signal};
 use crate::error::Error;
-use crate::journal::{
-    self, Backlog, Command, Event, Journal, Next, Op, Outcome, SignalId, Stamp, Start,
-};
+use crate::journal::{self, Command, Event, Journal, Next, Op, Outcome, SignalId, Stamp, Start};
 use crate::payload::Json;
 
 pub(super) const RUN_HANDLER: &str = "run";
@@ -42,11 +41,8 @@ pub(super) struct RestateJournal<'a> {
     awaited: BTreeMap<NotificationHandle, Awaited>,
     steps: HashMap<Op, NotificationHandle>,
     calls: HashMap<Op, Call>,
-    downtime: Downtime,
     /// Who sent the last signal, until the workflow has kept it.
     sender: Option<String>,
-    /// Who is owed a receipt.
-    receipt: Option<String>,
 }
 
 enum Awaited {
@@ -72,7 +68,6 @@ impl<'a> RestateJournal<'a> {
     pub(super) fn new(
         connection: &'a mut Connection,
         start: &Start,
-        preview: Preview,
         heartbeat: Duration,
     ) -> Result<Self, Error> {
         if start.format >= 2 {
@@ -89,17 +84,8 @@ impl<'a> RestateJournal<'a> {
             awaited: BTreeMap::from([(CANCEL_NOTIFICATION_HANDLE, Awaited::Cancel), signal]),
             steps: HashMap::new(),
             calls: HashMap::new(),
-            downtime: Downtime::new(start.at, &preview.cleared_keys),
             sender: None,
-            receipt: None,
         })
-    }
-
-    /// Journals what was held back until the workflow had acted on the last event. An event that stops
-    /// the run leaves no command behind it, which is how [`Downtime`] knows that it is still to be acted on.
-    fn catch_up(&mut self) -> Result<(), Error> {
-        self.downtime.write(self.connection)?;
-        self.receipt.take().map_or(Ok(()), |sender| signal::send_receipt(self.connection, sender))
     }
 
     fn sleep(&mut self, name: String, until: Duration, awaited: Awaited) -> Result<(), Error> {
@@ -175,7 +161,6 @@ impl<'a> RestateJournal<'a> {
 
 impl Journal for RestateJournal<'_> {
     fn command(&mut self, command: Command) -> Result<(), Error> {
-        self.catch_up()?;
         match command {
             Command::Step { op, name } => {
                 let handle = self.run(name, Awaited::Step(op))?;
@@ -183,7 +168,6 @@ impl Journal for RestateJournal<'_> {
                 Ok(())
             }
             Command::Timer { op, after } => {
-                self.downtime.count_timer();
                 let until = Duration::from_millis(self.started_at.saturating_add(after));
                 // Replay compares only a sleep's name, so the deadline goes there too.
                 self.sleep(format!("{after} ms after the start"), until, Awaited::Timer(op))
@@ -210,8 +194,6 @@ impl Journal for RestateJournal<'_> {
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Error>> {
-        self.catch_up()?;
-        self.downtime.mark_as_acted_on(self.connection)?;
         loop {
             self.keep_alive()?;
             match ready!(self.connection.poll_any(self.awaited.keys().copied(), cx))? {
@@ -222,7 +204,6 @@ impl Journal for RestateJournal<'_> {
                 Progress::Completed(handle, value) => {
                     let awaited = self.awaited.remove(&handle).expect("it was awaited");
                     if let Some(event) = self.complete(awaited, value)? {
-                        self.downtime.count_event(&event);
                         return Poll::Ready(Ok(Next::Event(event)));
                     }
                 }
@@ -231,7 +212,6 @@ impl Journal for RestateJournal<'_> {
     }
 
     fn finish(&mut self, outcome: Outcome) -> Result<(), Error> {
-        self.catch_up()?;
         self.connection.finish(match outcome {
             Outcome::Ok(value) => NonEmptyValue::Success(to_bytes(&value)),
             Outcome::Failed(error) => NonEmptyValue::Failure(failure(FAILED, error)),
@@ -240,14 +220,11 @@ impl Journal for RestateJournal<'_> {
         })
     }
 
-    /// The signals that came meanwhile are still in the row, and follow as events.
-    fn take_backlog(&mut self) -> Option<Backlog> {
-        let at = (self.format >= 2).then(|| self.downtime.resumed_at(self.connection))??;
-        Some(Backlog { at, signals: Vec::new() })
-    }
-
     fn keep_signal(&mut self) -> SignalId {
-        self.receipt = self.sender.take();
+        if let Some(sender) = self.sender.take() {
+            // The state machine keeps an error, and gives it again at the next command.
+            _ = signal::send_receipt(self.connection, sender);
+        }
         0
     }
 

@@ -19,7 +19,6 @@
 
 mod attempts;
 mod connection;
-mod downtime;
 mod endpoint;
 mod frames;
 mod invocation;

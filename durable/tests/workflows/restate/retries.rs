@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::time::Duration;
 
 use fibrant::{Cause, Effect};
 use fibrant_durable::{Workflow, Workflows};
@@ -93,65 +92,6 @@ fn a_blocking_step_does_not_run_beside_itself_when_the_connection_is_lost() {
         proxy.lose_connections();
         assert_eq!(service.server.result::<(), String>("flow", &id), Ok(()));
         assert_eq!(world.lines(), ["slow begins", "slow ends"].repeat(2));
-    });
-}
-
-#[test]
-#[ignore = "needs a Restate server: run .ci/restate"]
-fn the_time_of_a_stop_does_not_count_against_a_wait_that_had_not_begun() {
-    const LIMIT: Duration = ms(2500);
-    let code = |world: &World, is_broken: bool| {
-        let world = world.clone();
-        Workflows::new().add(FLOW, move |durable, ()| {
-            let world = world.clone();
-            async move {
-                durable.signal::<u32, String>("approved").await?;
-                assert!(!is_broken, "this code is meant to panic");
-                let work = durable.step("work", Effect::<_, String>::succeed(()).delay(ms(200)));
-                work.timeout_fail(LIMIT, || "timed out".to_owned()).await?;
-                world.note("worked");
-                durable.signal::<u32, String>("end").await.map(drop)
-            }
-        })
-    };
-    alone(move || {
-        let (world, id) = (World::default(), fresh_id());
-        let mut service = Service::new(code(&world, true), |it| it);
-        let server = service.server;
-        server.signal("flow", &id, "approved", 1);
-        server.await_column(&server.start("flow", &id, &()), "last_failure", "meant to panic");
-        std::thread::sleep(LIMIT);
-        service.restart(code(&world, false));
-        wait(world.wait("worked"));
-        // A replay must set the same timer.
-        service.restart(code(&world, false));
-        server.signal("flow", &id, "end", 1);
-        assert_eq!(server.result::<(), String>("flow", &id), Ok(()));
-    });
-}
-
-#[test]
-#[ignore = "needs a Restate server: run .ci/restate"]
-fn a_wait_that_began_behind_an_earlier_timer_does_not_begin_again_at_a_replay() {
-    alone(|| {
-        let (world, id) = (World::default(), fresh_id());
-        let outside = world.clone();
-        let workflows = Workflows::new().add(FLOW, move |durable, ()| {
-            let world = outside.clone();
-            async move {
-                world.step(&durable, "quick").timeout(ms(2000)).await?;
-                fibrant::sleep(ms(2500)).await;
-                Ok(())
-            }
-        });
-        let service = Service::new(workflows, |it| it.inactivity_timeout(ms(300)));
-        let invocation = service.server.start("flow", &id, &());
-        assert_eq!(service.server.result::<(), String>("flow", &id), Ok(()));
-        // The timer of the sleep is set only by the replay that the timeout's timer brings about.
-        let commands = service.server.commands(&invocation);
-        let deadline = |it: &String| it.strip_prefix("Sleep ")?.split(' ').next()?.parse().ok();
-        let deadlines: Vec<u64> = commands.iter().filter_map(deadline).collect();
-        assert!(matches!(deadlines[..], [2000, 2500..4500]), "{commands:?}");
     });
 }
 

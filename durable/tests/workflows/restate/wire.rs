@@ -12,7 +12,6 @@ pub const END: u16 = 0x0003;
 pub const PROPOSAL: u16 = 0x0005;
 pub const AWAITING: u16 = 0x0006;
 pub const OUTPUT: u16 = 0x0401;
-pub const CLEAR_STATE: u16 = 0x0404;
 pub const GET_STATE: u16 = 0x0407;
 pub const SLEEP: u16 = 0x040C;
 pub const RUN_RESULT: u16 = 0x8011;
