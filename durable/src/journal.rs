@@ -148,6 +148,11 @@ pub(crate) trait Journal: Send {
         0
     }
 
+    /// Whether an operator has set the signal aside.
+    fn is_skipped(&self, _signal: SignalId) -> bool {
+        false
+    }
+
     /// The workflow has interrupted a step that has not been executed.
     fn abort(&mut self, _op: Op) {}
 
@@ -155,6 +160,7 @@ pub(crate) trait Journal: Send {
     fn fail(&mut self) {}
 
     /// Offers the value of a step that ended after the attempt had failed.
+    #[expect(clippy::boxed_local, reason = "those who keep it need the box")]
     fn keep(&mut self, _op: Op, _value: Json) {}
 }
 

@@ -106,7 +106,7 @@ impl Workflows {
     /// is logged by default. [`RunInfo::error`] has the cause. Restate does not use this setting.
     ///
     /// The engine writes nothing while `f` runs, so hand slow work to a task. For the same reason, a
-    /// call of the engine that `f` waits for fails at once.
+    /// call of the engine that `f` waits for fails at once, and `close` and `drain` do not wait.
     ///
     /// ```
     /// let (alerts, pager) = std::sync::mpsc::channel();

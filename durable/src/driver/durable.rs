@@ -4,7 +4,7 @@ use std::fmt::{self, Debug, Display};
 use std::sync::Arc;
 
 use fibrant::sync::Promise;
-use fibrant::{Effect, Exit, IntoEffect, Registration};
+use fibrant::{Effect, Exit, IntoEffect, Reason, Registration};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -109,7 +109,8 @@ impl Durable {
                 }))
             }
         });
-        wait.widen().flat_map(move |(id, value)| match payload::decode(&value, subject) {
+        wait.widen().flat_map(move |(id, value)| match payload::decode(&value, &subject) {
+            _ if this.0.lock().skipped.contains(&id) => this.signal(&*subject.1),
             Ok(value) => Effect::succeed(value),
             Err(mut error) => {
                 error.signal = Some(id);
@@ -153,19 +154,22 @@ impl Durable {
     /// How the run has ended, if its effect has ended with `exit`.
     ///
     /// An interrupted fiber runs no handler, so the error of a step that a cancel met reaches the top even
-    /// if it was only a try. Such errors do not make the run fail. One more, as of a compensation, does.
+    /// if it was only a try. Such errors do not make the run fail. That of a compensation does.
     pub(crate) fn outcome<A, E>(&self, exit: &Exit<A, E>) -> Result<Outcome, Error>
     where
         A: Serialize + DeserializeOwned,
         E: Serialize + DeserializeOwned + Debug,
     {
-        let excused = self.0.lock().failed_at_cancel.len();
-        match exit {
-            Err(cause) if cause.defect().is_none() && cause.failures().count() <= excused => {
-                Ok(Outcome::Interrupted)
-            }
-            _ => Outcome::of(exit, "the workflow"),
-        }
+        let outcome = Outcome::of(exit, "the workflow")?;
+        let (Outcome::Failed(error), Err(cause)) = (&outcome, exit) else { return Ok(outcome) };
+        let (state, failures) = (self.0.lock(), cause.failures().count());
+        // An interrupted step's error comes before the interruption, and a compensation's after it.
+        let is_of_interrupted = failures <= state.failed_at_cancel.len()
+            && matches!(cause.reasons().last(), Some(Reason::Interrupt(_)));
+        let is_of_masked = failures == 1
+            && !cause.is_interrupted()
+            && state.failed_at_cancel.values().any(|it| payload::is_same(it, error));
+        Ok(if is_of_interrupted || is_of_masked { Outcome::Interrupted } else { outcome })
     }
 
     /// Has the driver stop the attempt. A failure would run finalizers, so this waits for ever.
@@ -209,7 +213,7 @@ impl Durable {
                     (outcome, interruption) => match (outcome.to_exit(subject), interruption) {
                         // With the cancel, or what is to run on an interruption would not.
                         (Ok(Err(error)), Some(cancel))
-                            if this.0.lock().failed_at_cancel.contains(&ticket) =>
+                            if this.0.lock().failed_at_cancel.contains_key(&ticket) =>
                         {
                             Effect::from_exit(Err(error.then(cancel.widen())))
                         }

@@ -46,8 +46,10 @@ pub(super) struct State {
     tickets: Ticket,
     pub(super) started: Vec<Request>,
     pub(super) aborted: Vec<Ticket>,
-    /// The steps that were in flight when the run was cancelled, and then gave an error.
-    pub(super) failed_at_cancel: BTreeSet<Ticket>,
+    /// The steps that were in flight when the run was cancelled, and then gave these errors.
+    pub(super) failed_at_cancel: BTreeMap<Ticket, Json>,
+    /// They are kept and handed out like any other, so that all before that point replays as it ran.
+    pub(super) skipped: BTreeSet<SignalId>,
     /// Why the attempt must stop.
     pub(super) error: Option<Error>,
     /// Each with a ticket, which tells the oldest of all names.

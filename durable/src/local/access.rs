@@ -73,6 +73,9 @@ impl WriterHandle {
     pub(super) async fn drain(&self, grace: Duration) {
         self.is_closed.fetch_or(grace.is_zero(), Ordering::Relaxed);
         self.queue.push(Work::Drain(grace));
+        if IS_IN_HOOK.get() {
+            return;
+        }
         for fiber in self.closed.wait().await.iter().flat_map(|fibers| fibers.iter()) {
             fiber.ended().await;
         }

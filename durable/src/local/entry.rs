@@ -1,6 +1,6 @@
 //! The rows of a journal, and what a replay makes of them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -121,6 +121,7 @@ pub(super) struct History {
     pub(super) events: VecDeque<(Position, Event)>,
     /// By where each begins.
     pub(super) backlogs: BTreeMap<Position, Backlog>,
+    pub(super) skipped: BTreeSet<Position>,
 }
 
 impl History {
@@ -138,7 +139,9 @@ impl History {
                     // A run that stopped again before it acted has a later note for the same backlog.
                     resumed.insert(from, (at, position));
                 }
-                (_, Entry::Note(Note::Skipped { position, .. })) => history.skip(position),
+                (_, Entry::Note(Note::Skipped { position, .. })) => {
+                    _ = history.skipped.insert(position)
+                }
                 (_, Entry::Note(Note::Resumed { .. }) | Entry::End(_)) => {}
             }
         }
@@ -148,14 +151,6 @@ impl History {
 
     fn place_of(&self, position: Position) -> usize {
         self.events.partition_point(|(earlier, _)| *earlier < position)
-    }
-
-    /// Its time stays, as that may have fired deadlines whose commands are in the journal.
-    fn skip(&mut self, position: Position) {
-        let place = self.place_of(position);
-        if let Some((_, event @ Event::Signal { .. })) = self.events.get_mut(place) {
-            *event = Event::Tick { at: event.at() };
-        }
     }
 
     /// Takes the signals out of the events, up to any cancel. They lose their times: each sender was told

@@ -105,6 +105,10 @@ impl Mailbox {
         (state.phase, state.is_counted)
     }
 
+    pub(super) fn phase(&self) -> Phase {
+        lock(&self.0).phase
+    }
+
     pub(super) fn pop(&self) -> Option<(Position, Event)> {
         lock(&self.0).events.pop_front()
     }

@@ -144,8 +144,11 @@ impl Replay {
         Ok(None)
     }
 
-    fn asks_for_a_step(&self) -> bool {
+    /// Whether the workflow asks for a step that may not begin. What it asks for then stays unsent, so that
+    /// the step and its timeout begin together when the file is next opened.
+    fn is_held(&self) -> bool {
         self.unsent.iter().any(|write| matches!(write, Write::Command(Command::Step { .. })))
+            && self.link.mailbox.phase() != Phase::Running
     }
 }
 
@@ -174,8 +177,15 @@ impl Journal for Replay {
 
     fn propose(&mut self, op: Op, outcome: Outcome) -> Result<(), Error> {
         self.starts.end(op);
-        self.unsent.extend(self.starts.progress(op).map(Write::Progress));
-        self.unsent.push(Write::Done(op, outcome));
+        let progress = self.starts.progress(op, &outcome).map(Write::Progress);
+        if self.is_held() {
+            // The event that interrupted it goes into a backlog, and may not interrupt it then.
+            if !matches!(outcome, Outcome::Interrupted) {
+                self.send(vec![Write::Done(op, outcome)]);
+            }
+            return Ok(());
+        }
+        self.unsent.extend(progress.into_iter().chain([Write::Done(op, outcome)]));
         // At once: the driver may stop at the next step that it looks at, and this one has been done.
         self.flush();
         Ok(())
@@ -197,9 +207,10 @@ impl Journal for Replay {
         self.is_new = true;
         let is_ending =
             phase == Phase::Closing || (phase == Phase::Draining && !self.starts.is_any_running());
-        if is_ending && self.asks_for_a_step() {
-            // Unsent, so that the step and its timeout begin together when the file is next opened.
-            return Poll::Ready(Err(Error::closed()));
+        if self.is_held() {
+            // It takes no more events, and only waits for its steps.
+            self.fail();
+            return if is_ending { Poll::Ready(Err(Error::closed())) } else { Poll::Pending };
         }
         if phase != Phase::Closing {
             self.poll_timers(cx);
@@ -251,6 +262,10 @@ impl Journal for Replay {
     fn keep_signal(&mut self) -> SignalId {
         self.link.mailbox.keep_signal(self.position);
         self.position
+    }
+
+    fn is_skipped(&self, signal: SignalId) -> bool {
+        self.history.skipped.contains(&signal)
     }
 
     fn abort(&mut self, op: Op) {

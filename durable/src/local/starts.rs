@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::transaction::Progress;
-use crate::journal::Op;
+use crate::journal::{Op, Outcome};
 use crate::lock::lock;
 
 /// A suspect's open steps begin one by one, until one takes longer than this. A run that is innocent then
@@ -117,10 +117,13 @@ impl Starts {
     }
 
     /// What the end of `op` shows about the crashes that are counted against the run, if that is news.
-    pub(super) fn progress(&mut self, op: Op) -> Option<Progress> {
+    pub(super) fn progress(&mut self, op: Op, outcome: &Outcome) -> Option<Progress> {
         let (open, has_any_ended) = self.counted.as_mut()?;
         open.remove(&op);
-        if open.is_empty() {
+        // After each restart a timeout may interrupt the fatal step, only for a retry to run it again.
+        if matches!(outcome, Outcome::Interrupted) && self.caution == Caution::AwaitCount {
+            return None;
+        } else if open.is_empty() {
             self.counted = None;
             return Some(Progress::All);
         }

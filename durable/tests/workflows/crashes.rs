@@ -1,10 +1,10 @@
 //! Steps that kill the process.
 
-use fibrant::{Effect, Runtime, sleep};
+use fibrant::{Effect, Runtime, Schedule, Task, sleep};
 use fibrant_durable::{Client, Durable, Error, ErrorKind, RunState, Workflow, Workflows};
 
 use crate::support::child::{self, Child};
-use crate::support::{File, World, assert_error, ms, on_a_file};
+use crate::support::{DAY, File, World, assert_error, ms, on_a_file};
 
 /// Takes what it is to do.
 const FLOW: Workflow<String, (), String> = Workflow::new("flow", 1);
@@ -26,6 +26,10 @@ fn flow(world: &World, durable: Durable, role: String) -> Effect<(), String> {
             let steps =
                 (0..40).map(|index| if index == 25 { die(&durable, 0) } else { say("quick") });
             Effect::for_each_par(steps.collect::<Vec<_>>(), |step| step).map(drop)
+        }
+        "retried" => {
+            let attempt = move || die(&durable, 20).timeout_fail(DAY, String::new);
+            Task::new(attempt).retry(Schedule::fixed(ms(0)))
         }
         // It is in flight at every crash.
         "bystander" => durable.step("long", world.held("long")),
@@ -71,6 +75,9 @@ fn restart(file: &File, roles: &[&str]) -> (usize, Vec<String>) {
         log.extend(Child::start("crashes::service", &arguments).lines());
         if log.iter().any(|line| line == "served") {
             return (starts, log);
+        } else if roles == ["retried"] {
+            // As under a supervisor that backs off for longer than the timeout.
+            crate::fixture::backdate_by(&rusqlite::Connection::open(&file.path).unwrap(), 2);
         }
     }
     panic!("the service died at twenty starts");
@@ -117,12 +124,14 @@ fn two_such_steps_are_both_stopped_and_one_that_is_resumed_is_run_again() {
 }
 
 #[test]
-fn such_a_step_is_stopped_among_many_quick_ones_of_its_own_run() {
-    on_a_file(|file| async move {
-        restart(&file, &["wide"]);
-        assert_eq!(stopped(&Client::open(&file.path)?).await?, ["0"]);
-        Ok(())
-    });
+fn such_a_step_is_stopped_among_many_quick_ones_of_its_own_run_or_under_a_timeout_and_a_retry() {
+    for role in ["wide", "retried"] {
+        on_a_file(move |file| async move {
+            restart(&file, &[role]);
+            assert_eq!(stopped(&Client::open(&file.path)?).await?, ["0"]);
+            Ok(())
+        });
+    }
 }
 
 const STAIRS: Workflow<(), (), String> = Workflow::new("stairs", 1);

@@ -168,7 +168,11 @@ fn checksum(position: i64, kind: &str, body: &str) -> i64 {
 
 /// Moves every stamp back by some years, so that the timers are due whatever a machine's clock says.
 pub fn backdate(database: &Connection) {
-    const SHIFT: i64 = 10 * 365 * 24 * 3600 * 1000;
+    backdate_by(database, 10 * 365);
+}
+
+pub fn backdate_by(database: &Connection, days: i64) {
+    let shift = days * 24 * 3600 * 1000;
     let mut all = database.prepare("SELECT run, position, kind, body FROM entries").unwrap();
     let rows = all.query_map([], |row| <(i64, i64, String, String)>::try_from(row)).unwrap();
     for (run, position, kind, mut body) in rows.map(Result::unwrap).collect::<Vec<_>>() {
@@ -178,7 +182,7 @@ pub fn backdate(database: &Connection) {
             .and_then(|event| event.values().next())
             .filter(|_| kind == "event" || kind == "note");
         if let Some(at) = fields.unwrap_or(&json)["at"].as_i64() {
-            body = body.replacen(&format!("\"at\":{at}"), &format!("\"at\":{}", at - SHIFT), 1);
+            body = body.replacen(&format!("\"at\":{at}"), &format!("\"at\":{}", at - shift), 1);
         }
         let sql = "UPDATE entries SET body = ?3, checksum = ?4 WHERE run = ?1 AND position = ?2";
         database
@@ -186,7 +190,7 @@ pub fn backdate(database: &Connection) {
             .unwrap();
     }
     let sql = "UPDATE runs SET started_at = started_at - ?1, finished_at = finished_at - ?1";
-    database.execute(sql, [SHIFT]).unwrap();
+    database.execute(sql, [shift]).unwrap();
 }
 
 #[test]

@@ -105,6 +105,37 @@ fn drain_returns_with_the_last_step_or_interrupts_it_after_the_grace() {
 }
 
 #[test]
+fn a_step_that_a_drain_holds_back_beside_a_running_one_uses_none_of_its_timeout() {
+    let body = |world: &World, it: &Durable| {
+        let next = it.step("next", Effect::succeed(()).delay(ms(5)));
+        let next = next.timeout_fail(DAY, || "timed out".to_owned());
+        let log = world.clone();
+        let first =
+            it.step("first", world.held("first")).inspect(move |()| log.note("slow may end"));
+        first.zip(next).zip_par(it.step("slow", world.held("slow"))).map(drop)
+    };
+    on_a_file(move |file| async move {
+        let world = World::default();
+        let engine = file.open(flow(&world, body))?;
+        engine.start(FLOW, "a", ()).await?;
+        world.until(|lines| lines.len() == 2).await;
+        let meanwhile = async {
+            // Two round trips, after which the drain has begun.
+            engine.runs().await?;
+            engine.runs().await.map(|_| world.note("first may end"))
+        };
+        join(engine.drain(DAY), meanwhile).await.1?;
+        file.backdate();
+        assert_eq!(
+            file.open(flow(&world, body))?.start(FLOW, "a", ()).await?.result().await?,
+            Ok(())
+        );
+        assert_eq!((world.count("first"), world.count("slow")), (1, 1));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_close_cuts_a_drain_short() {
     on_virtual_time(async {
         let engine =

@@ -185,6 +185,28 @@ fn a_signal_of_the_wrong_type_can_be_skipped_and_stays_skipped() {
 }
 
 #[test]
+fn skipping_a_signal_changes_nothing_that_happened_while_it_was_kept() {
+    on_virtual_time(async {
+        let workflows = Workflows::new().add(SUM, |it, ()| async move {
+            it.signal::<(), String>("go").await?;
+            let step = |name| it.step(name, Effect::<_, String>::succeed(()));
+            let look = it.signal::<(), _>("unsent").timeout(Duration::ZERO);
+            look.zip(step("after the look")).zip_par(step("at once")).await?;
+            item(&it).await
+        });
+        let engine = workflows.in_memory();
+        let run = engine.start(SUM, "a", ()).await?;
+        run.signal("item", "one").await?;
+        run.signal("go", ()).await?;
+        assert_error(run.result().await, ErrorKind::Payload, &["signal `item`"]);
+        engine.skip_signal("a").await?;
+        run.signal("item", 1).await?;
+        assert_eq!(run.result().await?, Ok(1));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_signal_that_earlier_code_has_acted_on_cannot_be_skipped() {
     on_a_file(|file| async move {
         let world = World::default();

@@ -68,16 +68,14 @@ fn a_hook_that_panics_or_waits_for_the_engine_does_no_harm() {
             file.open(flow(&world, |_, durable| broken(durable)).on_stopped(move |run| {
                 let info = inside.get().unwrap().info(&run.id).now_or_never();
                 log.note(info.unwrap().unwrap_err().to_string());
+                log.note(format!("{:?}", inside.get().unwrap().drain(DAY).now_or_never()));
                 panic!("the hook fails");
             }))?;
         shared.set(engine.clone()).unwrap();
-        assert_error(
-            engine.start(FLOW, "a", ()).await?.result().await,
-            ErrorKind::Defect,
-            &["oops"],
-        );
+        engine.start(FLOW, "a", ()).await?;
+        world.until(|lines| lines.len() == 2).await;
         assert!(world.lines()[0].contains("`on_stopped` cannot wait for the engine"));
-        assert_eq!(engine.info("a").await?.unwrap().state, RunState::Stopped);
+        assert_eq!(world.lines()[1], "Some(())");
         engine.close().await;
         Ok(())
     });
@@ -146,7 +144,7 @@ fn retried(
     let durable = durable.clone();
     let attempt = move || {
         let busy = Effect::fail("busy".to_owned()).delay(ms(10)).uninterruptible();
-        wrap(durable.step("try", busy)).map_err(|error| format!("the bank is {error}"))
+        wrap(durable.step("try", busy))
     };
     Task::new(attempt).retry(Schedule::fixed(ms(20)))
 }
@@ -165,7 +163,8 @@ async fn cancel_during_a_try(
 fn a_cancel_during_a_failing_try_ends_as_a_cancel_unless_a_compensation_fails() {
     on_virtual_time(async {
         let world = World::default();
-        let plain: Body = |world, it| booked(world, it, retried(it, |step| step));
+        let plain: Body =
+            |world, it| booked(world, it, retried(it, |step| step.map_err(|it| it + "!")));
         assert!(cancel_during_a_try(&world, plain).await?.is_interrupted_only());
         assert_eq!(world.lines(), ["book", "undo"]);
         let masked: Body = |_, it| retried(it, Effect::uninterruptible);
@@ -174,6 +173,12 @@ fn a_cancel_during_a_failing_try_ends_as_a_cancel_unless_a_compensation_fails() 
             retried(it, |step| step).try_ensuring(it.step("undo", Effect::fail("stuck".to_owned())))
         };
         assert!(cancel_during_a_try(&world, stuck).await?.failure().is_some());
+        let outlived: Body = |_, it| {
+            let book = it.step("book", Effect::fail("busy".to_owned()).delay(ms(10))).recover(drop);
+            let undo = it.step("undo", Effect::fail("stuck".to_owned()));
+            Effect::acquire_release(book, |_| Effect::never(), |(), _| undo)
+        };
+        assert_eq!(cancel_during_a_try(&world, outlived).await?, Cause::fail("stuck".to_owned()));
         Ok(())
     });
 }

@@ -24,7 +24,7 @@ use super::durable::Durable;
 use super::requests::{Requests, Ticket};
 use super::step::Ending;
 use crate::error::{Error, ErrorKind};
-use crate::journal::{Backlog, Command, Event, Journal, Next, Op, Outcome, Start};
+use crate::journal::{Backlog, Command, Event, Journal, Next, Op, Outcome, SignalId, Start};
 use crate::limits;
 use crate::payload::Json;
 
@@ -204,8 +204,13 @@ impl Driver<'_> {
     fn take_backlog(&mut self) {
         let Some(Backlog { at, signals }) = self.journal.take_backlog() else { return };
         self.resume_at(at);
+        signals.into_iter().for_each(|(id, name, value)| self.keep_signal(id, name, value));
+    }
+
+    fn keep_signal(&mut self, id: SignalId, name: String, value: Json) {
         let mut requests = self.requests.lock();
-        signals.into_iter().for_each(|(id, name, value)| requests.keep_signal(name, (id, value)));
+        requests.skipped.extend(self.journal.is_skipped(id).then_some(id));
+        requests.keep_signal(name, (id, value));
     }
 
     async fn deliver(&mut self, event: Event) -> Result<(), Error> {
@@ -225,7 +230,7 @@ impl Driver<'_> {
             Event::Cancel { .. } | Event::Tick { .. } => {}
             Event::Signal { name, value, .. } => {
                 let id = self.journal.keep_signal();
-                self.requests.lock().keep_signal(name, (id, value));
+                self.keep_signal(id, name, value);
                 // No fiber is runnable, and one that is waited for then never counts as kept.
                 self.hand_out_signal();
             }

@@ -140,8 +140,11 @@ impl Driver<'_> {
             );
             return Err(Error::new(ErrorKind::Mismatch, message));
         }
-        if self.format >= 2 && open.is_cancelled_step() && matches!(outcome, Outcome::Failed(_)) {
-            self.requests.lock().failed_at_cancel.insert(open.ticket);
+        if let Outcome::Failed(error) = &outcome
+            && open.is_cancelled_step()
+            && self.format >= 2
+        {
+            self.requests.lock().failed_at_cancel.insert(open.ticket, error.clone());
         }
         self.tickets.remove(&open.ticket);
         _ = self.fibers.enter(|| open.reply.succeed(Arc::new(outcome)));

@@ -226,8 +226,10 @@ impl Database {
         WAITS_FOR_LOCKS.set(true);
     }
 
-    /// Empties a log that a large commit or a long reader has made large.
-    pub(super) fn trim_log(&self) {
+    /// Empties a log that a large commit or a long reader has made large, and has the next commit look at
+    /// the reserve again. The owner calls it now and then.
+    pub(super) fn tidy(&self) {
+        self.file.iter().for_each(|file| file.reserve.borrow_mut().forget());
         let log = self.path().and_then(|path| beside(path, "-wal").metadata().ok());
         if log.is_some_and(|log| log.len() >= MAX_LOG_BYTES) {
             self.empty_log();

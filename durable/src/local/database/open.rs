@@ -20,7 +20,7 @@ impl Database {
         schema::migrate(&connection)?;
         connection.execute_batch("PRAGMA journal_mode = WAL").map_err(explain)?;
         let database = Self::new(connection, Some(path), Some(lock))?;
-        database.trim_log();
+        database.tidy();
         Ok(database)
     }
 

@@ -45,6 +45,11 @@ impl Reserve {
         Ok(())
     }
 
+    /// Another process may have made the database or this file shorter.
+    pub(super) fn forget(&mut self) {
+        self.covered = 0;
+    }
+
     /// Gives up what was held for the database, which is about to grow.
     pub(super) fn release_growth(&mut self) {
         self.shrink_to(FOR_DELETING);
@@ -64,7 +69,7 @@ impl Reserve {
     }
 
     fn shrink_to(&mut self, size: u64) {
-        self.covered = 0;
+        self.forget();
         if self.path.metadata().is_ok_and(|file| file.len() > size) {
             // If it fails, the write that needed the room reports that.
             _ = File::options().write(true).open(&self.path).and_then(|file| file.set_len(size));

@@ -141,12 +141,9 @@ impl Transaction<'_> {
         self.database.execute(sql, [key, position]).map(drop)
     }
 
-    fn stop(&mut self, key: Key, error: &Error, mut acted: Position) -> Result<(), Error> {
+    fn stop(&mut self, key: Key, error: &Error, acted: Position) -> Result<(), Error> {
         let mut error = error.clone();
-        if error.kind() == ErrorKind::Closed {
-            // As after a crash, the waits that a run begins with count from its start.
-            acted = acted.max(1);
-        } else {
+        if error.kind() != ErrorKind::Closed {
             error = error.within(format_args!("run `{}` has stopped", self.by_key(key)?.id));
             self.note_stop(key, &error)?;
         }

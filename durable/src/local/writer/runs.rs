@@ -162,10 +162,10 @@ impl Runs {
     }
 
     fn resume(&mut self, key: Key) {
-        if let Some((writes, id)) =
-            self.unwritten.remove(&key).and_then(|it| Some((it, self.next_attempt(key)?)))
-        {
-            self.follow_ups.push(Work::Write(id, writes));
+        if self.unwritten.contains_key(&key) {
+            // They stay where they are until their turn, or a later write of this batch could pass them.
+            let id = self.next_attempt(key);
+            self.follow_ups.extend(id.map(|id| Work::Write(id, Vec::new())));
         } else if self.all.get(&key).is_some_and(|run| run.number.is_none())
             && self.stopped.remove(&key).is_some()
         {
@@ -251,8 +251,12 @@ impl Runs {
         }
     }
 
-    /// Gives `writes` back, unless they must wait behind some that have failed.
+    /// Gives `writes` back, unless they must wait behind some that have failed. For no writes, it gives
+    /// those that have failed.
     pub(super) fn unless_behind(&mut self, key: Key, writes: Vec<Write>) -> Option<Vec<Write>> {
+        if writes.is_empty() {
+            return self.unwritten.remove(&key);
+        }
         let Some(earlier) = self.unwritten.get_mut(&key) else { return Some(writes) };
         earlier.extend(writes);
         None

@@ -17,7 +17,7 @@ const LOOK: Duration = Duration::from_millis(25);
 /// One request is often followed by another, so the next look is sooner, and the pause then doubles.
 const LOOK_AGAIN: Duration = Duration::from_millis(1);
 
-const TRIM: Duration = Duration::from_secs(1);
+const TIDY: Duration = Duration::from_secs(1);
 
 /// The pause before failed writes are tried again doubles from the first of these to the second.
 const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
@@ -26,7 +26,7 @@ pub(super) struct Timers {
     /// Each with the pause that led up to it. There is no look in memory.
     look: Option<(Instant, Duration)>,
     retry: Option<(Instant, Duration)>,
-    trim: Instant,
+    tidy: Instant,
     /// When the grace of a drain ends.
     close: Option<Instant>,
 }
@@ -34,7 +34,7 @@ pub(super) struct Timers {
 impl Timers {
     pub(super) fn new(is_file: bool) -> Self {
         let now = fibrant::now();
-        Self { look: is_file.then_some((now, LOOK)), retry: None, trim: now, close: None }
+        Self { look: is_file.then_some((now, LOOK)), retry: None, tidy: now, close: None }
     }
 
     pub(super) fn drain(&mut self, grace: Duration) {
@@ -86,9 +86,9 @@ impl Writer {
             );
             self.runs.report_spinning(key, how);
         }
-        if self.timers.trim <= now {
-            self.timers.trim = now + TRIM;
-            self.database.trim_log();
+        if self.timers.tidy <= now {
+            self.timers.tidy = now + TIDY;
+            self.database.tidy();
         }
         let transaction = Transaction::new(&self.database, 0, &self.chance);
         // If this fails it is soon tried again, and the client's wait has a limit.
