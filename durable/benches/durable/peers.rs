@@ -32,18 +32,28 @@ fn build() -> PathBuf {
     target.join("release/fibrant-durable-peers")
 }
 
-fn rate_of(program: &Path, (engine, synchronous): (&str, &str), (runs, steps): (u64, u64)) -> f64 {
+/// `None` if the peer fails, as duroxide can with "database is locked". The table counts such rounds.
+fn rate_of(
+    program: &Path,
+    (engine, synchronous): (&str, &str),
+    (runs, steps): (u64, u64),
+) -> Option<f64> {
     let (folder, mut peer) = (scratch(), Command::new(program));
     peer.args([engine, synchronous, &runs.to_string(), &steps.to_string()]);
     let output = peer.arg(folder.path().join("db")).output().unwrap();
-    assert!(output.status.success(), "{engine}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap().lines().last().unwrap().parse().unwrap()
+    if !output.status.success() {
+        eprint!("{engine}: {}", String::from_utf8_lossy(&output.stderr));
+        return None;
+    }
+    Some(String::from_utf8(output.stdout).unwrap().lines().last().unwrap().parse().unwrap())
 }
 
 pub fn steps(runtime: &Runtime) {
     let program = build();
-    println!("| load | engine | `synchronous` | steps a second | fibrant's rate, times this |");
-    println!("|---|---|---|--:|--:|");
+    println!(
+        "| load | engine | `synchronous` | steps a second | fibrant's rate, times this | failed rounds |"
+    );
+    println!("|---|---|---|--:|--:|--:|");
     for (runs, steps) in LOADS {
         let round = |_| {
             let ours = step_rate(runtime, Workflows::new().add(COUNT, count), runs, steps);
@@ -52,11 +62,16 @@ pub fn steps(runtime: &Runtime) {
         let (load, rounds): (_, Vec<_>) =
             (format!("{runs} × {steps} steps"), (0..ROUNDS).map(round).collect());
         let ours = median(rounds.iter().map(|(ours, _)| *ours).collect());
-        println!("| {load} | fibrant | FULL | {ours:.0} | |");
+        println!("| {load} | fibrant | FULL | {ours:.0} | | 0 |");
         for (index, (engine, synchronous)) in PEERS.iter().enumerate() {
-            let rate = median(rounds.iter().map(|(_, peers)| peers[index]).collect());
-            let ratio = spread(rounds.iter().map(|(ours, peers)| ours / peers[index]).collect());
-            println!("| {load} | {engine} | {synchronous} | {rate:.0} | {ratio} |");
+            let sound =
+                rounds.iter().filter_map(|(ours, peers)| peers[index].map(|it| (it, ours / it)));
+            let (rates, ratios): (Vec<_>, Vec<_>) = sound.unzip();
+            let figures = match ROUNDS - rates.len() {
+                ROUNDS => format!("| | {ROUNDS}"),
+                failed => format!("{:.0} | {} | {failed}", median(rates), spread(ratios)),
+            };
+            println!("| {load} | {engine} | {synchronous} | {figures} |");
         }
     }
 }
