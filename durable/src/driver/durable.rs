@@ -4,16 +4,15 @@ use std::fmt::{self, Debug, Display};
 use std::sync::Arc;
 
 use fibrant::sync::Promise;
-use fibrant::{Effect, IntoEffect, Registration};
+use fibrant::{Effect, Exit, IntoEffect, Reason, Registration};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::requests::{Request, Requests, Work};
+use super::requests::{Request, Requests, Signal, Work};
 use super::step::Body;
 use crate::error::Error;
 use crate::journal::Outcome;
-use crate::payload::{self, Json};
-use crate::{Workflow, limits};
+use crate::{Workflow, limits, payload};
 
 /// A workflow's way to the world: steps, signals and calls, all of which are journaled.
 ///
@@ -51,7 +50,8 @@ impl Durable {
     ///
     /// # Cancel safety
     /// Interruption is passed on to `body`, which always gets as far as its first wait. The step then
-    /// waits for `body` to end, and goes on with any value or error that it gave.
+    /// waits for `body` to end, and goes on with any value or error that it gave. A run that has been
+    /// cancelled ends as cancelled, even if the step in flight then fails or panics.
     #[track_caller]
     pub fn step<A, E>(&self, name: impl Into<String>, body: impl IntoEffect<A, E>) -> Effect<A, E>
     where
@@ -68,8 +68,11 @@ impl Durable {
     ///
     /// The signals of one name are a queue: one that comes early is kept, and each is received once.
     /// A race of signals that have all come takes the oldest, and leaves the others.
-    /// A value that does not decode as `T` stops the run, so take a `serde_json::Value` from senders
-    /// that you do not trust.
+    /// A timeout of zero takes a signal that is kept, and waits for no other.
+    ///
+    /// A value that does not decode as `T` stops the run until it is
+    /// [skipped](crate::Engine::skip_signal), so take a `serde_json::Value` from senders that you do
+    /// not trust.
     ///
     /// ```
     /// use std::time::Duration;
@@ -91,7 +94,7 @@ impl Durable {
         E: Debug + Send + 'static,
     {
         let (this, subject) = (self.clone(), Subject("signal", name.into().into()));
-        let wait = Effect::<Json>::async_interrupt({
+        let wait = Effect::<Signal>::async_interrupt({
             let (this, subject) = (this.clone(), subject.clone());
             move |listener| {
                 if this.0.caller().is_none() {
@@ -106,9 +109,13 @@ impl Durable {
                 }))
             }
         });
-        wait.widen().flat_map(move |value| match payload::decode(&value, subject) {
+        wait.widen().flat_map(move |(id, value)| match payload::decode(&value, &subject) {
+            _ if this.0.lock().skipped.contains(&id) => this.signal(&*subject.1),
             Ok(value) => Effect::succeed(value),
-            Err(error) => this.stop(error),
+            Err(mut error) => {
+                error.signal = Some(id);
+                this.stop(error)
+            }
         })
     }
 
@@ -142,6 +149,27 @@ impl Durable {
         let subject = Subject("the call of", workflow.into());
         let input = payload::encode_checked(&input, format_args!("the input of {subject}"));
         self.request(subject, input.map(|input| Work::Call { workflow, version, input }))
+    }
+
+    /// How the run has ended, if its effect has ended with `exit`.
+    ///
+    /// An interrupted fiber runs no handler, so the error of a step that a cancel met reaches the top even
+    /// if it was only a try. Such errors do not make the run fail. That of a compensation does.
+    pub(crate) fn outcome<A, E>(&self, exit: &Exit<A, E>) -> Result<Outcome, Error>
+    where
+        A: Serialize + DeserializeOwned,
+        E: Serialize + DeserializeOwned + Debug,
+    {
+        let outcome = Outcome::of(exit, "the workflow")?;
+        let (Outcome::Failed(error), Err(cause)) = (&outcome, exit) else { return Ok(outcome) };
+        let (state, failures) = (self.0.lock(), cause.failures().count());
+        // An interrupted step's error comes before the interruption, and a compensation's after it.
+        let is_of_interrupted = failures <= state.failed_at_cancel.len()
+            && matches!(cause.reasons().last(), Some(Reason::Interrupt(_)));
+        let is_of_masked = failures == 1
+            && !cause.is_interrupted()
+            && state.failed_at_cancel.values().any(|it| payload::is_same(it, error));
+        Ok(if is_of_interrupted || is_of_masked { Outcome::Interrupted } else { outcome })
     }
 
     /// Has the driver stop the attempt. A failure would run finalizers, so this waits for ever.
@@ -182,9 +210,15 @@ impl Durable {
                 match (&*outcome, interruption) {
                     // Timeouts and races know their own interruption, so it must be the same one.
                     (Outcome::Interrupted, Some(cause)) => Effect::from_exit(Err(cause.widen())),
-                    (outcome, _) => match outcome.to_exit(subject) {
-                        Ok(exit) => Effect::from_exit(exit),
-                        Err(error) => this.stop(error),
+                    (outcome, interruption) => match (outcome.to_exit(subject), interruption) {
+                        // With the cancel, or what is to run on an interruption would not.
+                        (Ok(Err(error)), Some(cancel))
+                            if this.0.lock().failed_at_cancel.contains_key(&ticket) =>
+                        {
+                            Effect::from_exit(Err(error.then(cancel.widen())))
+                        }
+                        (Ok(exit), _) => Effect::from_exit(exit),
+                        (Err(error), _) => this.stop(error),
                     },
                 }
             })

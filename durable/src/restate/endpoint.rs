@@ -24,15 +24,19 @@ use restate_sdk_shared_core::{
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::JoinSet;
 
+use super::attempts::Attempts;
 use super::connection::Connection;
 use super::journal::RUN_HANDLER;
+use super::signal::SIGNAL_HANDLER;
 use super::{invocation, signal};
 use crate::error::{Error, ErrorKind};
 use crate::workflows::Workflows;
 
-const SIGNAL_HANDLER: &str = "signal";
 /// The server's own default.
 const INACTIVITY_TIMEOUT: Duration = Duration::from_secs(60);
+/// The server limits its attempts in progress, so senders that wait must soon make room for the run or
+/// the relay that they wait for.
+const SENDER_PATIENCE: Duration = Duration::from_secs(2);
 /// The wait after a failed `accept`, which would fail again at once if descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -60,6 +64,9 @@ pub struct Endpoint {
 
 impl Workflows {
     /// Prepares to serve these workflows to a Restate server. They and their steps run on `runtime`.
+    ///
+    /// The server schedules the runs and reports their stops, so `max_steps`, `max_runs` and `on_stopped`
+    /// have no effect there.
     pub fn on_restate(self, runtime: Handle) -> Endpoint {
         Endpoint {
             workflows: self,
@@ -144,7 +151,14 @@ impl Endpoint {
         }
         let heartbeat =
             if inactivity_timeout.is_zero() { INACTIVITY_TIMEOUT } else { inactivity_timeout } / 3;
-        Ok(Router { workflows, runtime, heartbeat, identity, sdk: sdk.build() })
+        Ok(Router {
+            workflows,
+            runtime,
+            heartbeat,
+            identity,
+            sdk: sdk.build(),
+            attempts: Attempts::default(),
+        })
     }
 }
 
@@ -177,14 +191,15 @@ fn describe(name: &'static str, inactivity_timeout: Duration) -> Result<ServiceD
             Box::pin(std::future::ready(Err(error)))
         }
     }
+    let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
     let manifest = serde_json::json!({
         "name": name,
         "ty": "WORKFLOW",
         "handlers": [
             { "name": RUN_HANDLER, "ty": "WORKFLOW" },
-            { "name": SIGNAL_HANDLER, "ty": "SHARED" },
+            { "name": SIGNAL_HANDLER, "ty": "SHARED", "inactivityTimeout": millis(inactivity_timeout.min(SENDER_PATIENCE)) },
         ],
-        "inactivityTimeout": u64::try_from(inactivity_timeout.as_millis()).unwrap_or(u64::MAX),
+        "inactivityTimeout": millis(inactivity_timeout),
     });
     let manifest = serde_json::from_value(manifest)
         .map_err(|error| invalid(format!("`{name}` cannot name a service of Restate: {error}")))?;
@@ -197,6 +212,7 @@ struct Router {
     heartbeat: Duration,
     identity: IdentityVerifier,
     sdk: restate_sdk::endpoint::Endpoint,
+    attempts: Attempts,
 }
 
 impl Router {
@@ -238,12 +254,8 @@ impl Router {
         let (router, (output, frames)) = (Arc::clone(self), unbounded_channel());
         let attempt = Effect::infallible(async move {
             let mut connection = Connection { vm, input, output };
-            let result = if is_run {
-                invocation::run(&mut connection, &router.workflows, name, router.heartbeat).await
-            } else {
-                signal::send(&mut connection).await
-            };
-            // In a fiber of its own, so that this one ends and interrupts the steps that are left.
+            let result = router.attempt(&mut connection, name, is_run).await;
+            // In a fiber of its own, so that the next attempt need not wait for the server to hang up.
             drop(router.runtime.spawn(Effect::infallible(connection.close(result))));
         });
         let fiber = self.runtime.spawn(attempt.named("durable run")).handle();
@@ -252,6 +264,20 @@ impl Router {
             .fold(Response::builder(), |reply, header| reply.header(&*header.key, &*header.value));
         let body = Output { frames, fiber }.map_err(Into::into).boxed_unsync();
         reply.body(body).unwrap_or_else(|error| refuse(StatusCode::INTERNAL_SERVER_ERROR, error))
+    }
+
+    async fn attempt(
+        &self,
+        connection: &mut Connection,
+        name: &str,
+        is_run: bool,
+    ) -> Result<(), Error> {
+        let Some(input) = connection.begin().await? else { return Ok(()) };
+        if !is_run {
+            return signal::handle(connection, name, &input).await;
+        }
+        self.attempts.replace(&input.invocation_id, &self.runtime).await;
+        invocation::run(connection, &self.workflows, name, &input, self.heartbeat).await
     }
 }
 
