@@ -136,7 +136,7 @@ impl<T> Drop for Owner<T> {
         // With no task to take it over, the body is dropped here, and reports the cleanup that it skips.
         let Some(standby) = self.standby.upgrade() else { return };
         if self.body.is_some() {
-            self.dropped.replace(Some(ambient_roots().env().begin_cleanup(None, Vec::new())));
+            self.dropped.replace(Some(ambient_roots().shared().begin_cleanup(None, Vec::new())));
         }
         standby.handed_over.set(Some(self.body.take()));
         if let Some(waker) = standby.waker.take() {

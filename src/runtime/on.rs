@@ -40,7 +40,7 @@ impl<A: Send + 'static, E: Debug + Send + 'static> Effect<A, E> {
                 let daemons = runtime.roots().local().runtime().owned_daemons();
                 let launch = Launch::new(&daemons, site, Some(run.fiber)).forked_by(run.fiber);
                 let launch = launch.working_for(run.fiber).revocable();
-                let launch = launch.linked_to(restore.lifts_every_mask().then_some(run.fiber));
+                let launch = launch.revoked_with(restore.lifts_every_mask().then_some(run.fiber));
                 let child = Child(self.into_fiber(launch));
                 let record = Arc::clone(&child.0.record);
                 restore.apply(Effect::branch_ended(&record, site)).then(site, move |waited, run| {

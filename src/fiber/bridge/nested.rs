@@ -100,7 +100,7 @@ impl<T, F: Future<Output = T>, R: Ruled> NestedBlock<F, T, R> {
 
     /// Whether a stop would have to poll the body, for the sake of cleanup inside it.
     pub(crate) fn needs_cleanup(&self) -> bool {
-        self.progress.state.as_ref().is_some_and(|state| state.driver.needs_cleanup())
+        self.nested.driver.needs_cleanup()
     }
 
     #[inline]
