@@ -48,7 +48,7 @@
 //! | let fibers talk | [`channel`], [`select`], [`sync`] | [channels](manual::channels) |
 //! | build a pipeline | [`stream`], [`supervisor`] | [streams](manual::streams) |
 //! | pass context down | [`FiberRef`], [`service`] | [scopes](manual::scopes#fiber-refs) |
-//! | serve requests | `host::FiberLayer`, [`Effect::on`] | [services](manual/services/index.html) |
+//! | serve requests | the crate `fibrant-http`, `host::FiberLayer`, [`Effect::on`] | [services](manual/services/index.html) |
 //! | share connections, or batch queries | [`Pool`], [`RcMap`], [`Batcher`] | [pools](manual::pools) |
 //! | test and debug | [`testing`], [`diagnostics`] | [testing](manual::testing), [debugging](manual::debugging) |
 //!

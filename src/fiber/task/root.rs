@@ -99,9 +99,9 @@ impl Root {
     }
 
     #[cold]
-    fn abandon_effect(mut self: Box<Self>) {
+    fn abandon_effect(mut self) {
         let guard = self.begin_cleanup();
-        let Self { host, state, machine, .. } = &mut *self;
+        let Self { host, state, machine, .. } = &mut self;
         host.record.revoke();
         let why = Interruption::new(Origin::Dropped, host.record.site);
         let may_drop_futures = !host.expects_tokio || TokioContext::current().is_some();
