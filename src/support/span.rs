@@ -1,6 +1,6 @@
 //! The `tracing` feature, and its absence, behind one face.
 
-pub(crate) use backend::{Entered, Span, current, enter, hidden, log_error};
+pub(crate) use backend::{Entered, Span, current, enter, exit, hidden, log_error};
 
 /// Stderr may be closed, and the caller may be a destructor.
 fn print(message: &dyn std::fmt::Display) {
@@ -26,6 +26,10 @@ mod backend {
 
     pub(crate) fn enter(span: Span) -> Entered {
         span.entered()
+    }
+
+    pub(crate) fn exit(entered: Entered) {
+        drop(entered);
     }
 
     /// Makes an event of `message`, or prints it if no subscriber would take one.
@@ -57,6 +61,8 @@ mod backend {
     pub(crate) fn enter(span: Span) -> Entered {
         span
     }
+
+    pub(crate) fn exit(_: Entered) {}
 
     pub(crate) fn log_error(message: &dyn std::fmt::Display) {
         super::print(message);

@@ -99,7 +99,7 @@ fn wind_up_turn(span: Option<Entered>, fiber: &Current, cx: &mut Context<'_>) {
     }
     let _stall = fiber.cold().stall.take();
     if let Some(entered) = span {
-        call_subscriber(fiber, || drop(entered));
+        call_subscriber(fiber, || span::exit(entered));
     }
 }
 
