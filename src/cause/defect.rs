@@ -30,6 +30,7 @@ pub struct Defect(Arc<Details>);
 struct Details {
     message: String,
     site: Site,
+    is_panic: bool,
     panicked_at: Option<String>,
     /// Kept so that the original panic can be resumed. The mutex makes it `Sync`.
     payload: Mutex<Option<Payload>>,
@@ -48,7 +49,13 @@ impl Defect {
 
     pub(crate) fn new(message: impl Into<String>, site: Site) -> Self {
         let message = message.into();
-        Self(Arc::new(Details { message, site, panicked_at: None, payload: Mutex::new(None) }))
+        Self(Arc::new(Details {
+            message,
+            site,
+            is_panic: false,
+            panicked_at: None,
+            payload: Mutex::new(None),
+        }))
     }
 
     #[cold]
@@ -62,7 +69,7 @@ impl Defect {
         }
         // Resuming tokio's own panic would print nothing, and nobody would see the remedy.
         let payload = Mutex::new((!needs_remedy).then_some(payload));
-        Self(Arc::new(Details { message, site, panicked_at, payload })).noted()
+        Self(Arc::new(Details { message, site, is_panic: true, panicked_at, payload })).noted()
     }
 
     /// Runs `f`, and gives the first defect that was [noted](Self::noted) in it, caught or not.
@@ -78,6 +85,11 @@ impl Defect {
             FIRST_NOTED.with(|first| _ = first.set(self.clone()));
         }
         self
+    }
+
+    /// Whether a panic was caught to make it. Then the program is known to unwind.
+    pub(super) fn is_panic(&self) -> bool {
+        self.0.is_panic
     }
 
     pub(crate) fn into_cause<E>(self) -> Cause<E> {

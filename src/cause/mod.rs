@@ -324,6 +324,10 @@ impl<E> Cause<E> {
         self.0.list.defects() > 0
     }
 
+    pub(crate) fn has_panic(&self) -> bool {
+        self.reasons().iter().any(|reason| matches!(reason, Reason::Die(it) if it.is_panic()))
+    }
+
     pub(crate) fn is_failures_only(&self) -> bool {
         !self.has_defect() && !self.is_interrupted()
     }

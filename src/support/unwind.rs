@@ -90,6 +90,9 @@ pub(crate) fn contain(f: impl FnOnce()) {
 /// Runs `f` while `thread::panicking()` is true, for destructors that tell a panic from an ordinary end.
 ///
 /// No panic hook hears of it. A panic in `f` goes on from here, and does not abort the process.
+///
+/// Call it only after a panic has been caught. A program can be linked to abort although this crate was
+/// compiled to unwind, and nothing else tells the two apart.
 #[cold]
 pub(crate) fn as_if_panicking(f: impl FnOnce()) {
     struct OnUnwind<'a, F: FnOnce()>(Option<F>, &'a mut Result<(), Payload>);
@@ -98,7 +101,7 @@ pub(crate) fn as_if_panicking(f: impl FnOnce()) {
             *self.1 = self.0.take().map_or(Ok(()), catch);
         }
     }
-    if cfg!(not(panic = "unwind")) || std::thread::panicking() {
+    if std::thread::panicking() {
         return f();
     }
     let mut result = Ok(());

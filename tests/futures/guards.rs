@@ -137,3 +137,13 @@ fn a_guard_that_panics_too_adds_to_the_cause_and_does_not_abort() {
         assert_eq!(fiber.await.unwrap_err().reasons().len(), 2);
     });
 }
+
+#[test]
+fn a_defect_that_no_panic_made_unwinds_nothing() {
+    on_every_host(|| async {
+        let log = Log::default();
+        let work = in_transaction(&log, Effect::<()>::die("no panic").into_future());
+        assert!(fork(work).await.unwrap_err().defect().is_some());
+        assert_eq!(log.take(), ["committed"]);
+    });
+}

@@ -125,7 +125,7 @@ impl<T, F: Form<Output = T>> Future for Borrowing<F, T> {
         this.state.advance(State::Finished);
         match &result {
             // The form may hold values, such as that of the other side of a `zip`.
-            Err(cause) if cause.has_defect() => unwind::as_if_panicking(|| this.form.set(None)),
+            Err(cause) if cause.has_panic() => unwind::as_if_panicking(|| this.form.set(None)),
             _ => this.form.set(None),
         }
         match result {

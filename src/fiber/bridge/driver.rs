@@ -241,7 +241,7 @@ impl Driver {
         let _cancelling = Cancelling::begin();
         self.state.on(Event::FutureDropped);
         let halted = self.awaits.as_ref().and_then(|awaits| awaits.halted.as_ref());
-        let has_panicked = halted.is_some_and(Cause::has_defect);
+        let has_panicked = halted.is_some_and(Cause::has_panic);
         self.run_inside(fiber, Waker::noop(), || match has_panicked {
             // A guard that commits unless the thread is panicking must roll back.
             true => unwind::as_if_panicking(|| future.clear()),
